@@ -1,0 +1,11 @@
+"""Print pip constraints that pin each lower bound in pyproject.toml."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+extras = [line for lines in project["optional-dependencies"].values() for line in lines]
+for line in [*project["dependencies"], *extras]:
+    if bound := re.fullmatch(r"([\w-]+)(?:\[.*\])?>=(.+)", line):
+        print(f"{bound[1]}=={bound[2]}")

@@ -1,0 +1,19 @@
+"""Regression for predictors that are measured with error, as scikit-learn estimators."""
+
+from . import datasets, exceptions, noise, results, simulation
+from ._estimators.additive import AdditiveEIVRegressor
+from ._estimators.multiplicative import MultiplicativeEIVRegressor
+from ._estimators.orthogonal import OrthogonalEIVRegressor
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdditiveEIVRegressor",
+    "MultiplicativeEIVRegressor",
+    "OrthogonalEIVRegressor",
+    "datasets",
+    "exceptions",
+    "noise",
+    "results",
+    "simulation",
+]

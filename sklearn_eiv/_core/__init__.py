@@ -1,0 +1,1 @@
+"""Row blocks, mergeable moments, the sandwich and small linear algebra."""

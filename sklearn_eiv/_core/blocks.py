@@ -1,0 +1,134 @@
+"""Passes over rows: map a function over blocks and merge the results.
+
+A data set is a sequence of partitions that each fit in memory, and a partition is read in
+blocks that fit in the processor's cache. Only a block is ever converted to float64, so memory
+stays flat whatever the input's type, and lazy data needs no second code path.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .linalg import Array, triangular_factor
+
+T = TypeVar("T")
+
+BLOCK_CELLS = 1 << 16
+
+
+def block_slices(n_rows: int, width: int) -> Iterator[slice]:
+    """Cut rows into blocks, for work that holds ``width`` numbers for each row."""
+    # Wide blocks keep enough rows for BLAS to be efficient, up to 16 MB.
+    step = max(BLOCK_CELLS // max(width, 8), min(512, max((1 << 21) // max(width, 1), 1)))
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+
+
+@dataclass(frozen=True)
+class Block:
+    """A few rows as float64. They may be views of the user's data: never write to them."""
+
+    X: Array
+    y: Array  # (rows, targets)
+    weight: Array | None
+    errors: dict[str, Array]  # per-row errors, under their names in ``fit``
+    start: int = 0
+
+    @property
+    def counts(self) -> Array:
+        """The weights, or ones."""
+        return np.ones(len(self.X)) if self.weight is None else self.weight
+
+
+class Rows(ABC):
+    """A data set that can be passed over."""
+
+    @abstractmethod
+    def reduce(self, function: Callable[["Partition"], T], merge: Callable[[T, T], T]) -> T:
+        """Apply ``function`` to each partition and merge the results."""
+
+    def sum(self, function: Callable[[Block], T], width: int = 0) -> T:
+        """Add up ``function`` of each block: an array, or a tuple of arrays and numbers."""
+        return self.reduce(partial(_sum_blocks, function=function, width=width), add)
+
+
+@dataclass(frozen=True)
+class Partition(Rows):
+    """Rows in memory. Each field is anything that gives an array when its rows are indexed."""
+
+    X: Any
+    y: Any
+    weight: Any = None
+    errors: dict[str, Any] = field(default_factory=dict)
+    expand: Callable[[Array], Array] | None = None  # columns -> the model's terms
+
+    def __len__(self) -> int:
+        return self.X.shape[0]
+
+    def reduce(self, function: Callable[["Partition"], T], merge: Callable[[T, T], T]) -> T:
+        return function(self)
+
+    def take(self, rows: slice | Array) -> Block:
+        """Read the given rows."""
+        X = np.asarray(self.X[rows], dtype=np.float64)
+        return Block(
+            X if self.expand is None else self.expand(X),
+            np.asarray(self.y[rows], dtype=np.float64),
+            None if self.weight is None else np.asarray(self.weight[rows], np.float64)[:, 0],
+            {name: np.asarray(value[rows], np.float64) for name, value in self.errors.items()},
+            rows.start if isinstance(rows, slice) else 0,
+        )
+
+    def blocks(self, width: int = 0) -> Iterator[Block]:
+        """Read all rows, block by block."""
+        n_terms = self.X.shape[1] if self.expand is None else self.take(slice(0, 0)).X.shape[1]
+        return map(self.take, block_slices(len(self), max(width, n_terms + self.y.shape[1])))
+
+    def without_errors(self) -> "Partition":
+        """The same rows, for a pass that does not need their errors."""
+        return replace(self, errors={}) if self.errors else self
+
+
+def add(first: Any, second: Any) -> Any:
+    """Add two results of a pass. None stands for a partition with no rows."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple):
+        return tuple(map(add, first, second))
+    return first + second
+
+
+def _sum_blocks(partition: Partition, function: Callable[[Block], Any], width: int) -> Any:
+    return reduce(add, map(function, partition.blocks(width)), None)
+
+
+def factor_of_rows(rows: Rows, function: Callable[[Block], Array]) -> Array:
+    """The triangular factor of the matrices that ``function`` makes of the blocks, stacked."""
+    return rows.reduce(partial(_factor_blocks, function=function), _stack)
+
+
+def _stack(first: Any, second: Any) -> Any:
+    parts = [part for part in (first, second) if part is not None]
+    return triangular_factor(np.vstack(parts)) if parts else None
+
+
+def _factor_blocks(partition: Partition, function: Callable[[Block], Array]) -> Any:
+    return reduce(_stack, map(function, partition.blocks()), None)
+
+
+def subtract_row(matrix: Array, row: Array) -> Array:
+    """Return ``matrix - row``, without NumPy's overhead for each of many short rows."""
+    n_rows, width = matrix.shape
+    if n_rows < 512 or not matrix.flags.c_contiguous:
+        return matrix - row
+    result = np.empty_like(matrix)
+    most = n_rows - n_rows % 64
+    long = (most // 64, 64 * width)
+    tiled = np.empty((64, width))
+    tiled[:] = row
+    np.subtract(matrix[:most].reshape(long), tiled.ravel(), out=result[:most].reshape(long))
+    np.subtract(matrix[most:], row, out=result[most:])
+    return result

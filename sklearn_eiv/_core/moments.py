@@ -1,0 +1,127 @@
+"""First and second moments of ``[X y]``, in a form that merges exactly.
+
+Cross-products about a typical row go through BLAS, which is fast but squares the condition
+number. When that would cost accuracy the partition is passed over again by blockwise QR.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .blocks import Block, Partition, subtract_row
+from .linalg import Array, invert_triangular, triangular_factor
+
+# Cross-products lose about this factor times the rounding error, which keeps 11 digits.
+MAX_INFLATION = 1e5
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The total weight, the mean, and R with ``R'R`` the centred cross-products.
+
+    The mean is held as a row of the data plus an offset. One float would round it by more
+    than merging can bear when the data lie far from zero.
+    """
+
+    weight: float
+    count: int  # rows whose weight is not zero
+    origin: Array
+    offset: Array
+    factor: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.origin + self.offset
+
+    @property
+    def covariance(self) -> Array:
+        """With the total weight as divisor."""
+        return self.factor.T @ self.factor / self.weight
+
+
+def merge_moments(first: Moments, second: Moments) -> Moments:
+    """Return the moments of both sets of rows together."""
+    if first.count == 0 or second.count == 0:
+        return second if first.count == 0 else first
+    weight = first.weight + second.weight
+    gap = (second.origin - first.origin) + (second.offset - first.offset)
+    between = np.sqrt(first.weight / weight * second.weight) * gap
+    return Moments(
+        weight,
+        first.count + second.count,
+        first.origin,
+        first.offset + second.weight / weight * gap,
+        triangular_factor(np.vstack([first.factor, second.factor, between])),
+    )
+
+
+def compute_moments(rows: Partition) -> Moments:
+    """Pass over a partition. Raise FloatingPointError if a cell or a square is not finite."""
+    rows = rows.without_errors()
+    with np.errstate(all="ignore"):
+        origin = _typical_row(rows)
+        width = len(origin)
+        gram, count = np.zeros((width + 1, width + 1)), 0
+        for block in rows.blocks():
+            _add_cross_products(gram, block, origin)
+            count += len(block.X) if block.weight is None else int(np.count_nonzero(block.weight))
+    if not np.isfinite(gram).all():
+        raise FloatingPointError
+    if count == 0:
+        return Moments(0.0, 0, np.zeros(width), np.zeros(width), np.zeros((width, width)))
+    factor = _accurate_cholesky(gram)
+    if factor is None:
+        factor = np.zeros_like(gram)
+        for block in rows.blocks():
+            factor = triangular_factor(np.vstack([factor, np.hstack(_shifted(block, origin))]))
+    return Moments(float(gram[0, 0]), count, origin, gram[0, 1:] / gram[0, 0], factor[1:, 1:])
+
+
+def _typical_row(rows: Partition) -> Array:
+    """Each column's median over a few rows: a value that occurs, so constants cancel exactly."""
+    spaced = rows.take(slice(0, len(rows), len(rows) // 32 + 1))
+    if spaced.weight is not None and not spaced.weight.all():
+        for block in rows.blocks():
+            used = np.flatnonzero(block.counts)
+            if used.size:
+                spaced = rows.take(block.start + used[:: used.size // 32 + 1])
+                break
+    sample = np.concatenate([spaced.X, spaced.y], axis=1)
+    sample.sort(axis=0)
+    return sample[len(sample) // 2] if len(sample) else np.zeros(sample.shape[1])
+
+
+def _shifted(block: Block, origin: Array) -> tuple[Array, Array, Array]:
+    """The columns 1, X and y about the origin, times the roots of the weights."""
+    p = block.X.shape[1]
+    X, y = subtract_row(block.X, origin[:p]), block.y - origin[p:]
+    if block.weight is None:
+        return np.ones((len(X), 1)), X, y
+    root = np.sqrt(block.weight)[:, None]
+    X *= root
+    return root, X, y * root
+
+
+def _add_cross_products(gram: Array, block: Block, origin: Array) -> None:
+    """Add to the upper triangle of the cross-products of ``[1 X y]``."""
+    ones, X, y = _shifted(block, origin)
+    end = 1 + X.shape[1]
+    edge = np.concatenate([ones.T, y.T])
+    mixed, corner = edge @ X, edge @ edge.T
+    gram[1:end, 1:end] += X.T @ X
+    gram[0, 1:end] += mixed[0]
+    gram[1:end, end:] += mixed[1:].T
+    gram[0, 0] += len(X) if block.weight is None else block.weight.sum()
+    gram[0, end:] += corner[0, 1:]
+    gram[end:, end:] += corner[1:, 1:]
+
+
+def _accurate_cholesky(gram: Array) -> Array | None:
+    """The upper Cholesky factor, or None if it would have lost too many digits."""
+    factor, failed = lapack.dpotrf(gram)
+    if failed or gram.diagonal().min() < 1e-280:
+        return None
+    scaled_inverse = invert_triangular(factor / np.sqrt(gram.diagonal()))
+    inflation = np.einsum("ij,ij->i", scaled_inverse, scaled_inverse).max()
+    return factor if inflation < MAX_INFLATION else None

@@ -1,0 +1,34 @@
+"""Tasks run through joblib, in order, with an optional progress bar."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+
+T = TypeVar("T")
+
+
+def run_tasks(
+    function: Callable[[Any], T],
+    tasks: Sequence[Any],
+    n_jobs: int | None,
+    progress: str | None = None,
+) -> list[T]:
+    """Return ``function`` of each task. ``progress`` is the label of a bar, if one is wanted."""
+    if progress is None:
+        return Parallel(n_jobs=n_jobs)(map(delayed(function), tasks))
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "verbose=True needs tqdm, the 'progress' extra: pip install tqdm"
+        ) from error
+    results: list[T] = []
+    # Rounds of tasks work with every backend, where results as a generator do not.
+    step = max(len(tasks) // 50, 2 * effective_n_jobs(n_jobs))
+    with tqdm(total=len(tasks), desc=progress) as bar, Parallel(n_jobs=n_jobs) as parallel:
+        for start in range(0, len(tasks), step):
+            results += parallel(map(delayed(function), tasks[start : start + step]))
+            bar.update(len(results) - bar.n)
+    return results

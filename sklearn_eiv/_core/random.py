@@ -1,0 +1,23 @@
+"""Random numbers that do not depend on how work is shared out."""
+
+from typing import Any
+
+import numpy as np
+
+
+def make_generator(random_state: Any) -> np.random.Generator:
+    """Turn a seed, a Generator, a RandomState or None into a Generator."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "random_state must be an integer of at least 0, a NumPy Generator or RandomState, or "
+            f"None; got {random_state!r}."
+        ) from None
+
+
+def spawn_seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
+    """Give each of ``count`` tasks a stream of its own."""
+    return np.random.SeedSequence(make_generator(random_state).integers(2**63, size=2)).spawn(count)

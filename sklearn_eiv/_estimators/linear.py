@@ -1,0 +1,276 @@
+"""What the regressors that are linear in their terms share: state, prediction and residuals."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.blocks import Block, Partition, Rows
+from .._core.design import Design, not_a_count
+from .._core.linalg import Array, positive_part, quadratic_forms, unit_diagonal
+from .._core.row_errors import row_errors
+from .._core.sandwich import least_squares_covariance
+from .._input.data import Data
+from .._input.parameters import check_one_description
+from .._solvers.calibration import calibrate
+from ..exceptions import IdentificationWarning
+from .coefficients import NOT_REQUESTED, coefficient_state, covariance_state
+from .regressor import FormulaRegressor
+from .state import State, column_state
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A solver's answer, in the terms that `LinearRegressor` stores."""
+
+    slopes: Array  # (rank, targets) inner
+    error_mean: Array  # the mean error covariance of (terms..., targets...), in absolute units
+    scatter_variance: float  # of y about the true relation, its stated error aside
+    covariance: Callable[[], Array] | str | None  # or why there is none; None if not identified
+    level: Array | float = 0.0  # at the centre, less the mean of y
+    dof: float | None = None  # of Student's t, if not n - k
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One target's residuals in a block, and what the errors do to them."""
+
+    block: Block  # its X holds the terms
+    residual: Array
+    pull: Array  # (rows, terms): minus the covariance of the terms' errors with the residual
+    excess: Array  # what the terms' errors add to the residual's variance
+    variance: Array  # the residual's variance
+
+
+def checked_covariance(
+    design: Design,
+    cov_type: str | None,
+    compute: Callable[[], Array] | str | None,
+    size: int,
+    notes: list[Warning],
+) -> Array | str:
+    """Compute a covariance if it is wanted and exists. What does not exist is NaN."""
+    if cov_type is None:
+        return NOT_REQUESTED
+    if compute is not None:
+        problem = not_a_count(design, "there are no standard errors")
+        if problem is None:
+            covariance = compute if isinstance(compute, str) else compute()
+            if isinstance(covariance, str) or np.isfinite(covariance).all():
+                return covariance
+            problem = IdentificationWarning(
+                "There are no standard errors: the data leave some parameter undetermined at this "
+                "estimate, or would without one of the rows."
+            )
+        notes.append(problem)
+    return np.full((size, size), np.nan)
+
+
+def parameter_maps(design: Design) -> tuple[Array, Array]:
+    """The Jacobian from inner parameters to the user's, and the null space of the latter."""
+    basis, null = design.to_coefficients(), design.null
+    if not design.fit_intercept:
+        return basis, null
+    jacobian = design.padded(basis, 1.0)
+    jacobian[0, 1:] = -design.centre @ basis
+    if not null.size:
+        return jacobian, np.zeros((len(jacobian), 0))
+    shift = -design.centre @ null
+    # A constant column gets the coefficient 0, which leaves the intercept as it would be.
+    constant = np.count_nonzero(null, axis=0) == 1
+    rounding = 1e-9 * (np.abs(design.centre) + design.spread) @ np.abs(null)
+    shift[constant | (np.abs(shift) <= rounding)] = 0
+    return jacobian, np.vstack([shift, null])
+
+
+def inner_parameters(design: Design, slopes: Array, level: Array | float = 0.0) -> Array:
+    """Each target's inner parameters as a row."""
+    return design.with_level(design.y_centre + level, slopes.T)
+
+
+def naive_covariance(design: Design, rows: Rows | None) -> Array:
+    """The inner covariance of least squares: HC1 if the rows are given, NaN if they are too few."""
+    if design.dof > 0:
+        return least_squares_covariance(design, rows)
+    return np.full((len(design.y_centre) * design.n_params,) * 2, np.nan)
+
+
+def naive_stderr(jacobian: Array, covariance: Array) -> Array:
+    """The standard errors of the user's parameters, ``(targets, k)``."""
+    k = jacobian.shape[1]
+    blocks = [covariance[i : i + k, i : i + k] for i in range(0, len(covariance), k or 1)]
+    return np.sqrt(np.abs([quadratic_forms(jacobian, block) for block in blocks]))
+
+
+def common_statistics(design: Design, cov_type: str | None) -> dict[str, Any]:
+    """The figures that open every summary's footer."""
+    used = "robust (sampling weights)" if design.sampling and cov_type else cov_type
+    return {"Observations": f"{design.n:.12g}", "Covariance": used}
+
+
+class LinearRegressor(FormulaRegressor):
+    """A regressor whose mean is ``terms @ coef_ + intercept_``."""
+
+    _errors_are_estimated = False
+
+    def _linear_state(
+        self,
+        data: Data,
+        design: Design,
+        fit: LinearFit,
+        notes: list[Warning],
+        rows: Rows | None,
+    ) -> State:
+        """The attributes that every linear regressor has."""
+        p, r = len(design.noisy), len(design.y_centre)
+        jacobian, null = parameter_maps(design)
+        shape = design.fit_intercept, data.y_is_2d
+        params = inner_parameters(design, fit.slopes, fit.level) @ jacobian.T
+        naive = inner_parameters(design, design.least_squares) @ jacobian.T
+        inner = checked_covariance(
+            design, self.cov_type, fit.covariance, r * design.n_params, notes
+        )
+        observed = design.moments.covariance[:p, :p]
+        state = {
+            **column_state(data.columns),
+            **coefficient_state(params, *shape),
+            **coefficient_state(naive, *shape, prefix="naive_"),
+            **covariance_state(inner, jacobian, null, fit.dof or design.dof, *shape),
+            "term_names_": np.array(design.names, dtype=object),
+            "latent_mean_": design.moments.mean[:p],
+            "latent_covariance_": observed - fit.error_mean[:p, :p],
+            "_target_names": data.targets.labels if data.y_is_2d else None,
+            "_statistics": common_statistics(design, self.cov_type),
+            "_centre": design.centre,
+            "_observed_covariance": observed,
+            "_sample_size": design.n,
+            "_error_mean": fit.error_mean,
+            "_error_constant": fit.error_mean,
+            "_error_factor": 1.0,
+            "_row_error_names": [],
+            "_scatter_variance": fit.scatter_variance,
+        }
+        if not isinstance(inner, str):
+            state.update(self._naive_state(design, jacobian, rows))
+        return state
+
+    def _naive_state(self, design: Design, jacobian: Array, rows: Rows | None) -> State:
+        """What intervals round least squares need. Its sandwich costs a pass, so it is rare."""
+        robust = design.sampling or (self.predict_from, self.cov_type) == ("observed", "robust")
+        covariance = naive_covariance(design, rows if robust else None)
+        dof = design.dof if design.dof > 0 else np.nan
+        return {
+            "_naive_covariance": covariance,
+            "_naive_stderr": naive_stderr(jacobian, covariance),
+            "_naive_variance": design.residual_moment.diagonal() * design.n / dof,
+            "_naive_dof": dof,
+            "_inflation": design.n / dof,
+        }
+
+    def _terms(self, X: Array, observed: bool = False) -> Array:
+        """The model's terms; for observed rows, rescaled so that their errors have mean zero."""
+        return X
+
+    def _is_naive(self, x_error_std: Array | None) -> bool:
+        return x_error_std is None and self.predict_from == "observed"
+
+    def _calibrate(self, X: Array, x_error_std: Array) -> Any:
+        latent, scale = unit_diagonal(self.latent_covariance_)
+        latent = positive_part(latent) * scale * scale[:, None]
+        coef = np.atleast_2d(self.coef_)
+        return calibrate(X, x_error_std, self.latent_mean_, latent, self._observed_covariance, coef)
+
+    def _mean(self, X: Array, x_error_std: Array | None = None) -> Array:
+        if self._is_naive(x_error_std):
+            return self._terms(X) @ np.atleast_2d(self.naive_coef_).T + self.naive_intercept_
+        if x_error_std is not None and x_error_std.any():
+            X = self._calibrate(X, x_error_std).latent
+        return self._terms(X) @ np.atleast_2d(self.coef_).T + self.intercept_
+
+    def _interval_dof(self, x_error_std: Array | None) -> float:
+        return self._naive_dof if self._is_naive(x_error_std) else self._dof
+
+    def _fitted_variance(self, terms: Array, covariance: Array) -> Array:
+        """The variance of the fitted value at these terms, ``(rows, targets)``."""
+        first, k = int(self._has_intercept), self._jacobian.shape[1]
+        inner = np.ones((len(terms), k))
+        inner[:, first:] = (terms - self._centre) @ self._jacobian[first:, first:]
+        r = len(np.atleast_2d(self.coef_))
+        blocks = covariance.reshape(r, k, r, k)
+        return np.column_stack([quadratic_forms(inner, blocks[t, :, t]) for t in range(r)])
+
+    def _variance(
+        self, X: Array, observation: bool, x_error_std: Array | None, y_error_std: Array | None
+    ) -> Array:
+        # Stated errors are known, and estimated ones get the divisor n - k.
+        inflation = 1.0 if np.isinf(self._dof) else self._inflation
+        stated = self._error_mean.diagonal()[len(self.term_names_) :]
+        reading = stated if y_error_std is None else self._error_factor * y_error_std**2
+        if self._is_naive(x_error_std):
+            variance = self._fitted_variance(self._terms(X, True), self._naive_covariance)
+            return variance + observation * (np.maximum(self._naive_variance - stated, 0) + reading)
+        if y_error_std is None and self._errors_are_estimated:
+            reading = reading * inflation
+        own, sampling = self._scatter_variance * inflation + reading, 0.0
+        if x_error_std is not None and x_error_std.any():
+            calibration = self._calibrate(X, x_error_std)
+            X, own = calibration.latent, own + calibration.spread
+            sampling = calibration.sampling / self._sample_size
+        fitted = self._fitted_variance(self._terms(X), self._inner_covariance)
+        return fitted + sampling + observation * own
+
+    def _constant_beside(self, errors: Mapping[str, Any], strict: bool) -> Array:
+        """The constant error covariance that completes these per-row errors."""
+        if not errors and not strict:
+            return self._error_mean
+        for name in ("x_error_std", "y_error_std", "xy_error_corr"):
+            check_one_description(**{name: errors.get(name)}, error_cov=errors.get("error_cov"))
+        lacking = set(self._row_error_names) - set(errors)
+        whole = "error_cov" in errors or (lacking == {"error_cov"} and errors)
+        if strict and lacking and not whole:
+            raise ValueError(
+                f"The model was fitted with per-row errors: give {' and '.join(sorted(lacking))} "
+                "for these rows too."
+            )
+        constant = (self._error_constant if strict else self._error_mean) / self._error_factor
+        if "x_error_std" in errors:
+            constant[:-1, :-1] = 0
+        if "y_error_std" in errors:
+            constant[-1, -1] = 0
+        if "xy_error_corr" in errors:
+            constant[-1, :-1] = constant[:-1, -1] = 0
+        return constant * self._error_factor
+
+    def _residuals(
+        self, rows: Partition, target: int = 0, strict: bool = False
+    ) -> Iterator[Residuals]:
+        """Pass over checked rows. Errors left out are the training rows' mean, unless strict."""
+        coef = np.atleast_2d(self.coef_)[target]
+        p, intercept = len(coef), np.atleast_1d(self.intercept_)[target]
+        chosen = [*range(p), p + target]
+        constant = self._constant_beside(rows.errors, strict)[np.ix_(chosen, chosen)]
+        relation = np.append(-coef, 1.0)
+        for block in rows.blocks():
+            errors = row_errors(block, constant / self._error_factor)
+            product = self._error_factor * errors.times(relation)
+            variance = relation @ product
+            yield Residuals(
+                block,
+                block.y[:, target] - block.X @ coef - intercept,
+                -product[:-1].T,
+                variance - self._error_factor * errors.diagonal()[-1],
+                variance + self._scatter_variance,
+            )
+
+
+def latent_values(part: Residuals) -> Array:
+    """Remove from each row the part of its errors that its residual reveals."""
+    ratio = np.divide(part.residual, part.variance, where=part.variance > 0, out=0 * part.residual)
+    return part.block.X + part.pull * ratio[:, None]
+
+
+def standardized(part: Residuals) -> Array:
+    """Divide each residual by its standard deviation under the model."""
+    std = np.sqrt(np.maximum(part.variance, 0))
+    return np.divide(part.residual, std, where=std > 0, out=0 * part.residual)

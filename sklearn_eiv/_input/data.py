@@ -1,0 +1,181 @@
+"""The arguments of ``fit`` as rows to pass over, and the first pass, which checks them."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils.validation import validate_data
+
+from .._core.blocks import Partition, Rows, add
+from .._core.lazy import LazyRows, is_lazy, no_rows
+from .._core.linalg import Array
+from .._core.moments import Moments, compute_moments, merge_moments
+from .._core.row_errors import row_errors
+from .columns import Columns
+from .per_row import check_block, check_joint_correlations, given, read_per_row
+from .tables import Table, check_aligned, check_finite, is_frame, read_table
+
+
+@dataclass(frozen=True)
+class Data:
+    """Rows whose shapes are checked. Their values are checked by `scan`."""
+
+    rows: Rows
+    columns: Columns
+    targets: Columns
+    y_is_2d: bool
+
+    def with_terms(self, expand: Callable[[Array], Array] | None) -> "Data":
+        """The same data, with each block of X turned into the model's terms."""
+        rows = self.rows
+        if expand is None:
+            return self
+        if isinstance(rows, LazyRows):
+            return replace(self, rows=replace(rows, read=partial(rows.read, expand=expand)))
+        assert isinstance(rows, Partition)
+        return replace(self, rows=replace(rows, expand=expand))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What the first pass learns."""
+
+    moments: Moments
+    error_total: Array | None  # the weighted sum of the rows' error covariances
+    n_rows: int
+
+
+def read_x(X: Any) -> Table:
+    """Read a matrix of predictors."""
+    table = read_table(X, "X")
+    if len(table.shape) != 2:
+        raise ValueError(
+            f"Expected a 2D array for X, got shape {table.shape}. Reshape your data: one "
+            "predictor is X.reshape(-1, 1), or a DataFrame with one column."
+        )
+    if table.shape[1] == 0:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={table.shape}) while a minimum of 1 is required."
+        )
+    return table
+
+
+def read_data(
+    X: Any,
+    y: Any,
+    sample_weight: Any = None,
+    errors: Mapping[str, Any] | None = None,
+    *,
+    multi_output: bool = False,
+    allow_lazy: bool = False,
+) -> Data:
+    """Check the shapes of ``fit``'s arguments, without copying them."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    inputs = given(X=X, y=y, sample_weight=sample_weight, **(errors or {}))
+    rows: Rows
+    if is_lazy(X):
+        if not allow_lazy:
+            raise TypeError(
+                "X is a lazy collection, which this call cannot take. Call X.compute() first, or "
+                "fit a multiplicative, additive, orthogonal or York estimator."
+            )
+        X, y_table = no_rows(X), read_table(no_rows(y) if is_lazy(y) else y, "y")
+        x_table, rows = read_x(X), LazyRows.from_inputs(inputs, _read_partition)
+    else:
+        x_table, y_table = read_x(X), read_table(y, "y")
+        rows = _assemble(x_table, y_table, inputs)
+    if is_frame(X) and x_table.names is None:
+        # scikit-learn refuses names of mixed types when predicting, so refuse them now.
+        validate_data(BaseEstimator(), X, skip_check_array=True)
+    y_is_2d = len(y_table.shape) == 2
+    n_targets = y_table.shape[1] if y_is_2d else 1
+    if y_is_2d and not multi_output:
+        if n_targets != 1:
+            raise ValueError(
+                f"y should be a 1d array, got shape {y_table.shape}. Only OrthogonalEIVRegressor "
+                "fits several targets."
+            )
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected. It is read as 1d.",
+            DataConversionWarning,
+            stacklevel=3,
+        )
+    columns = Columns(x_table.shape[1], x_table.names)
+    return Data(rows, columns, Columns(n_targets, y_table.names, "y"), y_is_2d and multi_output)
+
+
+def _read_partition(expand: Callable[[Array], Array] | None = None, **inputs: Any) -> Partition:
+    rows = _assemble(read_x(inputs["X"]), read_table(inputs["y"], "y"), inputs)
+    return replace(rows, expand=expand)
+
+
+def _assemble(X: Table, y: Table, inputs: Mapping[str, Any]) -> Partition:
+    if len(y.shape) not in (1, 2) or 0 in y.shape[1:]:
+        raise ValueError(f"y must have one value, or one row, for each row of X; got {y.shape}.")
+    columns = Columns(X.shape[1], X.names)
+    others = {
+        name: read_per_row(value, name, X.shape[0], columns)
+        for name, value in inputs.items()
+        if name not in ("X", "y")
+    }
+    check_aligned({"X": X, "y": y, **others})
+    errors = {name: table.values for name, table in others.items()}
+    weight = errors.pop("sample_weight", None)
+    return Partition(X.values, y.values[:, None] if len(y.shape) == 1 else y.values, weight, errors)
+
+
+def scan(data: Data, constant: Array | None = None, *, min_rows: int = 2) -> Scan:
+    """Check every value and take the moments. ``constant`` goes with the per-row errors."""
+    result = data.rows.reduce(partial(_scan, data.columns, data.targets, constant), merge_scans)
+    if result.n_rows < min_rows:
+        raise ValueError(
+            f"X has {result.n_rows} sample(s), and at least {min_rows} rows are needed."
+        )
+    if result.moments.count == 0 and min_rows > 1:
+        raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
+    _check_magnitudes(result.moments)
+    return result
+
+
+def merge_scans(first: Scan, second: Scan) -> Scan:
+    """Return the scan of both sets of rows together."""
+    return Scan(
+        merge_moments(first.moments, second.moments),
+        add(first.error_total, second.error_total),
+        first.n_rows + second.n_rows,
+    )
+
+
+def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Partition) -> Scan:
+    error_total = None
+    if rows.weight is not None or rows.errors:
+        # X is not needed here, and reading it can cost a copy.
+        for block in replace(rows, X=rows.y, expand=None).blocks(columns.count):
+            check_block(block, columns)
+            if block.errors and constant is not None:
+                errors = row_errors(block, constant)
+                check_joint_correlations(block, errors)
+                error_total = add(error_total, errors.total(block.counts))
+    try:
+        return Scan(compute_moments(rows), error_total, len(rows))
+    except FloatingPointError:
+        pass
+    check_finite(rows.X, "X", columns.names)
+    check_finite(rows.y, "y", targets.names)
+    raise ValueError("X or y holds values too large to square in float64. Rescale them.")
+
+
+def _check_magnitudes(moments: Moments) -> None:
+    """Variances of coefficients hold fourth powers of the units, which must fit in a float."""
+    sizes = np.abs(moments.factor).max(axis=0) / np.sqrt(moments.weight or 1.0)
+    if sizes.max() > 1e70 or (sizes.min() < 1e-70 and (sizes[sizes > 0] < 1e-70).any()):
+        raise ValueError(
+            "A column of X or y varies by more than 1e70 or less than 1e-70, so its powers do not "
+            "fit in float64. Rescale it."
+        )

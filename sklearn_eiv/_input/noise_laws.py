@@ -1,0 +1,74 @@
+"""The ``noise`` and ``noise_variance`` of multiplicative errors."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._core.linalg import Array
+from .columns import Columns
+from .constant_errors import read_covariance
+
+_FORMS = "one law with a moment(k) method, or a list of (columns, law) pairs"
+
+
+def read_noise_share(noise_variance: Any, columns: Columns) -> Array:
+    """Return ``1 - 1/M``, where M is the factors' second moment."""
+    covariance = read_covariance(noise_variance, "noise_variance", columns)
+    if covariance.min() <= -1:
+        raise ValueError(
+            "noise_variance has a covariance of -1 or less: the mean product of two factors must "
+            "be above 0."
+        )
+    return covariance / (1 + covariance)
+
+
+def read_laws(noise: Any, columns: Columns, max_order: int) -> tuple[Array, Array, Array]:
+    """Return each column's group (-1 if exact), and the groups' rescaled moments and means."""
+    if hasattr(noise, "moment"):
+        moments, mean = _law_moments(noise, max_order)
+        p = columns.count
+        return np.arange(p), np.tile(moments, (p, 1)), np.full(p, mean)
+    pairs = list(noise.items()) if isinstance(noise, Mapping) else noise
+    if not isinstance(pairs, list | tuple) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 and hasattr(pair[1], "moment")
+        for pair in pairs
+    ):
+        raise ValueError(f"noise must be {_FORMS}; got {noise!r}. A variance is noise_variance.")
+    members = [
+        [keys] if isinstance(keys, str | Integral) or not np.iterable(keys) else list(keys)
+        for keys, _ in pairs
+    ]
+    positions = columns.positions([key for keys in members for key in keys], "noise")
+    group = np.full(columns.count, -1)
+    group[positions] = [g for g, keys in enumerate(members) for _ in keys]
+    distinct = {id(law): law for _, law in pairs}
+    known = {key: _law_moments(law, max_order) for key, law in distinct.items()}
+    laws = [known[id(law)] for _, law in pairs]
+    table = np.array([moments for moments, _ in laws]).reshape(len(laws), max_order + 1)
+    return group, table, np.array([mean for _, mean in laws])
+
+
+def _law_moments(law: Any, max_order: int) -> tuple[Array, float]:
+    try:
+        raw = np.array([1.0, *(float(law.moment(order)) for order in range(1, max_order + 1))])
+    except TypeError as error:
+        raise ValueError(
+            f"noise must be {_FORMS}, each of one variable with its parameters set: {error}"
+        ) from error
+    if not np.isfinite(raw).all():
+        raise ValueError(
+            f"This fit needs moments of the noise law up to order {max_order}, but moment "
+            f"{np.isfinite(raw).argmin()} is not finite."
+        )
+    if abs(raw[1]) <= 1e-8 * np.sqrt(abs(raw[2])):
+        raise ValueError(
+            "The noise law has mean 0, which erases X. It is the law of the whole factor, such as "
+            "scipy.stats.norm(1, 0.1), not of its deviation from 1."
+        )
+    moments = raw / raw[1] ** np.arange(max_order + 1)
+    if moments[2] < 1 - 1e-12:
+        raise ValueError("The noise law has a negative variance: moment(k) must be E[u^k].")
+    moments[2] = max(moments[2], 1.0)
+    return moments, float(raw[1])

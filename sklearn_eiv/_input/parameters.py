@@ -1,0 +1,51 @@
+"""Checks of scalar options."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+MAX_DEGREE = 10
+MAX_TERMS = 5000
+
+
+def check_choice(value: Any, name: str, choices: tuple[str | None, ...]) -> None:
+    """Require one of a few strings, or None if that is listed."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def check_integer(value: Any, name: str, low: int, high: float = np.inf) -> int:
+    """Require an integer from ``low`` to ``high``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        limits = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be an integer {limits}; got {value!r}.")
+    return int(value)
+
+
+def check_between(value: Any, name: str, low: float, high: float = np.inf) -> float:
+    """Require a number strictly between ``low`` and ``high``."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limits = f"above {low}" if high == np.inf else f"strictly between {low} and {high}"
+        raise ValueError(f"{name} must be a finite number {limits}; got {value!r}.")
+    return float(value)
+
+
+def check_level(confidence_level: Any) -> float:
+    """Require a confidence level."""
+    return check_between(confidence_level, "confidence_level", 0, 1)
+
+
+def check_one_description(**given: Any) -> None:
+    """Refuse two descriptions of the same error."""
+    names = [name for name, value in given.items() if value is not None]
+    if len(names) > 1:
+        raise ValueError(f"{names[0]} and {names[1]} describe the same error: give only one.")

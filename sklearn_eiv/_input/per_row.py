@@ -1,0 +1,150 @@
+"""Weights and errors that come with each row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._core.blocks import Block
+from .._core.linalg import Array, is_diagonal
+from .._core.row_errors import RowErrors
+from .columns import Columns
+from .constant_errors import check_covariances, read_covariance, read_per_column
+from .parameters import check_one_description
+from .tables import Table, check_finite, column_label, read_table
+
+ROW_ERRORS = ("x_error_std", "y_error_std", "xy_error_corr", "error_cov")
+
+
+def given(**arguments: Any) -> dict[str, Any]:
+    """The arguments that are not None."""
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+def row_error_arguments(*values: Any) -> dict[str, Any]:
+    """The per-row errors that were given, from arguments in the order of `ROW_ERRORS`."""
+    return given(**dict(zip(ROW_ERRORS, values, strict=True)))
+
+
+def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
+    """Give a per-row argument its standard shape. `check_block` checks the values."""
+    table, p = read_table(value, name), columns.count
+    shape = table.shape
+    if name == "error_cov":
+        if shape[1:] != (p + 1, p + 1):
+            raise _wrong_shape(name, shape, (n_rows, p + 1, p + 1))
+        return table
+    width = p if name in ("x_error_std", "xy_error_corr") else 1
+    if shape == ():
+        return Table(np.broadcast_to(table.values, (n_rows, width)))
+    if len(shape) == 1 and (width == 1 or name == "xy_error_corr"):
+        return Table(np.broadcast_to(table.values[:, None], (shape[0], width)), None, table.index)
+    if name in ("x_error_std", "xy_error_corr") and set(table.names or []) & set(
+        columns.names or []
+    ):
+        found = columns.positions(table.names, name)
+        order = [found.index(j) if j in found else None for j in range(p)]
+        return Table(table.select(order), columns.names, table.index)
+    if shape[1:] != (width,) or (shape[0] != n_rows and shape[0] == 2 and width == n_rows):
+        raise _wrong_shape(name, shape, (n_rows,) if width == 1 else (n_rows, width))
+    return table
+
+
+def _wrong_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> ValueError:
+    hint = ""
+    if name.endswith("_std") and shape in ((2, *wanted), (*wanted, 2), (wanted[0], 2, *wanted[1:])):
+        hint = " Error bars are one standard deviation each, not (lower, upper) pairs."
+    elif len(shape) > 1 and shape[-1] == wanted[0]:
+        hint = " Rows go on the first axis."
+    elif name == "x_error_std" and shape == wanted[:1]:
+        hint = " Give every column of X its own, with zeros for exact columns."
+    elif name == "x_error_std" and shape == wanted[1:]:
+        hint = " Errors that are the same in every row go to x_error_variance, squared."
+    return ValueError(f"{name} has shape {shape}, and shape {wanted} is wanted.{hint}")
+
+
+def read_new_error_std(value: Any, n_rows: int, columns: Columns) -> Table:
+    """Read the ``x_error_std`` of rows to predict: a number, ``(p,)`` or ``(n, p)``."""
+    if is_per_row(value, columns):
+        return read_per_row(value, "x_error_std", n_rows, columns)
+    std = read_per_column(value, "x_error_std", columns)
+    return Table(np.broadcast_to(std, (n_rows, columns.count)))
+
+
+def is_per_row(std: Any, columns: Columns) -> bool:
+    """Tell whether the ``x_error_std`` of rows to predict differs between rows."""
+    if isinstance(std, Mapping):
+        return False
+    shape = std.shape if hasattr(std, "shape") else np.shape(std)
+    if len(shape) != 1:
+        return len(shape) > 1
+    labels = std.index if hasattr(std, "iloc") and hasattr(std, "array") else []
+    by_name = len(labels) > 0 and all(label in (columns.names or []) for label in labels)
+    return columns.count == 1 and shape[0] != 1 and not by_name
+
+
+def check_values(values: Array, name: str, names: list[str] | None = None) -> None:
+    """Require finite weights or standard deviations that are not negative."""
+    if values.size == 0 or (values.min() >= 0 and values.max() < 1e150):
+        return
+    check_finite(values, name, names)
+    cell = np.unravel_index(values.argmin(), values.shape)
+    if values[cell] >= 0:
+        raise ValueError(f"{name} reaches {values.max():.3g}, too large to square. Rescale it.")
+    where = f" in {column_label(names, int(cell[1]))}" if name == "x_error_std" else ""
+    raise ValueError(f"{name} is negative ({values[cell]:.6g}){where}. It must be at least 0.")
+
+
+def check_block(block: Block, columns: Columns) -> None:
+    """Check the values of a block's weights and errors."""
+    if block.weight is not None:
+        check_values(block.weight, "sample_weight")
+    for name, values in block.errors.items():
+        if name == "error_cov":
+            check_finite(values, name, [*columns.labels, "y"])
+            check_covariances(values, name)
+        elif name == "xy_error_corr":
+            check_finite(values, name, columns.names)
+            if np.abs(values).max(initial=0) > 1:
+                worst = values.flat[np.abs(values).argmax()]
+                raise ValueError(f"{name} must lie in [-1, 1]; got {worst:.6g}.")
+        else:
+            check_values(values, name, columns.names if name == "x_error_std" else None)
+
+
+def check_joint_correlations(block: Block, errors: RowErrors) -> None:
+    """Independent x errors cannot together explain more than all of the y error."""
+    if errors.xy is None or len(errors.xy) == 1:
+        return
+    explained = np.square(block.errors["xy_error_corr"].T, where=errors.xy != 0, out=0 * errors.xy)
+    if explained.sum(axis=0).max() > 1 + 1e-6:
+        raise ValueError(
+            "The squares of a row's xy_error_corr add up to more than 1, so its error covariance "
+            "is not positive semi-definite. If the x errors are correlated, give error_cov."
+        )
+
+
+def read_constant_part(
+    columns: Columns, errors: Mapping[str, Any], x_error_variance: Any, y_error_variance: Any = None
+) -> Array:
+    """Return the constant error covariance of ``(x..., y)`` that goes with per-row errors."""
+    x_std, y_std, corr, cov = map(errors.get, ROW_ERRORS)
+    check_one_description(x_error_variance=x_error_variance, x_error_std=x_std, error_cov=cov)
+    check_one_description(y_error_variance=y_error_variance, y_error_std=y_std, error_cov=cov)
+    check_one_description(xy_error_corr=corr, error_cov=cov)
+    constant = np.zeros((columns.count + 1,) * 2)
+    constant[:-1, :-1] = read_covariance(x_error_variance, "x_error_variance", columns)
+    constant[-1:, -1:] = read_covariance(
+        y_error_variance, "y_error_variance", Columns(1, None, "y")
+    )
+    if corr is not None:
+        if not given(a=x_error_variance, b=x_std) or not given(a=y_error_variance, b=y_std):
+            raise ValueError(
+                "xy_error_corr needs the sizes of both errors: give x_error_std and y_error_std."
+            )
+        if not is_diagonal(constant):
+            raise ValueError(
+                "xy_error_corr cannot be combined with a correlated x_error_variance: give each "
+                "row's whole covariance as error_cov."
+            )
+    return constant

@@ -1,0 +1,202 @@
+"""Arrays and frames of any numeric type, read as float64 a block at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._core.blocks import block_slices
+from .._core.linalg import Array
+
+
+class ColumnStack:
+    """Columns of different types that read like one array, without being copied into one."""
+
+    ndim = 2
+
+    def __init__(self, columns: Sequence[Any], n_rows: int) -> None:
+        self.columns = columns
+        self.shape = (n_rows, len(columns))
+
+    def __getitem__(self, rows: slice | Array) -> Array:
+        n_rows = len(range(self.shape[0])[rows]) if isinstance(rows, slice) else len(rows)
+        block = np.empty((n_rows, self.shape[1]), order="F")
+        for j, column in enumerate(self.columns):
+            if isinstance(column, np.ndarray):
+                block[:, j] = column[rows]
+            elif _is_polars(column):
+                block[:, j] = column[rows].cast(float).to_numpy()
+            else:
+                block[:, j] = column[rows].to_numpy(dtype=np.float64, na_value=np.nan)
+        return block
+
+
+@dataclass(frozen=True)
+class Table:
+    """Numbers, with the column names and the pandas index they came with."""
+
+    values: Any  # an array or a ColumnStack
+    names: list[str] | None = None
+    index: Any = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def select(self, positions: Sequence[int | None]) -> ColumnStack:
+        """Reorder the columns; None gives a column of zeros."""
+        values, n_rows = self.values, self.shape[0]
+        columns = values.columns if isinstance(values, ColumnStack) else values.T
+        zeros = np.broadcast_to(0.0, n_rows)
+        return ColumnStack([zeros if j is None else columns[j] for j in positions], n_rows)
+
+
+def _is_polars(value: Any) -> bool:
+    return type(value).__module__.startswith("polars")
+
+
+def is_frame(value: Any) -> bool:
+    """Tell whether a value is a pandas or polars DataFrame."""
+    return hasattr(value, "columns") and (hasattr(value, "iloc") or _is_polars(value))
+
+
+def column_names(value: Any) -> list[str] | None:
+    """A frame's column names, if all are strings."""
+    if not is_frame(value):
+        return None
+    names = list(value.columns)
+    return names if all(isinstance(name, str) for name in names) else None
+
+
+def frame_column(frame: Any, position: int) -> Any:
+    """One column of a pandas or polars DataFrame."""
+    return frame.iloc[:, position] if hasattr(frame, "iloc") else frame.to_series(position)
+
+
+def read_table(value: Any, name: str) -> Table:
+    """Read anything array-like. Missing cells become NaN, which `check_finite` reports."""
+    if type(value) is np.ndarray and value.dtype.kind in "fiub":
+        return Table(value)
+    if sparse.issparse(value):
+        raise TypeError(f"{name} is sparse, and dense data is required. Use {name}.toarray().")
+    index = value.index if hasattr(value, "iloc") else None
+    if is_frame(value):
+        columns = [
+            _read_series(frame_column(value, j), f"{name} column {label!r}")
+            for j, label in enumerate(value.columns)
+        ]
+        return Table(ColumnStack(columns, len(value)), column_names(value), index)
+    if index is not None or (_is_polars(value) and hasattr(value, "dtype")):
+        column = _read_series(value, name)
+        if not isinstance(column, np.ndarray):
+            column = ColumnStack([column], len(value))[:][:, 0]
+        return Table(column, None, index)
+    return Table(_read_array(value, name))
+
+
+def _read_series(series: Any, name: str) -> Any:
+    dtype = series.dtype
+    if _is_polars(series):
+        if dtype.is_numeric() or str(dtype) in ("Boolean", "Null"):
+            return series
+        if dtype.is_temporal():
+            raise _not_numbers(name, f"dates or times ({dtype})")
+    elif not isinstance(dtype, np.dtype):
+        if dtype.kind in "fiub":
+            return series.array
+        if dtype.kind in "mM":
+            raise _not_numbers(name, f"dates or times ({dtype})")
+    return _read_array(series.to_numpy(), name)
+
+
+def _not_numbers(name: str, found: str) -> ValueError:
+    return ValueError(f"{name} holds {found}, and numbers are required. Encode or drop it.")
+
+
+def _read_array(value: Any, name: str) -> Array:
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.stack(value)
+    if np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, _read_array(value.data, name))
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular: its rows differ in length.") from error
+    kind = array.dtype.kind
+    if kind in "fiub":
+        return array
+    if kind == "c":
+        raise ValueError(f"Complex data not supported: {name} holds complex numbers.")
+    if kind in "mMV":
+        raise _not_numbers(name, f"dates, times or records ({array.dtype})")
+    # A list with one string in it becomes an array of strings, which hides the culprit.
+    return _read_objects(np.asarray(value, dtype=object), name)
+
+
+def _read_objects(array: Array, name: str) -> Array:
+    def place(position: int) -> str:
+        return f"{name} column {position % array.shape[1]}" if array.ndim == 2 else name
+
+    result = np.empty(array.size)
+    for position, cell in enumerate(array.flat):
+        if isinstance(cell, str | bytes):
+            raise _not_numbers(place(position), f"text ({cell!r})")
+        missing = cell is None or type(cell).__name__ in ("NAType", "NaTType")
+        try:
+            result[position] = np.nan if missing else float(cell)
+        except TypeError as error:
+            raise TypeError(f"{place(position)} holds a value of the wrong type: {error}") from None
+    return result.reshape(array.shape)
+
+
+def column_label(names: Sequence[str] | None, position: int) -> str:
+    """How messages refer to a column."""
+    return f"column {position}" if names is None else f"column {names[position]!r}"
+
+
+def check_finite(values: Any, name: str, names: Sequence[str] | None = None) -> None:
+    """Raise an error that names the column of the first NaN or infinity."""
+    for rows in block_slices(values.shape[0], int(np.prod(values.shape[1:]))):
+        block = values[rows]
+        if np.isfinite(block).all():
+            continue
+        cell = tuple(np.argwhere(~np.isfinite(block))[0])
+        found = "NaN (a missing or masked value)" if np.isnan(block[cell]) else "infinity"
+        several = block.ndim > 1 and (name == "X" or names is not None or block.shape[1] > 1)
+        where = f" in {column_label(names, cell[1])}" if several else ""
+        raise ValueError(f"Input {name} contains {found}{where}. Drop those rows or fill them in.")
+
+
+def check_aligned(tables: dict[str, Table]) -> None:
+    """Refuse inputs of different lengths, and pandas inputs whose rows are in different orders."""
+    n_rows = tables["X"].shape[0]
+    leader = None
+    for name, table in tables.items():
+        if table.shape[0] != n_rows:
+            raise ValueError(
+                f"Lengths differ, giving inconsistent numbers of samples: X has {n_rows} rows, "
+                f"{name} has {table.shape[0]}."
+            )
+        if table.index is None:
+            continue
+        if leader is None:
+            leader = name
+        elif _disagree(tables[leader].index, table.index):
+            raise ValueError(
+                f"The indexes of {leader} and {name} list their rows in different orders. Rows "
+                f"are paired by position: use {name}.loc[{leader}.index] to pair them by label, "
+                f"or {name}.to_numpy() if the positions are right."
+            )
+
+
+def _disagree(first: Any, second: Any) -> bool:
+    if first.equals(second) or first.nlevels != second.nlevels:
+        return False
+    left, right = first[first.isin(second)], second[second.isin(first)]
+    if len(left) == len(first) and len(right) == len(second):
+        return True
+    # A default index beside other labels only says that one input was renumbered.
+    renumbered = any(np.array_equal(index, np.arange(len(index))) for index in (first, second))
+    return not renumbered and not left.equals(right)
