@@ -3,6 +3,7 @@
 from . import datasets, exceptions, noise, results, simulation
 from ._estimators.additive import AdditiveEIVRegressor
 from ._estimators.berkson import BerksonPolynomialRegressor
+from ._estimators.characteristic import CharacteristicFunctionSlope
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
 from ._estimators.orthogonal import OrthogonalEIVRegressor
 
@@ -11,6 +12,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AdditiveEIVRegressor",
     "BerksonPolynomialRegressor",
+    "CharacteristicFunctionSlope",
     "MultiplicativeEIVRegressor",
     "OrthogonalEIVRegressor",
     "datasets",

@@ -1,0 +1,277 @@
+"""The slope of a line with no knowledge of the errors."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.design import Design, make_design, unidentified
+from .._core.linalg import Array, quadratic_forms
+from .._core.random import make_generator
+from .._input.constant_errors import read_numbers
+from .._input.data import Data, read_data, scan
+from .._input.parameters import check_between, check_choice
+from .._solvers.characteristic import Options, SlopeFit, Standardised, solve_slope, standardise
+from .._solvers.characteristic_inference import bound_errors, jackknife_covariance, widened_bounds
+from .._solvers.transform_table import N_GROUPS
+from .coefficients import critical_value
+from .linear import LinearFit, LinearRegressor
+from .regressor import PREDICT_FROM
+from .state import State
+
+
+class CharacteristicFunctionSlope(LinearRegressor):
+    r"""The slope on a noisy predictor, from the shape of its distribution alone.
+
+    The model is :math:`y = a + b u + v` with :math:`x = u + w` observed, where u, v and w are
+    independent and nothing is known of their laws, except that u is not normal. The slope
+    minimises Spiegelman's contrast of the sample characteristic function, which is zero at the
+    true slope only.
+
+    Parameters
+    ----------
+    feature : int or str, default=0
+        The noisy column. The others are exact linear covariates.
+    method : {"characteristic", "moment_generating"}, default="characteristic"
+        The transform. The second exists only for light tails, and is the weaker.
+    weighting : {"auto", "uniform", "optimal"}, default="auto"
+        "uniform" is the paper's integral over a square. "optimal" weights the contrast at a few
+        points by the inverse of its covariance. "auto" takes the second for tails lighter than
+        normal, unless `region` is a number, and the first otherwise.
+    region : "auto" or float, default="auto"
+        The half-width of the square, for standardised x and y. "auto" minimises the paper's
+        bound on the variance.
+    min_modulus : float, default=0.05
+        The square is kept where the contrast's denominators are at least this large.
+    slope_bounds : (float, float) or None, default=None
+        Known limits of the slope, in the data's units. None takes the forward and reverse
+        regressions, which also replace an end that is infinite or at or beyond zero. Needlessly
+        wide limits force a small square.
+    pilot_fraction : float or None, default=None
+        Choose the square and the weighting on this share of the rows, drawn at random, and estimate
+        on the rest. None uses all rows for both.
+    predict_from : {"true", "observed"}, default="true"
+        Whether `predict` takes X as true values, or as noisy like the training rows.
+    cov_type : "jackknife" or None, default="jackknife"
+        A jackknife over 20 groups of rows, which are the same in every run. None skips inference.
+    random_state : int, Generator, RandomState or None, default=None
+        Seeds the pilot sample. Nothing else is random.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients.
+    intercept_ : float
+        The intercept.
+    naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
+        Least squares.
+    term_names_ : ndarray of shape (n_features,)
+        A name for each coefficient.
+    coef_stderr_, intercept_stderr_ : ndarray of shape (n_features,), float
+        Standard errors. They are NaN where `conf_int` falls back on the bounds.
+    covariance_ : ndarray of shape (k, k)
+        The covariance of the parameters, the intercept first.
+    slope_bounds_ : (float, float)
+        The range that was searched.
+    x_error_variance_, reliability_, residual_variance_ : float
+        What the slope implies for the noisy column, and for y about the true line.
+    latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
+        The implied mean and covariance of true X.
+    identification_pvalue_ : float
+        Tests that true x is normal. Above 0.01 the slope counts as not identified.
+    lack_of_fit_pvalue_ : float
+        Tests that the contrast reaches zero. Below 0.001 the fit warns.
+    contrast_slopes_, contrast_ : ndarray of shape (n_points,)
+        The contrast over the bounds; empty if no search was made.
+    weighting_ : str
+        The weighting used.
+    region_ : float
+        The half-width used.
+    variance_bound_ : float
+        The bound of Theorem 2' on the variance of the uniformly weighted slope. It is very loose.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        The number of columns seen.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The columns' names, if X had any.
+
+    References
+    ----------
+    Spiegelman, C. (1979). On estimating the slope of a straight line when both variables are
+    subject to error. *Annals of Statistics* 7, 201-206.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import CharacteristicFunctionSlope
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> X, y = make_additive(50_000, coef=[2.0], latent="exponential", random_state=0)
+    >>> model = CharacteristicFunctionSlope().fit(X, y)
+    >>> model.naive_coef_.round(1), model.coef_.round(1), round(model.x_error_variance_, 1)
+    (array([1.3]), array([2.]), 0.5)
+    """
+
+    def __init__(
+        self,
+        *,
+        feature: int | str = 0,
+        method: str = "characteristic",
+        weighting: str = "auto",
+        region: float | str = "auto",
+        min_modulus: float = 0.05,
+        slope_bounds: tuple[float, float] | None = None,
+        pilot_fraction: float | None = None,
+        predict_from: str = "true",
+        cov_type: str | None = "jackknife",
+        random_state: Any = None,
+    ) -> None:
+        self.feature = feature
+        self.method = method
+        self.weighting = weighting
+        self.region = region
+        self.min_modulus = min_modulus
+        self.slope_bounds = slope_bounds
+        self.pilot_fraction = pilot_fraction
+        self.predict_from = predict_from
+        self.cov_type = cov_type
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The noisy predictor, and any exact covariates.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts: weight 3 equals three copies of the row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        options = self._options()
+        data = read_data(X, y, sample_weight)
+        feature = data.columns.position(self.feature, "feature")
+        noisy = np.arange(data.columns.count) == feature
+        design = make_design(scan(data).moments, data.columns.labels, noisy)
+        problem = unidentified(design)
+        if problem is None:
+            units = standardise(design, options.bounds)
+            fit = solve_slope(data.rows, units, options)
+        else:
+            units, fit = None, SlopeFit(0.0, (-np.inf, np.inf), notes=[problem])
+        notes = list(fit.notes)
+        self._store(self._state(data, design, feature, units, fit, notes), notes)
+        return self
+
+    def _options(self) -> Options:
+        check_choice(self.method, "method", ("characteristic", "moment_generating"))
+        check_choice(self.weighting, "weighting", ("auto", "uniform", "optimal"))
+        check_choice(self.predict_from, "predict_from", PREDICT_FROM)
+        check_choice(self.cov_type, "cov_type", ("jackknife", None))
+        automatic = isinstance(self.region, str) and self.region == "auto"
+        bounds, fraction, seed = None, None, 0
+        if self.slope_bounds is not None:
+            ends = read_numbers(self.slope_bounds, "slope_bounds")
+            if ends.shape != (2,) or not ends[0] < ends[1]:
+                raise ValueError(f"slope_bounds must be (low, high); got {self.slope_bounds!r}.")
+            bounds = float(ends[0]), float(ends[1])
+        if self.pilot_fraction is not None:
+            fraction = check_between(self.pilot_fraction, "pilot_fraction", 0, 1)
+            seed = int(make_generator(self.random_state).integers(2**63))
+        return Options(
+            self.method,
+            self.weighting,
+            None if automatic else check_between(self.region, "region, if not 'auto',", 0),
+            check_between(self.min_modulus, "min_modulus", 0, 1),
+            bounds,
+            fraction,
+            seed,
+            self.cov_type is not None,
+        )
+
+    def _state(
+        self,
+        data: Data,
+        design: Design,
+        feature: int,
+        units: Standardised | None,
+        fit: SlopeFit,
+        notes: list[Warning],
+    ) -> State:
+        slopes, error = design.least_squares.copy(), np.zeros((len(design.noisy) + 1,) * 2)
+        residual_variance, unit = float(design.residual_moment[0, 0]), 1.0
+        covariance: Callable[[], Array] | None = None
+        if units is not None:
+            unit, r, slopes[-1] = units.slope_unit, units.correlation, fit.slope * units.y_scale
+            share = np.clip(1 - r / fit.slope, 0, 1) if fit.slope else 0.0
+            error[feature, feature] = share * (units.y_scale / unit) ** 2
+            if design.residual_root.any():
+                residual_variance = max(1 - fit.slope * r, 0.0) * units.y_scale**2
+            if fit.refits is not None and design.dof > 0:
+                covariance = partial(jackknife_covariance, data.rows, units, fit)
+        dof = min(N_GROUPS - 1, design.dof)
+        linear = LinearFit(slopes, error, residual_variance, covariance, dof=dof)
+        state = self._linear_state(data, design, linear, notes, data.rows)
+        variance, order = float(error[feature, feature]), 1 if unit > 0 else -1
+        observed = float(design.moments.covariance[feature, feature])
+        low, high = sorted(float(bound * unit) for bound in fit.bounds)
+        state.update(
+            slope_bounds_=(low, high),
+            x_error_variance_=variance,
+            reliability_=1 - variance / observed if variance else 1.0,
+            residual_variance_=residual_variance,
+            identification_pvalue_=fit.identification_pvalue,
+            lack_of_fit_pvalue_=fit.lack_of_fit_pvalue,
+            contrast_slopes_=(fit.curve[0] * unit)[::order],
+            contrast_=fit.curve[1][::order],
+            weighting_=fit.weighting,
+            region_=fit.region,
+            variance_bound_=fit.variance_bound * unit**2,
+            _feature=feature,
+            _error_model=f"Unknown additive error in {design.names[feature]}, independent of its "
+            "true value",
+        )
+        state["_statistics"].update(
+            {
+                "Slope bounds": f"{low:.6g} to {high:.6g}",
+                "Implied reliability": state["reliability_"],
+                "p that true x is normal": fit.identification_pvalue,
+                "p for lack of fit": fit.lack_of_fit_pvalue,
+            }
+        )
+        if units is not None and fit.refits is None and self.cov_type and design.dof > 0:
+            stderrs, products = bound_errors(data.rows, units)
+            state["_fallback"] = {
+                "correlation": units.correlation,
+                "stderrs": stderrs,
+                "bounds": np.array(fit.bounds),
+                "stated": np.array(fit.stated),
+            }
+            state["_fallback_others"] = fit.slope, units.y_scale, products
+        return state
+
+    def _intervals(self, confidence_level: float) -> Array:
+        """Where only the bounds are known, each parameter's range over the slopes within them."""
+        if "_fallback" not in vars(self):
+            return super()._intervals(confidence_level)
+        critical = critical_value(self._naive_dof, confidence_level)
+        slope, y_scale, products = self._fallback_others
+        jacobian, limits = self._jacobian * y_scale, []
+        for end in widened_bounds(critical=critical, **self._fallback):
+            finite = end if np.isfinite(end) else slope
+            variance = np.tensordot([1, -2 * finite, finite**2], products, axes=1)
+            half = critical * np.sqrt(np.abs(quadratic_forms(jacobian[:, :-1], variance)))
+            moved = np.where(jacobian[:, -1] != 0, end - slope, 0) * jacobian[:, -1]
+            limits += [moved - half, moved + half]
+        result = self._params()[0, :, None] + np.column_stack(
+            [np.min(limits, 0), np.max(limits, 0)]
+        )
+        result[self._null.any(axis=1)] = np.nan
+        return result[None]

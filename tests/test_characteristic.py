@@ -1,0 +1,222 @@
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
+from slope_designs import TARGETS, draw
+from support import assert_covers, covers, params
+
+from sklearn_eiv import CharacteristicFunctionSlope
+from sklearn_eiv.exceptions import ErrorModelWarning, IdentificationWarning
+
+quiet = pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.IdentificationWarning")
+
+
+def literal_ratio(x, y, t1, t2, unit):
+    def phi(a, b):
+        return np.exp(unit * (a[..., None] * x + b[..., None] * y)).mean(axis=-1)
+
+    return phi(t1, t2) / (phi(t1, 0 * t1) * phi(0 * t2, t2))
+
+
+@pytest.mark.parametrize(("method", "unit"), [("characteristic", 1j), ("moment_generating", 1)])
+def test_equals_the_papers_integral_over_the_rows(method, unit):
+    X, y = draw("exponential", 0, n=300)
+    model = CharacteristicFunctionSlope(
+        method=method, weighting="uniform", region=0.6, cov_type=None
+    )
+    model.fit(X, y)
+    units, x, y = y.std() / X.std(), (X[:, 0] - X.mean()) / X.std(), (y - y.mean()) / y.std()
+    nodes, weights = np.polynomial.legendre.leggauss(14)
+    t1, t2 = np.meshgrid(0.6 * nodes, 0.6 * nodes)
+
+    def integral(values):
+        return weights @ np.abs(values) ** 2 @ weights * 0.36
+
+    def mirrored(b):
+        return literal_ratio(x, y, b * t2, t1 / b, unit)
+
+    def contrast(b):
+        return integral(literal_ratio(x, y, t1, t2, unit) - mirrored(b))
+
+    r = x @ y / 300
+    best = optimize.minimize_scalar(contrast, bounds=(r, 1 / r), options={"xatol": 1e-10}).x
+    assert_allclose(model.slope_bounds_, [r * units, units / r])
+    assert_allclose(model.coef_, best * units, rtol=1e-4)
+    assert_allclose(
+        model.contrast_[::20],
+        [contrast(b / units) for b in model.contrast_slopes_[::20]],
+        rtol=1e-2,
+    )
+    if unit == 1j:
+        edge, slopes = np.array(0.6), np.geomspace(r, 1 / r, 9)
+        modulus = min(
+            abs(np.exp(1j * edge * b * x).mean() * np.exp(1j * edge / b * y).mean()) for b in slopes
+        )
+        information = integral((mirrored(best + 1e-5) - mirrored(best - 1e-5)) / 2e-5)
+        bound = 36 * 1.2**2 / (modulus**2 * information) / 300 * units**2
+        assert_allclose(model.variance_bound_, bound, rtol=1e-2)
+
+
+@quiet
+@pytest.mark.parametrize("latent", TARGETS)
+def test_error_and_choice_of_weighting(latent):
+    """A short form of benchmarks/slope_designs.py. The error of 80 runs is good to 8%."""
+    rng, model = np.random.default_rng(0), CharacteristicFunctionSlope(cov_type=None)
+    slopes = [model.fit(*draw(latent, rng)).coef_[0] for _ in range(80)]
+    assert np.sqrt(np.mean((np.array(slopes) - 2) ** 2)) < TARGETS[latent] * 1.16
+    assert model.weighting_ == ("optimal" if latent in ("uniform", "bimodal") else "uniform")
+
+
+@quiet
+def test_intervals_cover_on_sorted_rows_with_a_covariate():
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(150):
+        covariate = rng.random(1000) < 0.3
+        true = rng.exponential(1 + covariate) + covariate
+        X = np.column_stack([covariate, true + rng.normal(0, 0.6, 1000)])
+        y = 1 + 3 * covariate - 2 * true + rng.normal(0, 0.8, 1000)
+        order = np.argsort(y)
+        model = CharacteristicFunctionSlope(feature=1).fit(X[order], y[order])
+        hits.append(covers(model.conf_int(), [1, 3, -2]))
+    assert_covers(hits)
+
+
+@pytest.mark.parametrize("weighting", ["uniform", "optimal"])
+@pytest.mark.parametrize("method", ["characteristic", "moment_generating"])
+def test_consistent_with_skewed_and_laplace_errors(method, weighting):
+    rng, n = np.random.default_rng(0), 200_000
+    true = rng.beta(1, 3, n) * 5
+    x, y = true + 0.5 * (rng.gamma(4, 0.5, n) - 2), 2 * true + rng.laplace(0, 0.5, n)
+    model = CharacteristicFunctionSlope(method=method, weighting=weighting).fit(x[:, None], y)
+    assert abs(model.coef_[0] - 2) < min(4 * model.coef_stderr_[0], 0.03)
+    assert_allclose([model.x_error_variance_, model.residual_variance_], [0.25, 0.5], atol=0.06)
+    assert_allclose(model.reliability_, true.var() / x.var(), atol=0.02)
+
+
+@quiet
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+def test_moment_generating_function_does_not_overflow():
+    rng = np.random.default_rng(0)
+    true = rng.standard_cauchy(100_000)
+    X, y = (true + rng.normal(size=100_000))[:, None], 2 * true + rng.normal(size=100_000)
+    model = CharacteristicFunctionSlope(method="moment_generating").fit(X, y)
+    assert_allclose(model.coef_, 2, atol=0.01)
+
+
+def test_normal_x_falls_back_on_the_bounds():
+    rng, fallbacks = np.random.default_rng(0), 0
+    for _ in range(60):
+        true = rng.normal(5, 1, 1000)
+        X, y = true + rng.exponential(0.6, 1000) - 0.6, 2 * true + rng.laplace(0, 0.4, 1000)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model = CharacteristicFunctionSlope().fit(X[:, None], y)
+        if model.identification_pvalue_ <= 0.01:
+            continue
+        fallbacks += 1
+        assert caught[0].category is IdentificationWarning
+        assert "cannot be told from normal" in str(caught[0].message)
+        (low, high), limits = model.slope_bounds_, model.conf_int()
+        assert_allclose(model.coef_, model.naive_coef_)
+        assert low - 0.15 < limits[1, 0] < low and high < limits[1, 1] < high + 0.15
+        assert covers(limits, [0, 2]).all()
+        assert np.isnan(model.coef_stderr_).all()
+        assert_array_equal(model.summary().lower, limits[:, 0])
+    assert fallbacks >= 0.9 * 60
+
+
+def test_zero_slope_rule_warns_and_gives_bounds():
+    rng = np.random.default_rng(0)
+    true = rng.exponential(size=2000)
+    X, noise = (true + rng.normal(0, 0.5, 2000))[:, None], rng.normal(size=2000)
+    with pytest.warns(IdentificationWarning, match="weak real slope"):
+        weak = CharacteristicFunctionSlope().fit(X, 0.12 * true + noise)
+        none = CharacteristicFunctionSlope().fit(
+            X, noise - np.polyfit(X[:, 0], noise, 1)[0] * X[:, 0]
+        )
+    assert weak.coef_[0] == 0
+    assert 0 < weak.conf_int()[1, 0] < 0.12 < weak.conf_int()[1, 1] < np.inf
+    assert_array_equal(none.conf_int()[1], [-np.inf, np.inf])
+
+
+@pytest.mark.filterwarnings("ignore:The contrast stays far")
+def test_stated_bounds():
+    X, y = draw("exponential", 0)
+    free = CharacteristicFunctionSlope().fit(X, y)
+    model = CharacteristicFunctionSlope(slope_bounds=(-3, -1)).fit(X, -y)
+    assert_allclose(model.slope_bounds_, (-3, -1))
+    assert_allclose(model.contrast_slopes_[[0, -1]], (-3, -1))
+    assert_allclose(model.coef_, -free.coef_, atol=0.03)
+    assert_allclose(model.set_params(slope_bounds=(0, np.inf)).fit(X, y).coef_, free.coef_)
+    with pytest.warns(IdentificationWarning, match="end of the bounds"):
+        assert_allclose(model.set_params(slope_bounds=(1, 1.7)).fit(X, y).coef_, 1.7)
+
+
+def test_errors_that_depend_on_x_are_reported():
+    rng = np.random.default_rng(0)
+    true = rng.uniform(0, 4, 5000)
+    with pytest.warns(ErrorModelWarning, match="far from zero"):
+        CharacteristicFunctionSlope().fit(
+            rng.normal(true, 0.3)[:, None], rng.normal(2 * true, 0.1 + true**2 / 8)
+        )
+
+
+def test_region_obeys_the_modulus_bound():
+    X, y = draw("uniform", 0)
+    with pytest.warns(UserWarning, match="min_modulus"):
+        model = CharacteristicFunctionSlope(region=3, min_modulus=0.3, cov_type=None).fit(X, y)
+    x, y = (X - X.mean()) / X.std(), (y - y.mean()) / y.std()
+    corner = abs(np.exp(1j * model.region_ * x).mean() * np.exp(1j * model.region_ * y).mean())
+    assert 0.3 <= corner < 0.45
+
+
+def test_only_the_pilot_is_random():
+    X, y = draw("exponential", 0, n=3000)
+    first, second = (CharacteristicFunctionSlope(random_state=seed).fit(X, y) for seed in (0, 1))
+    assert_array_equal(first.conf_int(), second.conf_int())
+    pilots = [
+        CharacteristicFunctionSlope(pilot_fraction=0.2, random_state=seed).fit(X, y).coef_[0]
+        for seed in (0, 0, 1)
+    ]
+    assert pilots[0] == pilots[1] != pilots[2]
+    assert_allclose(pilots, first.coef_[0], atol=0.06)
+    with pytest.raises(ValueError, match="fewer than 10 rows"):
+        CharacteristicFunctionSlope(pilot_fraction=0.001).fit(X, y)
+
+
+@quiet
+def test_counts_shrink_the_jackknife_as_repeats_do():
+    X, y = draw("exponential", 0)
+    once, fourfold = (CharacteristicFunctionSlope().fit(X, y, np.full(1000, w)) for w in (1, 4))
+    assert_allclose(params(fourfold), params(once))
+    assert_allclose(fourfold.coef_stderr_, once.coef_stderr_ / 2, rtol=0.02)
+
+
+def test_memory_does_not_grow_with_the_rows():
+    peaks = []
+    for n in 30_000, 300_000:
+        X, y = draw("exponential", 0, n)
+        tracemalloc.start()
+        CharacteristicFunctionSlope().fit(X, y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.1 * peaks[0]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"region": "wide"},
+        {"region": 0},
+        {"min_modulus": 1},
+        {"slope_bounds": (2, 1)},
+        {"pilot_fraction": 1},
+        {"feature": 3},
+    ],
+    ids=str,
+)
+def test_bad_options_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        CharacteristicFunctionSlope(**options).fit(*draw("exponential", 0))
