@@ -6,6 +6,8 @@ from ._estimators.berkson import BerksonPolynomialRegressor
 from ._estimators.characteristic import CharacteristicFunctionSlope
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
 from ._estimators.orthogonal import OrthogonalEIVRegressor
+from ._estimators.scatter import IntrinsicScatterRegressor
+from ._estimators.york import YorkRegressor
 
 __version__ = "0.1.0"
 
@@ -13,8 +15,10 @@ __all__ = [
     "AdditiveEIVRegressor",
     "BerksonPolynomialRegressor",
     "CharacteristicFunctionSlope",
+    "IntrinsicScatterRegressor",
     "MultiplicativeEIVRegressor",
     "OrthogonalEIVRegressor",
+    "YorkRegressor",
     "datasets",
     "exceptions",
     "noise",

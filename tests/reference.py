@@ -41,3 +41,12 @@ def check(answer, **got):
         allowed = np.add(tolerance["atol"], tolerance["rtol"] * np.abs(expected))
         assert np.shape(value) == expected.shape, name
         assert (np.abs(value - expected) <= allowed).all(), (name, value, expected)
+
+
+def error_bars(case, table):
+    """A case's per-row errors, as arguments of fit."""
+    errors = case["errors"]
+    if "weight_x" in table:
+        return {"x_error_std": table["weight_x"] ** -0.5, "y_error_std": table["weight_y"] ** -0.5}
+    bars = {"x_error_std": table[errors["sd_x"]], "y_error_std": table[errors["sd_y"]]}
+    return {**bars, "xy_error_corr": table[errors["corr"]]} if errors["corr"] else bars

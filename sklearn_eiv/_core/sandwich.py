@@ -69,4 +69,4 @@ def _least_squares_scores(design: Design, block: Block) -> tuple[Array, Array]:
 
 def row_products(left: Array, right: Array) -> Array:
     """Each row's outer product, flattened."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])

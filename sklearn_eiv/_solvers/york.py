@@ -1,0 +1,112 @@
+"""York's fit: the relation nearest to all rows, each measured by its own error covariance."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from .._core.blocks import Rows
+from .._core.design import unidentified
+from .._core.linalg import Array
+from .._core.newton import Minimum, inverse_information, minimise, not_converged
+from ..exceptions import IdentificationWarning
+from .frame import Frame
+from .york_objective import across, chi_square, chi_square_sums, normalise
+from .york_search import search_sample, starting_relations, survey_errors
+
+
+@dataclass(frozen=True)
+class YorkFit:
+    """A solution. ``identified`` is False when it is merely least squares."""
+
+    level: float
+    slopes: Array
+    chi2: float
+    information: Array  # sum of z z' / v at the estimated true values: York's and ODR's matrix
+    hessian: Array  # half that of the chi-square
+    meat: Array  # the sum of the scores' outer products
+    n_iter: int
+    identified: bool
+    notes: list[Warning]
+
+
+def solve_york(rows: Rows, frame: Frame, max_iter: int, tol: float, absolute: bool) -> YorkFit:
+    """Find the global minimum."""
+    design = frame.design
+    precision, census = rows.sum(partial(survey_errors, frame))
+    frame = replace(frame, least_variance=1e-24 * design.n / precision)
+    problem = unidentified(design)
+    best = Minimum(frame.least_squares(), 0.0, 1, True)
+    if problem is None and design.residual_root.any():
+        best = _search(rows, frame, census, max_iter, tol)
+    if abs(normalise(frame, best.point)[-1]) < 1e-8:
+        problem = IdentificationWarning(
+            "The best fit is vertical: it gives y no part in the relation. The coefficients are "
+            "the uncorrected ones, with no standard errors."
+        )
+        best = replace(best, point=frame.least_squares(), converged=True)
+    # With y's own coefficient at 1, the sums are in the units of the inner parameters.
+    relation = best.point / best.point[-1] * frame.y_scale
+    final = replace(frame, least_variance=frame.least_variance * frame.y_scale**2)
+    chi2, gradient, hessian, information, meat = rows.sum(
+        partial(chi_square_sums, final, relation, True)
+    )
+    notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter)]
+    if problem is None and design.dof > 0:
+        scale = max(chi2 / design.dof, float(absolute))
+        notes += _nearly_vertical(
+            frame, relation, scale, across(frame, relation, gradient, hessian)[1]
+        )
+    return YorkFit(
+        *frame.parameters(-best.point[:-1] / best.point[-1]),
+        float(chi2) if design.residual_root.any() else 0.0,
+        information,
+        hessian[:-1, :-1],
+        meat,
+        best.n_iter,
+        problem is None,
+        notes if problem is None else [problem, *notes],
+    )
+
+
+def _search(rows: Rows, frame: Frame, census: Array, max_iter: int, tol: float) -> Minimum:
+    sample = search_sample(rows, frame, census)
+    descend = partial(minimise, max_iter=max_iter, relative=True, project=partial(normalise, frame))
+    on_sample = partial(chi_square, sample, frame)
+    whole = len(sample) == frame.design.moments.count
+    found = [
+        descend(on_sample, start, tol=tol if whole else 1e-4)
+        for start in starting_relations(sample, frame)
+    ]
+    found.sort(key=lambda minimum: minimum.value)
+    if whole:
+        return found[0]
+    # Sampling error can change the order of minima that are close in value.
+    rivals: list[Array] = []
+    for minimum in found:
+        direction = minimum.point[frame.n_exact :]
+        is_new = all(abs(direction @ other[frame.n_exact :]) < 1 - 1e-4 for other in rivals)
+        if is_new and minimum.value <= 3 * found[0].value:
+            rivals.append(minimum.point)
+    polished = (descend(partial(chi_square, rows, frame), start, tol=tol) for start in rivals)
+    return min(polished, key=lambda minimum: minimum.value)
+
+
+def _nearly_vertical(frame: Frame, relation: Array, scale: float, hessian: Array) -> list[Warning]:
+    """A warning, if the fit is very steep and its sign is in doubt."""
+    if abs(normalise(frame, relation)[-1]) > 0.2:
+        return []
+    if relation[-1] ** 2 > 3.84 * scale * inverse_information(hessian)[-1, -1]:
+        return []
+    return [
+        IdentificationWarning(
+            "A vertical fit is nearly as good as this one, so the data do not bound the "
+            "coefficients at the 95% level. Do not rely on the estimate or its standard errors."
+        )
+    ]
+
+
+def york_covariance(fit: YorkFit, robust: bool, factor: float) -> Array:
+    """York's covariance or the sandwich, times a factor."""
+    if not robust:
+        return factor * inverse_information(fit.information)
+    bread = inverse_information(fit.hessian)
+    return factor * bread @ fit.meat @ bread

@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import check, error_bars, load_case, xy
+from scipy import optimize, stats
+from support import assert_covers, covers, params
+
+from sklearn_eiv import AdditiveEIVRegressor, IntrinsicScatterRegressor
+from sklearn_eiv.datasets import make_additive
+from sklearn_eiv.exceptions import ErrorModelError
+
+
+@pytest.mark.parametrize("case_id", ["tully_fisher_scatter", "hogg_scatter_correlated"])
+def test_reference(case_id):
+    case, table = load_case(case_id)
+    model = IntrinsicScatterRegressor().fit(*xy(case, table), **error_bars(case, table))
+    check(
+        case,
+        params=params(model),
+        scatter_sd=model.scatter_std_,
+        true_x_mean=model.latent_mean_[0],
+        true_x_sd=np.sqrt(model.latent_covariance_[0, 0]),
+        log_likelihood=model.log_likelihood_,
+    )
+
+
+def draw(rng, n=500, scatter=0.7):
+    true = rng.exponential(size=n)
+    x_std, y_std = rng.uniform(0.2, 1, n), rng.uniform(0.1, 0.5, n)
+    y = rng.normal(2 * true + rng.normal(0, scatter, n), y_std)
+    return rng.normal(true, x_std)[:, None], y, {"x_error_std": x_std, "y_error_std": y_std}
+
+
+def joint_normal(theta):
+    """The mean and covariance of true (x0, x1, x2, y), from 14 plain parameters."""
+    linear, root = np.column_stack([np.eye(3), theta[1:4]]), np.zeros((3, 3))
+    root[np.tril_indices(3)] = theta[8:]
+    return theta[5:8] @ linear + [0, 0, 0, theta[0]], linear.T @ root @ root.T @ linear + np.diag(
+        [0, 0, 0, theta[4] ** 2]
+    )
+
+
+def row_likelihoods(theta, points, cov):
+    mean, total = joint_normal(theta)
+    solved = np.linalg.solve(total + cov, (points - mean)[:, :, None])[:, :, 0]
+    return (
+        -(((points - mean) * solved).sum(axis=1) + np.linalg.slogdet(2 * np.pi * (total + cov))[1])
+        / 2
+    )
+
+
+def test_equals_numerical_derivatives_of_the_plain_likelihood():
+    rng = np.random.default_rng(0)
+    true = rng.normal(size=(80, 3)) + rng.normal(size=(80, 1))
+    roots = 0.25 * rng.normal(size=(80, 4, 4)) * [[1], [0], [1], [1]]
+    cov = roots @ roots.swapaxes(1, 2)
+    points = np.column_stack([true, 1 + true @ [1, -1, 2] + rng.normal(size=80)])
+    points += (roots @ rng.normal(size=(80, 4, 1)))[:, :, 0]
+    X, y = points[:, :3], points[:, 3]
+    model = IntrinsicScatterRegressor().fit(X, y, error_cov=cov)
+    root = np.linalg.cholesky(model.latent_covariance_)[np.tril_indices(3)]
+    theta = np.concatenate([params(model), [model.scatter_std_], model.latent_mean_, root])
+
+    def scores(at):
+        steps = 1e-4 * np.eye(14)
+        return (
+            np.array(
+                [
+                    row_likelihoods(at + h, points, cov) - row_likelihoods(at - h, points, cov)
+                    for h in steps
+                ]
+            )
+            / 2e-4
+        )
+
+    assert_allclose(model.log_likelihood_, row_likelihoods(theta, points, cov).sum())
+    assert_allclose(scores(theta).sum(axis=1), 0, atol=1e-4)
+    hessian = np.array(
+        [(scores(theta + h) - scores(theta - h)).sum(axis=1) for h in 1e-4 * np.eye(14)]
+    )
+    inverse = np.linalg.inv(-hessian / 2e-4)
+    assert_allclose(model.covariance_, inverse[:4, :4] * 80 / 76, rtol=1e-3, atol=1e-7)
+    sandwich = inverse @ scores(theta) @ scores(theta).T @ inverse
+    robust = IntrinsicScatterRegressor(cov_type="robust").fit(X, y, error_cov=cov)
+    assert_allclose(robust.covariance_, sandwich[:4, :4] * 80 / 76, rtol=1e-3, atol=1e-7)
+
+    mean, total = joint_normal(theta)
+    posterior = mean + (total @ np.linalg.solve(total + cov, (points - mean)[:, :, None]))[:, :, 0]
+    assert_allclose(model.estimate_latent(X, y, error_cov=cov), posterior[:, :3], atol=1e-8)
+
+    for end in model.scatter_conf_int():
+        profile = optimize.minimize(
+            lambda rest, end=end: -row_likelihoods(np.insert(rest, 4, end), points, cov).sum(),
+            np.delete(theta, 4),
+        )
+        assert_allclose(
+            np.sqrt(2 * (profile.fun + model.log_likelihood_)), stats.t.ppf(0.975, 76), rtol=2e-3
+        )
+
+
+def test_constant_errors_give_the_moment_estimator():
+    X, y = make_additive(300, coef=[1, -2], x_error_variance=[0.3, 0.1], random_state=0)
+    model = IntrinsicScatterRegressor(x_error_variance=[0.3, 0.1], y_error_variance=0.2).fit(X, y)
+    moments = AdditiveEIVRegressor(x_error_variance=[0.3, 0.1]).fit(X, y)
+    assert_allclose(params(model), params(moments), rtol=1e-8)
+    assert_allclose(model.scatter_std_**2, moments.residual_variance_ - 0.2, rtol=1e-8)
+
+
+def test_unbiased_and_covering_with_skewed_true_x():
+    rng, slopes, hits = np.random.default_rng(0), [], []
+    for _ in range(200):
+        X, y, errors = draw(rng)
+        model = IntrinsicScatterRegressor(cov_type="robust").fit(X, y, **errors)
+        slopes.append(model.coef_[0])
+        hits.append(covers(np.vstack([model.conf_int(), model.scatter_conf_int()]), [0, 2, 0.7]))
+    assert np.mean(slopes) == pytest.approx(2, abs=0.02)
+    assert_covers(hits)
+
+
+def test_scatter_interval_behaves_at_zero():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(100):
+        X, y, errors = draw(rng, n=100, scatter=0)
+        model = IntrinsicScatterRegressor().fit(X, y, **errors)
+        found.append([model.scatter_std_, *model.scatter_conf_int(), model.coef_stderr_[0]])
+    estimate, low, high, stderr = np.transpose(found)
+    assert 0.3 < np.mean(estimate == 0) < 0.8
+    assert np.mean(low == 0) > 0.92
+    assert ((low <= estimate) & (estimate < high) & (high < 1.2) & (stderr > 0)).all()
+
+
+def test_a_few_useless_rows_are_no_error_but_impossible_bars_are():
+    X, y, errors = draw(np.random.default_rng(0))
+    X, before = X.copy(), IntrinsicScatterRegressor().fit(X, y, **errors).coef_
+    errors["x_error_std"][:5] = 1000
+    assert_allclose(IntrinsicScatterRegressor().fit(X, y, **errors).coef_, before, atol=0.03)
+    with pytest.raises(ErrorModelError, match="'x0'"):
+        IntrinsicScatterRegressor(x_error_variance=4).fit(X, y)
