@@ -1,12 +1,13 @@
 """Regression for predictors that are measured with error, as scikit-learn estimators."""
 
-from . import datasets, exceptions, noise, results, simulation
+from . import datasets, exceptions, inference, inspection, metrics, noise, results, simulation
 from ._estimators.additive import AdditiveEIVRegressor
 from ._estimators.berkson import BerksonPolynomialRegressor
 from ._estimators.characteristic import CharacteristicFunctionSlope
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
 from ._estimators.orthogonal import OrthogonalEIVRegressor
 from ._estimators.scatter import IntrinsicScatterRegressor
+from ._estimators.simex import SimexClassifier, SimexRegressor
 from ._estimators.york import YorkRegressor
 
 __version__ = "0.1.0"
@@ -18,9 +19,14 @@ __all__ = [
     "IntrinsicScatterRegressor",
     "MultiplicativeEIVRegressor",
     "OrthogonalEIVRegressor",
+    "SimexClassifier",
+    "SimexRegressor",
     "YorkRegressor",
     "datasets",
     "exceptions",
+    "inference",
+    "inspection",
+    "metrics",
     "noise",
     "results",
     "simulation",

@@ -24,9 +24,9 @@ from .._input.parameters import MAX_DEGREE, check_between, check_choice, check_i
 from .._solvers.berkson import METHODS, BerksonFit, Options, solve_berkson
 from .._solvers.berkson_curve import Curve, berkson_terms
 from .._solvers.berkson_quadrature import N_NODES, log_likelihood
+from .._solvers.residuals import Residuals
 from .coefficients import coefficient_state, covariance_state
 from .linear import (
-    Residuals,
     checked_covariance,
     common_statistics,
     naive_covariance,
@@ -246,6 +246,7 @@ class BerksonPolynomialRegressor(FormulaRegressor):
             f"method {self.method}",
             "_statistics": common_statistics(design, self.cov_type),
             "_setting": setting,
+            "_feature": setting["feature"],
             "_observed": observed,
             "_naive": naive,
             "_basis": basis[1:, 1:],
@@ -357,6 +358,12 @@ class BerksonPolynomialRegressor(FormulaRegressor):
             powers = expected_powers(t, self._setting["degree"])
             residual = block.y[:, 0] - np.hstack([powers.T, others]) @ self._observed
             variance = self._scatter(powers, fitted)
-            yield Residuals(
-                block, residual, 0 * block.X, variance - self.residual_variance_, variance
-            )
+            excess = variance - self.residual_variance_
+            yield Residuals(block, residual, 0 * block.X, excess, variance, None)
+
+    def _naive_mean(self, X: Array) -> Array:
+        return (self._naive[0] + berkson_terms(X, **self._setting) @ self._naive[1:])[:, None]
+
+    def _point_errors(self, block: Block, feature: int, target: int) -> Array:
+        variance = self.x_error_variance_ * (feature == self._setting["feature"])
+        return np.tile(np.diag([variance, 0.0]), (len(block.X), 1, 1))

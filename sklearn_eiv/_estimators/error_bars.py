@@ -12,7 +12,8 @@ from .._input.constant_errors import describe_covariance
 from .._input.data import Data, read_data, scan
 from .._input.parameters import check_between, check_choice, check_integer
 from .._input.per_row import ROW_ERRORS, read_constant_part, row_error_arguments
-from .linear import LinearFit, LinearRegressor, standardized
+from .._solvers.residuals import standardized
+from .linear import LinearFit, LinearRegressor
 from .regressor import PREDICT_FROM
 from .state import State
 

@@ -2,22 +2,26 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._core.blocks import Block, Partition, Rows
 from .._core.design import Design, not_a_count
-from .._core.linalg import Array, positive_part, quadratic_forms, unit_diagonal
-from .._core.row_errors import row_errors
+from .._core.linalg import Array, quadratic_forms
+from .._core.row_errors import RowErrors, row_errors
 from .._core.sandwich import least_squares_covariance
 from .._input.data import Data
 from .._input.parameters import check_one_description
-from .._solvers.calibration import calibrate
+from .._solvers.calibration import Calibration, calibrate
+from .._solvers.residuals import Residuals
 from ..exceptions import IdentificationWarning
 from .coefficients import NOT_REQUESTED, coefficient_state, covariance_state
 from .regressor import FormulaRegressor
 from .state import State, column_state
+
+UNDETERMINED = "the data leave some parameter undetermined, or would without one of the rows."
 
 
 @dataclass(frozen=True)
@@ -32,23 +36,13 @@ class LinearFit:
     dof: float | None = None  # of Student's t, if not n - k
 
 
-@dataclass(frozen=True)
-class Residuals:
-    """One target's residuals in a block, and what the errors do to them."""
-
-    block: Block  # its X holds the terms
-    residual: Array
-    pull: Array  # (rows, terms): minus the covariance of the terms' errors with the residual
-    excess: Array  # what the terms' errors add to the residual's variance
-    variance: Array  # the residual's variance
-
-
 def checked_covariance(
     design: Design,
     cov_type: str | None,
     compute: Callable[[], Array] | str | None,
     size: int,
     notes: list[Warning],
+    failure: str = UNDETERMINED,
 ) -> Array | str:
     """Compute a covariance if it is wanted and exists. What does not exist is NaN."""
     if cov_type is None:
@@ -59,10 +53,7 @@ def checked_covariance(
             covariance = compute if isinstance(compute, str) else compute()
             if isinstance(covariance, str) or np.isfinite(covariance).all():
                 return covariance
-            problem = IdentificationWarning(
-                "There are no standard errors: the data leave some parameter undetermined at this "
-                "estimate, or would without one of the rows."
-            )
+            problem = IdentificationWarning(f"There are no standard errors: {failure}")
         notes.append(problem)
     return np.full((size, size), np.nan)
 
@@ -175,15 +166,16 @@ class LinearRegressor(FormulaRegressor):
     def _is_naive(self, x_error_std: Array | None) -> bool:
         return x_error_std is None and self.predict_from == "observed"
 
-    def _calibrate(self, X: Array, x_error_std: Array) -> Any:
-        latent, scale = unit_diagonal(self.latent_covariance_)
-        latent = positive_part(latent) * scale * scale[:, None]
-        coef = np.atleast_2d(self.coef_)
-        return calibrate(X, x_error_std, self.latent_mean_, latent, self._observed_covariance, coef)
+    def _calibrate(self, X: Array, x_error_std: Array) -> Calibration:
+        moments = self.latent_mean_, self.latent_covariance_, self._observed_covariance
+        return calibrate(X, x_error_std, *moments, np.atleast_2d(self.coef_))
+
+    def _naive_mean(self, X: Array) -> Array:
+        return self._terms(X) @ np.atleast_2d(self.naive_coef_).T + self.naive_intercept_
 
     def _mean(self, X: Array, x_error_std: Array | None = None) -> Array:
         if self._is_naive(x_error_std):
-            return self._terms(X) @ np.atleast_2d(self.naive_coef_).T + self.naive_intercept_
+            return self._naive_mean(X)
         if x_error_std is not None and x_error_std.any():
             X = self._calibrate(X, x_error_std).latent
         return self._terms(X) @ np.atleast_2d(self.coef_).T + self.intercept_
@@ -261,16 +253,17 @@ class LinearRegressor(FormulaRegressor):
                 -product[:-1].T,
                 variance - self._error_factor * errors.diagonal()[-1],
                 variance + self._scatter_variance,
+                partial(_x_error_total, errors, self._error_factor),
             )
 
+    def _point_errors(self, block: Block, feature: int, target: int) -> Array:
+        """The error covariance of one column and one target in each row, ``(rows, 2, 2)``."""
+        p = len(self.term_names_)
+        chosen = [*range(p), p + target]
+        constant = self._constant_beside(block.errors, strict=False)[np.ix_(chosen, chosen)]
+        errors = row_errors(block, constant / self._error_factor)
+        return self._error_factor * errors.transformed(np.eye(p + 1)[:, [feature, p]])
 
-def latent_values(part: Residuals) -> Array:
-    """Remove from each row the part of its errors that its residual reveals."""
-    ratio = np.divide(part.residual, part.variance, where=part.variance > 0, out=0 * part.residual)
-    return part.block.X + part.pull * ratio[:, None]
 
-
-def standardized(part: Residuals) -> Array:
-    """Divide each residual by its standard deviation under the model."""
-    std = np.sqrt(np.maximum(part.variance, 0))
-    return np.divide(part.residual, std, where=std > 0, out=0 * part.residual)
+def _x_error_total(errors: RowErrors, factor: float, weight: Array) -> Array:
+    return factor * errors.total(weight)[:-1, :-1]

@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.blocks import Partition, Rows
+from .._core.blocks import Block, Partition, Rows
 from .._core.design import Design
 from .._core.linalg import Array
 from .._core.monomials import monomial_names, monomial_powers, monomials
 from .._core.row_errors import joint_covariance
 from .._input.constant_errors import describe_covariance, read_covariance
 from .._input.data import Data
-from .._input.noise_laws import read_laws, read_noise_share
+from .._input.noise_laws import check_one_kind, read_laws, read_noise_share
 from .._input.parameters import (
     MAX_DEGREE,
     MAX_TERMS,
@@ -32,7 +32,8 @@ from .._solvers.multiplicative import (
     solve_multiplicative,
     term_moments,
 )
-from .linear import LinearFit, Residuals
+from .._solvers.residuals import Residuals
+from .linear import LinearFit
 from .moment import SECOND_PASS, ErrorModel, MomentRegressor, corrected_state
 from .state import State
 
@@ -233,12 +234,7 @@ class MultiplicativeEIVRegressor(MomentRegressor):
         self, share: Array, additive: Array, labels: list[str], by_model: bool
     ) -> None:
         source = "noise_variance" if self.noise is None else "noise"
-        both = np.flatnonzero(share.diagonal() * additive.diagonal())
-        if both.size:
-            raise ValueError(
-                f"{source} and x_error_variance both describe the error of column "
-                f"{labels[both[0]]!r}: give each column one kind."
-            )
+        check_one_kind(share, additive, labels, source, "x_error_variance")
         if self.degree > 1 and (additive.any() or (self.noise is None and share.any())):
             raise ValueError(
                 "degree above 1 needs higher moments of the errors, so it takes a noise law, and "
@@ -320,4 +316,16 @@ class MultiplicativeEIVRegressor(MomentRegressor):
                 pull=part.pull + pull,
                 excess=part.excess + added,
                 variance=part.variance + added,
+                error_total=partial(_error_total, part, self._noise_share),
             )
+
+    def _point_errors(self, block: Block, feature: int, target: int) -> Array:
+        errors = super()._point_errors(block, feature, target)
+        errors[:, 0, 0] += self._noise_share[feature, feature] * block.X[:, feature] ** 2
+        return errors
+
+
+def _error_total(additive: Residuals, share: Array, weight: Array) -> Array:
+    terms = additive.block.X
+    assert additive.error_total is not None
+    return additive.error_total(weight) + (terms.T * weight) @ terms * share

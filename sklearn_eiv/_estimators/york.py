@@ -13,10 +13,11 @@ from .._input.data import Data
 from .._input.parameters import check_flag
 from .._solvers.corrected import has_room
 from .._solvers.frame import Frame, typical_error
+from .._solvers.residuals import latent_values
 from .._solvers.york import solve_york, york_covariance
 from ..exceptions import ErrorModelWarning
 from .error_bars import ErrorBarRegressor
-from .linear import LinearFit, latent_values
+from .linear import LinearFit
 from .state import State
 
 

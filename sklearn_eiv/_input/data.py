@@ -18,7 +18,7 @@ from .._core.moments import Moments, compute_moments, merge_moments
 from .._core.row_errors import row_errors
 from .columns import Columns
 from .per_row import check_block, check_joint_correlations, given, read_per_row
-from .tables import Table, check_aligned, check_finite, is_frame, read_table
+from .tables import Table, check_aligned, check_finite, column_names, is_frame, read_table
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,19 @@ def read_x(X: Any) -> Table:
     return table
 
 
+def refuse_lazy(X: Any) -> None:
+    """Loading a lazy collection could exhaust memory, so that is left to the user."""
+    if is_lazy(X):
+        raise TypeError("X is a Dask collection, and this call needs all rows. Call X.compute().")
+
+
+def check_column_names(X: Any) -> None:
+    """Refuse in ``fit`` the names that scikit-learn would refuse when predicting."""
+    names = column_names(X)
+    if is_frame(X) and (names is None or len(set(names)) < len(names)):
+        validate_data(BaseEstimator(), X, skip_check_array=True)
+
+
 def read_data(
     X: Any,
     y: Any,
@@ -81,18 +94,13 @@ def read_data(
     rows: Rows
     if is_lazy(X):
         if not allow_lazy:
-            raise TypeError(
-                "X is a lazy collection, which this call cannot take. Call X.compute() first, or "
-                "fit a multiplicative, additive, orthogonal or York estimator."
-            )
+            refuse_lazy(X)
         X, y_table = no_rows(X), read_table(no_rows(y) if is_lazy(y) else y, "y")
         x_table, rows = read_x(X), LazyRows.from_inputs(inputs, _read_partition)
     else:
         x_table, y_table = read_x(X), read_table(y, "y")
         rows = _assemble(x_table, y_table, inputs)
-    if is_frame(X) and x_table.names is None:
-        # scikit-learn refuses names of mixed types when predicting, so refuse them now.
-        validate_data(BaseEstimator(), X, skip_check_array=True)
+    check_column_names(X)
     y_is_2d = len(y_table.shape) == 2
     n_targets = y_table.shape[1] if y_is_2d else 1
     if y_is_2d and not multi_output:

@@ -24,6 +24,16 @@ def read_noise_share(noise_variance: Any, columns: Columns) -> Array:
     return covariance / (1 + covariance)
 
 
+def check_one_kind(share: Array, additive: Array, labels: list[str], *names: str) -> None:
+    """Refuse a column that is given both multiplicative and additive error."""
+    both = np.flatnonzero((share.diagonal() > 0) & (additive.diagonal() > 0))
+    if both.size:
+        raise ValueError(
+            f"{' and '.join(names)} both describe the error of column {labels[both[0]]!r}: give "
+            "each column one kind."
+        )
+
+
 def read_laws(noise: Any, columns: Columns, max_order: int) -> tuple[Array, Array, Array]:
     """Return each column's group (-1 if exact), and the groups' rescaled moments and means."""
     if hasattr(noise, "moment"):

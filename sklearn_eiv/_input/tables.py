@@ -70,6 +70,11 @@ def column_names(value: Any) -> list[str] | None:
     return names if all(isinstance(name, str) for name in names) else None
 
 
+def row_index(value: Any) -> Any:
+    """A pandas object's index, or None."""
+    return value.index if hasattr(value, "iloc") else None
+
+
 def frame_column(frame: Any, position: int) -> Any:
     """One column of a pandas or polars DataFrame."""
     return frame.iloc[:, position] if hasattr(frame, "iloc") else frame.to_series(position)
@@ -81,7 +86,7 @@ def read_table(value: Any, name: str) -> Table:
         return Table(value)
     if sparse.issparse(value):
         raise TypeError(f"{name} is sparse, and dense data is required. Use {name}.toarray().")
-    index = value.index if hasattr(value, "iloc") else None
+    index = row_index(value)
     if is_frame(value):
         columns = [
             _read_series(frame_column(value, j), f"{name} column {label!r}")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.linalg import Array, psd_inverse, quadratic_forms
+from .._core.linalg import Array, positive_part, psd_inverse, quadratic_forms, unit_diagonal
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ def calibrate(
     X: Array, std: Array, mean: Array, latent: Array, observed: Array, coef: Array
 ) -> Calibration:
     """Calibrate rows. ``observed`` is the training covariance, ``coef`` is (targets, columns)."""
+    latent, scale = unit_diagonal(latent)
+    latent = positive_part(latent) * scale * scale[:, None]
     noisy = std.any(axis=0) & (observed.diagonal() > 0)
     exact, centred = ~noisy, X - mean
     precision = np.zeros_like(latent)

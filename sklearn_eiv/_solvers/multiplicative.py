@@ -59,23 +59,30 @@ def solve_multiplicative(
 ) -> tuple[CorrectedFit, Array]:
     """Return the estimate (2.11) and S."""
     error = noise_moment(design, share) + additive
-    restate: Restate = partial(_restate, share, additive)
+    restate: Restate = partial(restate_noise, share, additive)
     fit = solve_corrected(design, error, np.zeros(len(error)), restate, modified=modified)
-    mean, factor = design.moments.mean[:-1], design.moments.factor[:, :-1]
-    std = np.sqrt(np.einsum("ij,ij->j", factor, factor) / design.moments.weight)
-    centred = np.flatnonzero((share.diagonal() > 0) & (np.abs(mean) < 1e-6 * std))
-    if centred.size:
-        fit.notes.append(
-            ErrorModelWarning(
-                f"Noisy column {design.names[centred[0]]!r} looks centred. Multiplicative noise is "
-                "tied to the origin of X, so centring (by StandardScaler, say) makes the "
-                "correction wrong. Fit the columns as they were recorded."
-            )
-        )
+    fit.notes.extend(centred_columns(design, share))
     return fit, error
 
 
-def _restate(share: Array, additive: Array, column: int, multiple: float) -> tuple[str, str]:
+def centred_columns(design: Design, share: Array) -> list[Warning]:
+    """A warning, if a column with multiplicative noise has had its mean taken out."""
+    mean, factor = design.moments.mean[:-1], design.moments.factor[:, :-1]
+    variance = np.einsum("ij,ij->j", factor, factor) / design.moments.weight
+    centred = np.flatnonzero((share.diagonal() > 0) & (mean * mean < 1e-12 * variance))
+    if not centred.size:
+        return []
+    return [
+        ErrorModelWarning(
+            f"Noisy column {design.names[centred[0]]!r} looks centred. Multiplicative noise is "
+            "tied to the origin of X, so centring (by StandardScaler, say) makes the correction "
+            "wrong. Fit the columns as they were recorded."
+        )
+    ]
+
+
+def restate_noise(share: Array, additive: Array, column: int, multiple: float) -> tuple[str, str]:
+    """A `Restate` for either kind of error, once the first two arguments are bound."""
     stated = share[column, column]
     if stated == 0:
         return restate_variance("x_error_variance", additive, column, multiple)

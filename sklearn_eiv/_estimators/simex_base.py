@@ -1,0 +1,336 @@
+"""The course of a SIMEX fit, which the regressor and the classifier share."""
+
+from copy import deepcopy
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import MetaEstimatorMixin
+from sklearn.utils import get_tags
+
+from .._core.design import make_design, unidentified
+from .._core.linalg import Array, psd_root
+from .._core.parallel import run_tasks
+from .._core.random import spawn_seeds
+from .._input.columns import Columns
+from .._input.constant_errors import read_numbers
+from .._input.data import check_column_names, read_data, scan
+from .._input.mixed import numeric_columns
+from .._input.parameters import check_choice, check_integer
+from .._input.simex_errors import SimexErrors, read_simex_errors
+from .._input.tables import Table, column_names, row_index
+from .._solvers.corrected import has_room, no_room
+from .._solvers.extrapolation import EXTRAPOLANTS, extrapolate, monte_carlo_error
+from .._solvers.multiplicative import centred_columns, noise_moment, restate_noise
+from .._solvers.simex import Glm, Noise, stefanski_cook
+from ..exceptions import IdentificationWarning
+from .coefficients import COVARIANCE_NAMES, CoefficientEstimator, covariance_state
+from .linear import checked_covariance, naive_stderr, parameter_maps
+from .refit import final_step, seeded_clone, to_final_step
+from .simex_refits import (
+    Pair,
+    Refitter,
+    as_dense,
+    base_input,
+    base_parameters,
+    fit_in_place,
+    unpenalised_family,
+)
+from .state import State, Unavailable, column_state
+
+NO_COEFFICIENTS = (
+    "the base estimator has no coefficients. Use sklearn_eiv.inference.bootstrap with a statistic, "
+    "such as a prediction."
+)
+NO_FORMULA = (
+    "SIMEX has them only for unpenalised LinearRegression, PoissonRegressor(alpha=0) and binary "
+    "LogisticRegression(C=np.inf). Use sklearn_eiv.inference.bootstrap."
+)
+NEGATIVE = (
+    "a variance extrapolates to below zero. Raise n_repeats, or use "
+    "sklearn_eiv.inference.bootstrap."
+)
+
+
+class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
+    """Subclasses supply `_read_target`."""
+
+    __metadata_request__fit: ClassVar = {"x_error_std": True}
+    __metadata_request__predict: ClassVar = {"x_error_std": True}
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        x_error_variance: Any = None,
+        noise_variance: Any = None,
+        levels: ArrayLike = (0.5, 1.0, 1.5, 2.0),
+        n_repeats: int = 100,
+        extrapolant: str = "quadratic",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.x_error_variance = x_error_variance
+        self.noise_variance = noise_variance
+        self.levels = levels
+        self.n_repeats = n_repeats
+        self.extrapolant = extrapolant
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags, base = super().__sklearn_tags__(), get_tags(self.estimator)
+        # Missing values are the base's business in exact columns, and an error in noisy ones.
+        no_errors = self.x_error_variance is None and self.noise_variance is None
+        tags.input_tags.allow_nan = base.input_tags.allow_nan and no_errors
+        tags.target_tags.positive_only = base.target_tags.positive_only
+        return tags
+
+    def _read_target(self, y: Any) -> Table:
+        raise NotImplementedError
+
+    def _levels(self) -> Array:
+        """The levels in order, after the 0 that stands for the data as given."""
+        check_choice(self.extrapolant, "extrapolant", EXTRAPOLANTS)
+        levels = read_numbers(self.levels, "levels")
+        if levels.ndim != 1 or not (np.isfinite(levels) & (levels >= 0)).all():
+            raise ValueError(f"levels must be a list of numbers above 0; got {self.levels!r}.")
+        levels, needed = np.union1d(levels, [0.0]), 1 if self.extrapolant == "linear" else 2
+        if len(levels) <= needed:
+            raise ValueError(f"The {self.extrapolant} extrapolant needs {needed} levels above 0.")
+        return levels
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_error_std: ArrayLike | None = None,
+    ) -> Self:
+        """Refit the base with more and more noise, and extrapolate to none.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The noisy predictors. Exact columns may hold whatever the base accepts, such as text.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts. They go to the base, or to a Pipeline's last step.
+        x_error_std : array-like of shape (n_samples, n_features), default=None
+            Each cell's additive error standard deviation; 0 means exact. A DataFrame may hold
+            only the noisy columns, by name.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        levels, n_pairs = self._levels(), (check_integer(self.n_repeats, "n_repeats", 1) + 1) // 2
+        if y is None:
+            raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        table, target = base_input(self.estimator, X), self._read_target(y)
+        check_column_names(X)
+        columns = Columns(table.shape[1], column_names(X))
+        tables = {"X": Table(table, None, row_index(X)), "y": target}
+        stated = x_error_std, self.x_error_variance, self.noise_variance
+        errors = read_simex_errors(columns, tables, sample_weight, *stated)
+        numeric = numeric_columns(table, errors.noisy)
+        notes: list[Warning] = []
+        state = {**column_state(columns), **_latent_state(numeric, errors, columns, notes)}
+        *seeds, own = spawn_seeds(self.random_state, n_pairs + 1)
+        naive = seeded_clone(self.estimator, int(own.generate_state(1)[0]))
+        fit_in_place(naive, table, target.values, errors.weight)
+        step = final_step(naive)
+        glm = _glm(step, to_final_step(naive, table), target.values, errors.weight)
+        pairs: list[Pair] = []
+        if errors.noisy.any():
+            refit = Refitter(
+                naive,
+                table,
+                target.values,
+                errors.weight,
+                np.flatnonzero(errors.noisy).tolist(),
+                _noise(numeric, errors),
+                levels[1:],
+                glm if glm is not None and glm.design.dof > 0 else None,
+                keep_models="coef_" not in vars(step),
+            )
+            pairs = run_tasks(refit, seeds, self.n_jobs, "SIMEX" if self.verbose else None)
+        state.update(naive_estimator_=naive, levels_=levels, _extrapolant=self.extrapolant)
+        if hasattr(step, "classes_"):
+            state["classes_"] = step.classes_
+        if hasattr(step, "coef_"):
+            state.update(self._coefficient_state(naive, columns, levels, pairs, notes))
+            state.update(self._inference_state(state, table, glm, pairs, notes))
+            state["_error_model"] = errors.words(columns.labels)
+        else:
+            state["_absent"] = dict.fromkeys(
+                ("coef_", "intercept_", *COVARIANCE_NAMES), NO_COEFFICIENTS
+            )
+        if pairs and "coef_" not in vars(step):
+            by_level = zip(*(pair.models for pair in pairs), strict=True)
+            state["estimators_"] = [[model for two in level for model in two] for level in by_level]
+        else:
+            state["estimator_"] = corrected = deepcopy(naive)
+            if pairs:
+                vars(final_step(corrected)).update(_shaped(step, state["_path_end"]))
+        self._store(state, notes)
+        return self
+
+    def _coefficient_state(
+        self, naive: Any, columns: Columns, levels: Array, pairs: list[Pair], notes: list[Warning]
+    ) -> State:
+        step = final_step(naive)
+        start, names = base_parameters(step), _term_names(naive, columns)
+        path, error = np.tile(start, (len(levels), 1, 1)), np.zeros_like(start)
+        if pairs:
+            means = np.array([pair.params for pair in pairs]).mean(axis=2)
+            path[1:] = means.mean(axis=0)
+            error = monte_carlo_error(levels, start, means, self.extrapolant)
+        curve = extrapolate(levels, path, self.extrapolant)
+        if curve.pole.any():
+            listed = np.array(["intercept", *names])[curve.pole.reshape(start.shape).any(axis=0)]
+            notes.append(pole_warning(", ".join(listed)))
+        end, at_levels = curve.at(), [_shaped(step, params) for params in path]
+        labels = getattr(step, "classes_", range(len(start)))
+        if len(labels) != len(start):
+            labels = range(len(start))
+        return {
+            **_shaped(step, end),
+            **_shaped(step, start, "naive_{}_"),
+            **_shaped(step, error, "{}_mc_stderr_"),
+            "coef_path_": np.array([values["coef_"] for values in at_levels]),
+            "intercept_path_": np.array([values["intercept_"] for values in at_levels]),
+            "term_names_": np.array(names, dtype=object),
+            "_path": path,
+            "_path_end": end,
+            "_mc_stderr": error,
+            "_target_names": [str(label) for label in labels] if len(start) > 1 else None,
+            "_statistics": {
+                "Base": type(step).__name__,
+                "Extrapolant": f"{self.extrapolant}, from {2 * len(pairs)} refits at each level",
+                "Monte Carlo error of the coefficients": " ".join(
+                    f"{e:.2g}" for e in error[0, 1:9]
+                ),
+            },
+        }
+
+    def _inference_state(
+        self, state: State, table: Any, glm: Glm | None, pairs: list[Pair], notes: list[Warning]
+    ) -> State:
+        naive, levels, path = state["naive_estimator_"], state["levels_"], state["_path"]
+        step = final_step(naive)
+        has_intercept = bool(getattr(step, "fit_intercept", hasattr(step, "intercept_")))
+        is_2d, k = np.ndim(state["coef_"]) == 2, path.shape[2] - 1 + has_intercept
+        if glm is None:
+            return covariance_state(NO_FORMULA, np.eye(k, 0), np.eye(k, 0), 1, has_intercept, is_2d)
+        design = glm.design
+        own: State = {"_family": glm.family, "_centre": design.centre}
+        jacobian, null = parameter_maps(design)
+
+        def compute() -> Array:
+            covariance, variance = glm.covariance(as_dense(to_final_step(naive, table)), path[0, 0])
+            model_based, variances = (
+                np.tile(covariance, (len(levels), 1, 1)),
+                np.full(len(levels), variance),
+            )
+            if pairs:
+                model_based[1:] = np.mean([pair.covariance for pair in pairs], axis=0)
+                variances[1:] = np.mean([pair.residual_variance for pair in pairs], axis=0)
+            own["_naive_stderr"] = naive_stderr(jacobian, covariance)
+            own["_scatter_variance"] = max(
+                float(extrapolate(levels, variances, self.extrapolant).at()), 0
+            )
+            draws = np.array([pair.params for pair in pairs]).reshape(
+                -1, len(levels) - 1, 2, path.shape[2]
+            )
+            return stefanski_cook(glm, levels, draws, model_based, self.extrapolant)
+
+        inner = checked_covariance(design, "model", compute, design.n_params, notes, NEGATIVE)
+        dof = design.dof if glm.family == "linear" else np.inf
+        return {**covariance_state(inner, jacobian, null, dof, has_intercept, is_2d), **own}
+
+    def _params(self, prefix: str = "") -> Array:
+        if "coef_" not in vars(self):
+            raise Unavailable(f"There is nothing to summarise: {NO_COEFFICIENTS}")
+        return super()._params(prefix)
+
+
+def pole_warning(subject: str) -> IdentificationWarning:
+    """The warning for a rational fit that cannot be followed to level -1."""
+    return IdentificationWarning(
+        f"The rational extrapolant has a pole in the way for {subject}, so the quadratic is used "
+        "there. The stated error may be too large, or the trend lost in Monte Carlo error."
+    )
+
+
+def _shaped(step: Any, params: Array, pattern: str = "{}_") -> State:
+    """Parameters in the shapes of the step's own."""
+    intercept = params[:, 0].copy() if np.ndim(step.coef_) == 2 else float(params[0, 0])
+    coef = params[:, 1:].reshape(np.shape(step.coef_)).copy()
+    return {pattern.format("coef"): coef, pattern.format("intercept"): intercept}
+
+
+def _term_names(naive: Any, columns: Columns) -> list[str]:
+    count, names = base_parameters(final_step(naive)).shape[1] - 1, columns.labels
+    while naive is not final_step(naive):
+        try:
+            names = list(naive[:-1].get_feature_names_out(names)) if len(naive) > 1 else names
+        except (AttributeError, ValueError):
+            names = []
+        naive = naive[-1]
+    return names if len(names) == count else Columns(count).labels
+
+
+def _glm(step: Any, X: Any, y: Array, weight: Array | None) -> Glm | None:
+    family = unpenalised_family(step)
+    if family is None:
+        return None
+    X = as_dense(X)
+    target = y if family == "linear" else np.zeros(len(y))
+    moments = scan(read_data(X, target, weight)).moments
+    labels, exact = Columns(X.shape[1]).labels, np.zeros(X.shape[1], bool)
+    return Glm(
+        family,
+        make_design(moments, labels, exact, fit_intercept=step.fit_intercept),
+        target,
+        weight,
+    )
+
+
+def _noise(numeric: dict[int, Array], errors: SimexErrors) -> Noise:
+    noisy = errors.noisy
+    values = np.array([numeric[j] for j in np.flatnonzero(noisy).tolist()])
+    root = psd_root((errors.additive + errors.log_covariance)[np.ix_(noisy, noisy)])
+    row_std = None if errors.row_std is None else errors.row_std.T[noisy]
+    return Noise(
+        values, np.lexsort(values).argsort(), root, row_std, errors.share.diagonal()[noisy] > 0
+    )
+
+
+def _latent_state(
+    numeric: dict[int, Array], errors: SimexErrors, columns: Columns, notes: list[Warning]
+) -> State:
+    """Check that the numeric columns have room for the errors, and keep their moments."""
+    kept = list(numeric)
+    if not kept:
+        return {"_numeric": kept}
+    X, pick = np.column_stack(list(numeric.values())), np.ix_(kept, kept)
+    moments = scan(read_data(X, np.zeros(len(X)), errors.weight)).moments
+    design = make_design(moments, [columns.labels[j] for j in kept], errors.noisy[kept])
+    share, additive = errors.share[pick], errors.mean_additive[pick]
+    error, observed = noise_moment(design, share) + additive, moments.covariance[:-1, :-1]
+    notes += centred_columns(design, share)
+    # A few huge error bars can use up a mean variance without making the errors impossible.
+    typical = error
+    if errors.row_std is not None:
+        typical = error - additive + np.diag(np.median(errors.row_std[:, kept], axis=0) ** 2)
+    if unidentified(design) is None and not has_room(design, typical):
+        raise no_room(design, typical, partial(restate_noise, share, typical))
+    return {"_numeric": kept, "_latent_moments": (moments.mean[:-1], observed - error, observed)}

@@ -1,0 +1,114 @@
+"""The simulation step of SIMEX, and Stefanski and Cook's standard errors.
+
+One draw of noise serves every level, scaled, and is used with both signs. The first makes the path
+over the levels smooth, and the second cancels the part of the Monte Carlo error that is linear in
+the noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._core.design import Design
+from .._core.linalg import Array, positive_part, psd_inverse, unit_diagonal
+from .extrapolation import extrapolate
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noisy columns as rows, and the laws of the noise to add to them."""
+
+    values: Array  # (noisy, n)
+    rank: Array  # (n,) which draw each row gets, so that the order of the rows does not matter
+    root: Array  # (noisy, any) of the covariance: of the error, or of the log of the factor
+    row_std: Array | None  # (noisy, n) per-row errors
+    multiplied: Array  # (noisy,) bool
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Noise at level 1."""
+        noise = self.root @ rng.standard_normal((self.root.shape[1], len(self.rank)))[:, self.rank]
+        if self.row_std is not None:
+            noise += self.row_std * rng.standard_normal(self.values.shape)[:, self.rank]
+        return noise
+
+    def applied(self, noise: Array, level: float) -> Array:
+        """The columns with that noise at a level.
+
+        A log-normal factor of mean 1 takes the second moment M of the whole factor to
+        ``M^(1 + level)``, which is 1 at level -1.
+        """
+        result, which = self.values + np.sqrt(level) * noise, self.multiplied
+        if which.any():
+            variance = (self.root[which] ** 2).sum(axis=1, keepdims=True)
+            result[which] = self.values[which] * np.exp(
+                np.sqrt(level) * noise[which] - level * variance / 2
+            )
+        return result
+
+
+def inverse_link(family: str, eta: Array) -> Array:
+    """The mean of a "linear", "logistic" or "poisson" model."""
+    return (
+        eta if family == "linear" else special.expit(eta) if family == "logistic" else np.exp(eta)
+    )
+
+
+@dataclass(frozen=True)
+class Glm:
+    """An unpenalised base model, in the inner coordinates of the data as given."""
+
+    family: str
+    design: Design
+    y: Array
+    weight: Array | None
+
+    def inner_parameters(self, params: Array) -> Array:
+        """Rows of (intercept, coefficients) in inner coordinates."""
+        design, flat = self.design, params.reshape(-1, params.shape[-1])
+        inner = design.with_level(
+            flat[:, 0] + flat[:, 1:] @ design.centre, flat[:, 1:] @ design.loadings().T
+        )
+        return inner.reshape(*params.shape[:-1], -1)
+
+    def covariance(self, X: Array, params: Array) -> tuple[Array, float]:
+        """One fit's model-based covariance, and its residual variance if it is linear."""
+        design, first = self.design, int(self.design.fit_intercept)
+        z = np.ones((design.n_params, len(X)))
+        np.matmul(design.whiten.T, (X - design.centre).T, out=z[first:])
+        mean, scale = inverse_link(self.family, X @ params[1:] + params[0]), 1.0
+        weight = np.ones(len(X)) if self.weight is None else self.weight
+        if self.family == "linear":
+            scale = float(weight @ (self.y - mean) ** 2 / design.dof)
+        else:
+            weight = weight * (mean * (1 - mean) if self.family == "logistic" else mean)
+        return scale * psd_inverse((z * weight) @ z.T), scale
+
+
+def stefanski_cook(
+    glm: Glm, levels: Array, draws: Array, model_based: Array, extrapolant: str
+) -> Array:
+    """Extrapolate the mean model-based covariance less the covariance between draws.
+
+    ``draws`` is ``(pairs, levels above 0, 2, parameters)``, and ``model_based`` has one matrix for
+    each level, 0 first. The result is NaN if a variance extrapolates below zero.
+    """
+    path = model_based.copy()
+    if len(draws):
+        gaps = glm.inner_parameters(draws)
+        gaps -= gaps.mean(axis=(0, 2), keepdims=True)
+        between = np.einsum("plsi,plsj->lij", gaps, gaps) / (2 * len(gaps))
+        if len(gaps) > 1:
+            # The mean that was subtracted has the variance of the pairs' means, over their number.
+            means = gaps.mean(axis=2)
+            between += np.einsum("pli,plj->lij", means, means) / (len(gaps) * (len(gaps) - 1))
+        if glm.weight is not None:
+            # The copies that a count stands for share one draw, where they should each have one.
+            between *= glm.weight.sum() / (glm.weight @ glm.weight)
+        path[1:] -= between
+    # Entries extrapolated rationally one by one need not form a covariance, so only variances are.
+    matrix = extrapolate(levels, path, "linear" if extrapolant == "linear" else "quadratic").at()
+    variances = extrapolate(levels, np.einsum("lii->li", path), extrapolant).at()
+    if min(variances.min(initial=0), matrix.diagonal().min(initial=0)) < 0:
+        return np.full_like(matrix, np.nan)
+    return positive_part(unit_diagonal(matrix)[0]) * np.sqrt(np.outer(variances, variances))

@@ -1,0 +1,270 @@
+"""Intervals by resampling."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from sklearn.base import clone
+
+from ._core.linalg import Array
+from ._core.parallel import run_tasks
+from ._core.random import spawn_seeds
+from ._estimators.refit import final_step, parameters_of, quiet_fit, report_trouble, seeded_clone
+from ._estimators.state import StatefulEstimator
+from ._input.mixed import count_rows, take_rows
+from ._input.parameters import check_choice, check_integer, check_level
+from ._input.per_row import given
+from ._input.tables import read_table
+from .exceptions import ErrorModelWarning, IdentificationWarning
+
+__all__ = ["BootstrapResult", "bootstrap"]
+
+_METHODS = ("bca", "percentile")
+_JACKKNIFE_SIZE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapResult:
+    """A bootstrap distribution. Parameters are ordered as ``covariance_``, intercept first.
+
+    Attributes
+    ----------
+    names : list of str
+        The parameters.
+    estimate : ndarray of shape (k,)
+        Their values on the data as given.
+    samples : ndarray of shape (n_fitted, k)
+        Their values on the resamples that could be fitted.
+    acceleration : ndarray of shape (k,) or None
+        The BCa constant, if that method was asked for.
+    confidence_level : float
+        The default of `conf_int`.
+    n_failed, n_warned : int
+        The resamples whose fit raised an error, and those whose fit warned.
+    """
+
+    names: list[str]
+    estimate: Array
+    samples: Array
+    acceleration: Array | None
+    confidence_level: float
+    n_failed: int
+    n_warned: int
+
+    @property
+    def stderr(self) -> Array:
+        """The standard deviation of each parameter over the resamples."""
+        return self.samples.std(axis=0, ddof=1)
+
+    def conf_int(self, confidence_level: float | None = None, method: str | None = None) -> Array:
+        """Give an interval for each parameter.
+
+        Parameters
+        ----------
+        confidence_level : float, default=None
+            The nominal coverage. None takes the one given to `bootstrap`.
+        method : {"bca", "percentile"}, default=None
+            None takes the one given to `bootstrap`.
+
+        Returns
+        -------
+        ndarray of shape (k, 2)
+            Lower and upper limits.
+        """
+        level = check_level(self.confidence_level if confidence_level is None else confidence_level)
+        check_choice(method, "method", (*_METHODS, None))
+        z = np.tile(special.ndtri([(1 - level) / 2, (1 + level) / 2]), (len(self.estimate), 1))
+        if method == "bca" and self.acceleration is None:
+            raise ValueError("BCa needs a jackknife: run bootstrap with method='bca'.")
+        if method != "percentile" and self.acceleration is not None:
+            below = (np.sign(self.estimate - self.samples).mean(axis=0) + 1) / 2
+            least = 0.5 / len(self.samples)
+            bias = special.ndtri(np.clip(below, least, 1 - least))[:, None]
+            z = bias + (bias + z) / np.maximum(1 - self.acceleration[:, None] * (bias + z), 1e-3)
+        pairs = zip(self.samples.T, special.ndtr(z), strict=True)
+        return np.array([np.quantile(values, levels) for values, levels in pairs])
+
+
+@dataclass(frozen=True)
+class _Resampler:
+    """Refits on rows chosen by a task: a resample's seed, or the rows that a jackknife drops."""
+
+    estimator: Any
+    X: Any
+    y: Any
+    params: dict[str, Any]
+    count_name: str | None  # the parameter that holds frequency weights
+    statistic: Callable[[Any], ArrayLike] | None
+
+    def __call__(self, task: tuple[np.random.SeedSequence, bool, Array | None]) -> Any:
+        seed, is_jackknife, dropped = task
+        rng, n = np.random.default_rng(seed), count_rows(self.X)
+        counts = None
+        if self.count_name is not None:
+            # Counts stand for copies of rows, and it is the copies that are resampled.
+            counts = self.params[self.count_name]
+            if is_jackknife:
+                counts = np.maximum(
+                    counts - rng.poisson(counts / min(_JACKKNIFE_SIZE, counts.sum())), 0
+                )
+            else:
+                counts = rng.multinomial(round(counts.sum()), counts / counts.sum())
+            rows = np.flatnonzero(counts)
+        else:
+            rows = rng.integers(n, size=n) if dropped is None else np.delete(np.arange(n), dropped)
+        params = {
+            name: take_rows(value, rows) if count_rows(value) == n else value
+            for name, value in self.params.items()
+        }
+        if counts is not None:
+            params[self.count_name or ""] = counts[rows]
+        X, y = take_rows(self.X, rows), take_rows(self.y, rows)
+        outcome = quiet_fit(self.estimator, X, y, params, int(rng.integers(2**31)))
+        return (
+            outcome
+            if isinstance(outcome, str)
+            else (self.measure(outcome.estimator), outcome.notes)
+        )
+
+    def measure(self, fitted: Any) -> Array:
+        if self.statistic is None:
+            return parameters_of(final_step(fitted))[1]
+        return np.asarray(self.statistic(fitted), dtype=np.float64).ravel()
+
+
+def bootstrap(
+    estimator: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    n_resamples: int = 999,
+    confidence_level: float = 0.95,
+    method: str = "bca",
+    statistic: Callable[[Any], ArrayLike] | None = None,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    **fit_params: Any,
+) -> BootstrapResult:
+    """Find intervals by refitting on rows drawn with replacement.
+
+    Parameters
+    ----------
+    estimator : estimator
+        One of this package's estimators, or a Pipeline that ends in one. It is not changed.
+    X : array-like of shape (n_samples, n_features)
+        The predictors.
+    y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        The target.
+    n_resamples : int, default=999
+        The number of refits.
+    confidence_level : float, default=0.95
+        The default coverage of the result's ``conf_int``.
+    method : {"bca", "percentile"}, default="bca"
+        BCa corrects the percentiles for bias and skewness. It costs up to 200 more fits, for a
+        jackknife, and its result can give either kind.
+    statistic : callable, default=None
+        Takes a fitted estimator to the numbers of interest, such as a variance or a prediction.
+        None takes the intercept and coefficients.
+    random_state : int, Generator, RandomState or None, default=None
+        Seeds the resamples, and the estimator if it is random and has no seed.
+    n_jobs : int or None, default=None
+        The number of joblib workers. It does not change the result.
+    verbose : bool, default=False
+        Show a progress bar. This needs tqdm.
+    **fit_params : dict
+        Passed to ``fit``. Per-row errors and survey weights go with their rows. With frequency
+        weights it is the counted copies that are resampled.
+
+    Returns
+    -------
+    BootstrapResult
+        With ``conf_int()``, ``stderr`` and ``samples``. Resamples that cannot be fitted are left
+        out, counted and warned of.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import AdditiveEIVRegressor
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> from sklearn_eiv.inference import bootstrap
+    >>> X, y = make_additive(500, x_error_variance=0.2, random_state=0)
+    >>> model = AdditiveEIVRegressor(x_error_variance=0.2)
+    >>> result = bootstrap(model, X, y, n_resamples=199, random_state=0)
+    >>> result.names, result.conf_int().shape
+    (['intercept', 'x0'], (2, 2))
+    """
+    total = check_integer(n_resamples, "n_resamples", 2)
+    check_level(confidence_level)
+    check_choice(method, "method", _METHODS)
+    *seeds, own = spawn_seeds(random_state, total + _JACKKNIFE_SIZE + 1)
+    rng, params = np.random.default_rng(own), given(**fit_params)
+    template = clone(estimator)
+    if statistic is None and hasattr(final_step(template), "cov_type"):
+        final_step(template).set_params(cov_type=None)
+    fitted = seeded_clone(template, int(rng.integers(2**31))).fit(X, y, **params)
+    count_name = _frequency_weights(final_step(template), params)
+    resample = _Resampler(template, X, y, params, count_name, statistic)
+    estimate, n = resample.measure(fitted), count_rows(X)
+    names = [f"statistic {j}" for j in range(len(estimate))]
+    tasks: list[Any] = [(seed, False, None) for seed in seeds[:total]]
+    if method == "bca":
+        size = _JACKKNIFE_SIZE if count_name else min(n, _JACKKNIFE_SIZE)
+        groups = np.array_split(rng.permutation(n), size)
+        tasks += [(seed, True, rows) for seed, rows in zip(seeds[total:], groups, strict=False)]
+    outcomes = run_tasks(resample, tasks, n_jobs, "bootstrap" if verbose else None)
+    errors = [outcome for outcome in outcomes[:total] if isinstance(outcome, str)]
+    report_trouble(errors, total, "resamples")
+    samples, notes = zip(*(o for o in outcomes[:total] if not isinstance(o, str)), strict=True)
+    _report_doubts(notes, total)
+    left_out = [outcome[0] for outcome in outcomes[total:] if not isinstance(outcome, str)]
+    return BootstrapResult(
+        parameters_of(final_step(fitted))[0] if statistic is None else names,
+        estimate,
+        np.array(samples),
+        _acceleration(np.reshape(left_out, (-1, len(estimate)))) if method == "bca" else None,
+        confidence_level,
+        len(errors),
+        sum(map(bool, notes)),
+    )
+
+
+def _frequency_weights(model: Any, params: dict[str, Any]) -> str | None:
+    """Find the parameter that holds counts, and make it an array."""
+    names = [name for name in params if name.rpartition("__")[2] == "sample_weight"]
+    are_counts = (
+        isinstance(model, StatefulEstimator) and getattr(model, "weight_type", "") != "sampling"
+    )
+    if not names or not are_counts or np.isscalar(params[names[-1]]):
+        return None
+    counts = np.array(read_table(params[names[-1]], "sample_weight").values[:], dtype=float).ravel()
+    if counts.sum() < min(np.count_nonzero(counts), 10):
+        raise ValueError(
+            f"sample_weight adds up to {counts.sum():.4g}, too little to be a count of rows to "
+            "resample. For survey weights set weight_type='sampling'."
+        )
+    params[names[-1]] = counts
+    return names[-1]
+
+
+def _report_doubts(notes: tuple[list[Warning], ...], total: int) -> None:
+    """A negative residual variance leaves the coefficients alone, and other warnings may not."""
+    doubts = [[note for note in own if not isinstance(note, ErrorModelWarning)] for own in notes]
+    if count := sum(map(bool, doubts)):
+        warnings.warn(
+            f"The fit warned on {count} of {total} resamples, which are kept. The first warning: "
+            f"{next(filter(None, doubts))[0]}",
+            IdentificationWarning,
+            stacklevel=3,
+        )
+
+
+def _acceleration(left_out: Array) -> Array:
+    if len(left_out) < 3:
+        return np.zeros(left_out.shape[1])
+    gaps = left_out.mean(axis=0) - left_out
+    size = np.sqrt((gaps**2).sum(axis=0))
+    return ((gaps / np.where(size > 0, size, 1)) ** 3).sum(axis=0) / 6

@@ -1,0 +1,78 @@
+"""What the displays share."""
+
+from typing import Any, Self
+
+from .._estimators.refit import final_step
+from .._input.columns import Columns
+
+NAIVE = "C1"
+CORRECTED = "C0"
+
+
+class Display:
+    """Numbers, and a way to draw them. Subclasses supply `_draw`."""
+
+    def _draw(self, ax: Any) -> None:
+        raise NotImplementedError
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw, and set ``ax_`` and ``figure_``.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        if ax is None:
+            try:
+                import matplotlib.pyplot as plt
+            except ImportError as error:
+                raise ImportError(
+                    "Drawing needs matplotlib, the 'plot' extra. from_estimator(..., plot=False) "
+                    "gives the numbers without it."
+                ) from error
+            _, ax = plt.subplots(layout="constrained")
+        self._draw(ax)
+        # Column names are users' text, in which dollar signs are not mathematics.
+        legend = ax.get_legend()
+        for text in ax.xaxis.label, ax.yaxis.label, *(legend.get_texts() if legend else ()):
+            text.set_parse_math(False)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    def _shown(self, plot: bool, ax: Any) -> Self:
+        return self.plot(ax) if plot else self
+
+
+def fitted_model(estimator: Any, kind: type, wanted: str) -> Any:
+    """The last step of a fitted estimator, which must be of a kind."""
+    model: Any = final_step(estimator)
+    if not issubclass(type(model), kind):
+        raise TypeError(f"This display needs {wanted}; got {type(model).__name__}.")
+    model._check_fitted()
+    return model
+
+
+def choose_terms(names: list[str], terms: Any) -> list[int]:
+    """Positions among a model's parameters. None is all but the intercepts.
+
+    Integers count the coefficients, as in ``coef_``; an intercept is chosen by name.
+    """
+    slopes = [j for j, name in enumerate(names) if name.rpartition(": ")[2] != "intercept"]
+    if terms is None:
+        return slopes
+    by_name, by_position = (
+        Columns(len(names), names, "the model"),
+        Columns(len(slopes), None, "coef_"),
+    )
+    return [
+        by_name.position(term, "terms")
+        if isinstance(term, str)
+        else slopes[by_position.position(term, "terms")]
+        for term in ([terms] if isinstance(terms, str | int) else terms)
+    ]

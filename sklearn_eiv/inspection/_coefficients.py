@@ -1,0 +1,179 @@
+"""Displays of coefficients and their uncertainty."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from .._core.linalg import Array, psd_root
+from .._estimators.coefficients import CoefficientEstimator, critical_value
+from .._estimators.refit import parameters_of
+from .._input.parameters import check_level
+from ._base import CORRECTED, NAIVE, Display, choose_terms, fitted_model
+
+_WANTED = "an estimator of sklearn_eiv"
+
+
+@dataclass(eq=False, repr=False)
+class CoefficientDisplay(Display):
+    """Naive coefficients beside corrected ones, with intervals.
+
+    Parameters
+    ----------
+    names : list of str
+        The terms.
+    naive, corrected : ndarray of shape (n_terms,)
+        The estimates.
+    naive_interval, corrected_interval : ndarray of shape (n_terms, 2)
+        Their limits, or NaN. The naive ones take X as exact.
+    """
+
+    names: list[str]
+    naive: Array
+    corrected: Array
+    naive_interval: Array
+    corrected_interval: Array
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        terms: Any = None,
+        confidence_level: float = 0.95,
+        ax: Any = None,
+        plot: bool = True,
+    ) -> Self:
+        """Show a fitted estimator's coefficients.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted estimator, or a Pipeline that ends in one.
+        terms : list of str or int, default=None
+            Names, or positions in ``coef_``. None shows all but the intercept.
+        confidence_level : float, default=0.95
+            The nominal coverage of the intervals.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+        plot : bool, default=True
+            Whether to draw now.
+
+        Returns
+        -------
+        CoefficientDisplay
+            The display.
+        """
+        model = fitted_model(estimator, CoefficientEstimator, _WANTED)
+        table, names = model.summary(confidence_level), parameters_of(model)[0]
+        half = np.full(len(names), np.nan)
+        if hasattr(model, "_naive_stderr"):
+            critical = critical_value(getattr(model, "_naive_dof", model._dof), confidence_level)
+            half = np.where(table.identified, critical * model._naive_stderr.ravel(), np.nan)
+        naive_limits = table.naive[:, None] + half[:, None] * [-1, 1]
+        limits, shown = np.column_stack([table.lower, table.upper]), choose_terms(names, terms)
+        numbers = (values[shown] for values in (table.naive, table.coef, naive_limits, limits))
+        return cls([names[j] for j in shown], *numbers)._shown(plot, ax)
+
+    def _draw(self, ax: Any) -> None:
+        rows = np.arange(len(self.names))
+        series = [
+            (rows - 0.12, self.naive, self.naive_interval, NAIVE, "s", "naive"),
+            (rows + 0.12, self.corrected, self.corrected_interval, CORRECTED, "o", "corrected"),
+        ]
+        ax.axvline(0, color="0.6", linewidth=0.8)
+        for position, values, limits, color, marker, label in series:
+            ax.plot(values, position, marker, color=color, label=label)
+            ax.hlines(position, *np.where(np.isinf(limits), values[:, None], limits).T, color=color)
+        edges = ax.get_xlim()
+        if np.isinf(self.corrected_interval).any():
+            # An unbounded interval runs off the picture.
+            ax.hlines(rows + 0.12, *np.clip(self.corrected_interval, *edges).T, color=CORRECTED)
+        ax.set_yticks(rows, self.names, parse_math=False)
+        ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), xlabel="coefficient")
+        ax.legend()
+
+
+@dataclass(eq=False, repr=False)
+class ConfidenceRegionDisplay(Display):
+    """The joint confidence region of two parameters: the values that ``wald_test`` accepts.
+
+    Parameters
+    ----------
+    names : list of str
+        The two terms.
+    naive, corrected : ndarray of shape (2,)
+        The estimates.
+    boundary : ndarray of shape (n_points, 2)
+        The ellipse.
+    confidence_level : float
+        Its nominal coverage.
+    """
+
+    names: list[str]
+    naive: Array
+    corrected: Array
+    boundary: Array
+    confidence_level: float
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        terms: Any = None,
+        confidence_level: float = 0.95,
+        ax: Any = None,
+        plot: bool = True,
+    ) -> Self:
+        """Show the region of two of a fitted estimator's parameters.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted estimator, or a Pipeline that ends in one.
+        terms : pair of str or int, default=None
+            Names, or positions in ``coef_``. None takes the first two coefficients, or the
+            intercept and the only one.
+        confidence_level : float, default=0.95
+            The nominal coverage.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+        plot : bool, default=True
+            Whether to draw now.
+
+        Returns
+        -------
+        ConfidenceRegionDisplay
+            The display.
+        """
+        model = fitted_model(estimator, CoefficientEstimator, _WANTED)
+        level, (names, values) = check_level(confidence_level), parameters_of(model)
+        shown = choose_terms(names, terms)
+        if terms is None:
+            shown = shown[:2] if len(shown) > 1 else list(range(len(names)))
+        if len(set(shown)) != 2 or len(shown) != 2:
+            raise ValueError(f"terms must pick two of the parameters {names}.")
+        covariance = model.covariance_[np.ix_(shown, shown)]
+        if np.isnan(covariance).any():
+            raise ValueError("These parameters have no standard errors, so there is no region.")
+        dof = model._dof
+        cutoff = special.chdtri(2, 1 - level) if np.isinf(dof) else 2 * special.fdtri(2, dof, level)
+        angle, root = np.linspace(0, 2 * np.pi, 200), psd_root(cutoff * covariance)
+        boundary = (
+            values[shown]
+            + np.column_stack([np.cos(angle), np.sin(angle)])[:, : root.shape[1]] @ root.T
+        )
+        naive = model._params("naive_").ravel()[shown]
+        return cls([names[j] for j in shown], naive, values[shown], boundary, level)._shown(
+            plot, ax
+        )
+
+    def _draw(self, ax: Any) -> None:
+        label = f"{100 * self.confidence_level:.4g}% region"
+        ax.fill(*self.boundary.T, color=CORRECTED, alpha=0.25, label=label)
+        ax.plot(*self.corrected, "o", color=CORRECTED, label="corrected")
+        ax.plot(*self.naive, "s", color=NAIVE, label="naive")
+        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        ax.legend()

@@ -1,0 +1,148 @@
+"""Displays of how two particular methods reach their answers."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._core.linalg import Array
+from .._estimators.characteristic import CharacteristicFunctionSlope
+from .._estimators.refit import parameters_of
+from .._estimators.simex_base import BaseSimex
+from .._solvers.extrapolation import extrapolate
+from ._base import CORRECTED, NAIVE, Display, choose_terms, fitted_model
+
+
+@dataclass(eq=False, repr=False)
+class ContrastDisplay(Display):
+    """The contrast that `~sklearn_eiv.CharacteristicFunctionSlope` minimises, over its bounds.
+
+    A deep, single dip means a well identified slope.
+
+    Parameters
+    ----------
+    slopes, contrast : ndarray of shape (n_points,)
+        The curve.
+    naive, corrected : float
+        The slopes.
+    interval : ndarray of shape (2,)
+        The latter's limits, or NaN.
+    """
+
+    slopes: Array
+    contrast: Array
+    naive: float
+    corrected: float
+    interval: Array
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, confidence_level: float = 0.95, ax: Any = None, plot: bool = True
+    ) -> Self:
+        """Show a fitted slope's contrast.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted `~sklearn_eiv.CharacteristicFunctionSlope`, or a Pipeline that ends in one.
+        confidence_level : float, default=0.95
+            The nominal coverage of the interval.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+        plot : bool, default=True
+            Whether to draw now.
+
+        Returns
+        -------
+        ContrastDisplay
+            The display.
+        """
+        model = fitted_model(
+            estimator, CharacteristicFunctionSlope, "a CharacteristicFunctionSlope"
+        )
+        if not len(model.contrast_):
+            raise ValueError(
+                " ".join(["This fit made no search, so it has no contrast.", *model.warnings_])
+            )
+        table, j = model.summary(confidence_level), model._feature + 1
+        interval = np.array([table.lower[j], table.upper[j]])
+        curve = model.contrast_slopes_, model.contrast_
+        return cls(*curve, float(table.naive[j]), float(table.coef[j]), interval)._shown(plot, ax)
+
+    def _draw(self, ax: Any) -> None:
+        ax.plot(self.slopes, self.contrast, color="black")
+        ax.axvline(self.naive, linestyle="--", color=NAIVE, label="least squares")
+        ax.axvline(self.corrected, color=CORRECTED, label="estimate")
+        if not np.isnan(self.interval).any():
+            limits = np.where(np.isinf(self.interval), self.slopes[[0, -1]], self.interval)
+            ax.axvspan(*limits, color=CORRECTED, alpha=0.2, linewidth=0, label="interval")
+        ax.set(xlabel="slope", ylabel="contrast", ylim=(0, None))
+        ax.legend()
+
+
+@dataclass(eq=False, repr=False)
+class SimexDisplay(Display):
+    """Coefficients against the level of added noise, and their extrapolation to none.
+
+    Parameters
+    ----------
+    names : list of str
+        The terms.
+    levels : ndarray of shape (n_levels,)
+        The levels, 0 first.
+    path : ndarray of shape (n_levels, n_terms)
+        The mean coefficients there.
+    grid : ndarray of shape (n_grid,)
+        Levels from -1 up.
+    curves : ndarray of shape (n_grid, n_terms)
+        The extrapolant there.
+    """
+
+    names: list[str]
+    levels: Array
+    path: Array
+    grid: Array
+    curves: Array
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, terms: Any = None, ax: Any = None, plot: bool = True
+    ) -> Self:
+        """Show a SIMEX fit whose base has coefficients.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted SIMEX estimator, or a Pipeline that ends in one.
+        terms : list of str or int, default=None
+            Names, or positions in ``coef_``. None shows all but the intercept.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+        plot : bool, default=True
+            Whether to draw now.
+
+        Returns
+        -------
+        SimexDisplay
+            The display.
+        """
+        model = fitted_model(estimator, BaseSimex, "a SimexRegressor or SimexClassifier")
+        names, levels = parameters_of(model)[0], model.levels_
+        shown = choose_terms(names, terms)
+        path = model._path[:, :, int(not model._has_intercept) :].reshape(len(levels), -1)[:, shown]
+        curve, grid = (
+            extrapolate(levels, path, model._extrapolant),
+            np.linspace(-1, levels[-1], 100),
+        )
+        curves = np.array([curve.at(level) for level in grid])
+        return cls([names[j] for j in shown], levels, path, grid, curves)._shown(plot, ax)
+
+    def _draw(self, ax: Any) -> None:
+        ax.axvspan(-1, 0, color="0.94")
+        handles = []
+        for j in range(len(self.names)):
+            handles += ax.plot(self.grid, self.curves[:, j], color=f"C{j}")
+            ax.plot(self.levels, self.path[:, j], "o", color=f"C{j}")
+            ax.plot(-1, self.curves[0, j], "*", color=f"C{j}", markersize=13)
+        ax.set(xlabel="added error variance, in multiples (-1: no error)", ylabel="coefficient")
+        ax.legend(handles, self.names)

@@ -1,0 +1,249 @@
+"""How the coefficients depend on the error that is assumed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.linalg import Array
+from .._core.parallel import run_tasks
+from .._estimators.coefficients import CoefficientEstimator
+from .._estimators.refit import final_step, parameters_of, seeded_clone
+from .._estimators.state import silenced
+from .._input.constant_errors import read_numbers
+from .._input.parameters import check_level
+from ..exceptions import ErrorModelError
+from ._base import Display, choose_terms
+
+
+@dataclass(frozen=True, eq=False)
+class SensitivityCurve:
+    """Fits over a range of assumed errors. Parameters are ordered as ``covariance_``.
+
+    Attributes
+    ----------
+    param_name : str
+        What was varied.
+    param_range : ndarray of shape (n_values,)
+        Its values.
+    names : list of str
+        The model's parameters, the intercept first.
+    coef, lower, upper : ndarray of shape (n_values, k)
+        Estimates and interval limits; NaN where the error is impossible.
+    possible : ndarray of bool of shape (n_values,)
+        False where the error would leave X no variance.
+    warnings : list of list of str
+        What each fit warned of, such as a negative residual variance.
+    impossible_from : float
+        The first value that is impossible, or NaN.
+    significance_lost : ndarray of shape (k,)
+        For each parameter, the first value at which its interval holds zero after one that did
+        not, or NaN.
+    """
+
+    param_name: str
+    param_range: Array
+    names: list[str]
+    coef: Array
+    lower: Array
+    upper: Array
+    possible: Array
+    warnings: list[list[str]]
+    impossible_from: float
+    significance_lost: Array
+
+
+def sensitivity_curve(
+    estimator: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    param_range: ArrayLike,
+    param_name: str = "x_error_variance",
+    feature: int | str | None = None,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    **fit_params: Any,
+) -> SensitivityCurve:
+    """Refit an estimator over a range of assumed errors.
+
+    Parameters
+    ----------
+    estimator : estimator
+        An estimator with coefficients, or a Pipeline that ends in one. It is not changed.
+    X : array-like of shape (n_samples, n_features)
+        The predictors.
+    y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        The target.
+    param_range : array-like of shape (n_values,)
+        The values to try, from the least error to the most.
+    param_name : str, default="x_error_variance"
+        The parameter to vary, such as ``"reliability"`` or ``"noise_variance"``. In a Pipeline, a
+        name with no step refers to the last.
+    feature : int or str, default=None
+        Vary only this column's error. The others keep what a dict in the estimator gives them,
+        and are exact otherwise.
+    confidence_level : float, default=0.95
+        The nominal coverage of the intervals.
+    n_jobs : int or None, default=None
+        The number of joblib workers.
+    **fit_params : dict
+        Passed to ``fit``.
+
+    Returns
+    -------
+    SensitivityCurve
+        The coefficients, their intervals, and where they stop being possible or significant.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import AdditiveEIVRegressor
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> from sklearn_eiv.inspection import sensitivity_curve
+    >>> X, y = make_additive(2000, random_state=0)
+    >>> sensitivity_curve(AdditiveEIVRegressor(), X, y, param_range=[0, 1, 2]).impossible_from
+    2.0
+    """
+    values = read_numbers(param_range, "param_range")
+    if values.ndim != 1 or not values.size:
+        raise ValueError("param_range must be a list of numbers. To vary one column, use feature.")
+    if not isinstance(final_step(estimator), CoefficientEstimator):
+        raise TypeError("sensitivity_curve needs an estimator of sklearn_eiv as the last step.")
+    level = check_level(confidence_level)
+    fit = partial(_fit, estimator, X, y, fit_params, param_name, feature, level)
+    outcomes = run_tasks(fit, values.tolist(), n_jobs)
+    possible = np.array([not isinstance(outcome, ErrorModelError) for outcome in outcomes])
+    if not possible.any():
+        raise outcomes[0]
+    names = outcomes[possible.argmax()][0]
+    table = np.full((3, len(values), len(names)), np.nan)
+    for i in np.flatnonzero(possible):
+        table[:, i] = outcomes[i][1]
+    coef, lower, upper = table
+    lost = np.logical_or.accumulate((lower > 0) | (upper < 0)) & (lower <= 0) & (upper >= 0)
+    return SensitivityCurve(
+        param_name,
+        values,
+        names,
+        coef,
+        lower,
+        upper,
+        possible,
+        [
+            outcome[2] if ok else [str(outcome)]
+            for outcome, ok in zip(outcomes, possible, strict=True)
+        ],
+        np.nan if possible.all() else float(values[possible.argmin()]),
+        np.where(lost.any(axis=0), values[lost.argmax(axis=0)], np.nan),
+    )
+
+
+def _fit(
+    estimator: Any, X: Any, y: Any, params: dict, name: str, feature: Any, level: float, value: Any
+) -> Any:
+    # One seed for all values keeps a SIMEX curve smooth.
+    copy = seeded_clone(estimator, 0)
+    owner = copy if "__" in name else final_step(copy)
+    if feature is not None:
+        stated = owner.get_params().get(name)
+        value = {**(stated if isinstance(stated, Mapping) else {}), feature: value}
+    owner.set_params(**{name: value})
+    try:
+        with silenced():
+            model = final_step(copy.fit(X, y, **params))
+    except ErrorModelError as error:
+        return error
+    table = model.summary(level)
+    return parameters_of(model)[0], [table.coef, table.lower, table.upper], model.warnings_
+
+
+@dataclass(eq=False, repr=False)
+class SensitivityDisplay(Display):
+    """Coefficients and intervals against the assumed error.
+
+    A cross marks where a coefficient stops being significant, and hatching where the error is
+    impossible.
+
+    Parameters
+    ----------
+    curve : SensitivityCurve
+        The numbers.
+    terms : list of str or int, default=None
+        Names, or positions in ``coef_``. None shows all but the intercept.
+    """
+
+    curve: SensitivityCurve
+    terms: Any = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        terms: Any = None,
+        ax: Any = None,
+        plot: bool = True,
+        **options: Any,
+    ) -> Self:
+        """Refit over a range of assumed errors, and show the result.
+
+        Parameters
+        ----------
+        estimator : estimator
+            An estimator with coefficients, or a Pipeline that ends in one.
+        X : array-like of shape (n_samples, n_features)
+            The predictors.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The target.
+        terms : list of str or int, default=None
+            The terms to show.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+        plot : bool, default=True
+            Whether to draw now.
+        **options : dict
+            ``param_range``, and the other arguments of `sensitivity_curve`.
+
+        Returns
+        -------
+        SensitivityDisplay
+            The display.
+        """
+        return cls(sensitivity_curve(estimator, X, y, **options), terms)._shown(plot, ax)
+
+    def _draw(self, ax: Any) -> None:
+        curve, shown = self.curve, choose_terms(self.curve.names, self.terms)
+        x, entries = curve.param_range, {}
+        ax.axhline(0, color="0.6", linewidth=0.8)
+        for number, j in enumerate(shown):
+            color = f"C{number}"
+            (entries[curve.names[j]],) = ax.plot(x, curve.coef[:, j], color=color)
+            ax.fill_between(
+                x, curve.lower[:, j], curve.upper[:, j], color=color, alpha=0.2, linewidth=0
+            )
+            lost = x == curve.significance_lost[j]
+            if lost.any():
+                (entries["no longer significant"],) = ax.plot(
+                    x[lost], curve.coef[lost, j], "kx", markersize=9
+                )
+        if not curve.possible.all():
+            # The limit lies between the last possible value and the first impossible one.
+            near = x[max(int(curve.possible.argmin()) - 1, 0) :][
+                : np.count_nonzero(~curve.possible) + 1
+            ]
+            entries["impossible"] = ax.axvspan(
+                near[0], near[-1], facecolor="0.95", edgecolor="0.7", hatch="//"
+            )
+        # Coefficients explode near the limit, and would flatten the rest of the picture.
+        limits = np.array([curve.coef, curve.lower, curve.upper])[:, curve.possible][:, :, shown]
+        early = limits[:, : max(1, int(0.75 * limits.shape[1]))]
+        early, (bottom, top) = np.append(early[np.isfinite(early)], 0), ax.get_ylim()
+        margin = 0.6 * np.ptp(early) or 1.0
+        ax.set_ylim(max(bottom, early.min() - margin), min(top, early.max() + margin))
+        ax.set(xlabel=f"assumed {curve.param_name}", ylabel="coefficient")
+        ax.legend(entries.values(), entries.keys())

@@ -1,0 +1,192 @@
+"""Scorers that tell the truth about models with noisy predictors.
+
+R^2 on noisy held-out rows is best at zero assumed error, whatever the truth, so a search that uses
+it undoes the correction.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import check_is_fitted
+
+from ._estimators.berkson import BerksonPolynomialRegressor
+from ._estimators.refit import final_step, to_final_step
+from ._estimators.regressor import FormulaRegressor
+from ._input.per_row import ROW_ERRORS, row_error_arguments
+from ._solvers.moment_conditions import twice_log_pvalue
+from .exceptions import ErrorModelWarning, IdentificationWarning
+
+__all__ = ["corrected_r2_scorer", "error_model_is_identified", "error_model_scorer"]
+
+
+class _Scorer:
+    """A scorer that asks for weights and per-row errors under metadata routing."""
+
+    __name__: str
+
+    def __repr__(self) -> str:
+        return self.__name__
+
+    def __reduce__(self) -> str:
+        # Saved searches then refer to the public name.
+        return self.__name__
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Say which arguments a search should pass on."""
+        request = MetadataRequest(owner=self.__name__)
+        for name in ("sample_weight", *ROW_ERRORS):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        # scikit-learn asks this of each scorer in a search with several, when routing is off.
+        return True
+
+    def __call__(
+        self,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_error_std: ArrayLike | None = None,
+        y_error_std: ArrayLike | None = None,
+        xy_error_corr: ArrayLike | None = None,
+        error_cov: ArrayLike | None = None,
+    ) -> float:
+        """Score a fitted estimator, or a Pipeline that ends in one, on held-out rows."""
+        model = final_step(estimator)
+        if not isinstance(model, FormulaRegressor):
+            raise TypeError(
+                f"{self.__name__} needs a regressor of sklearn_eiv other than SIMEX, or a Pipeline "
+                f"that ends in one; got {type(model).__name__}."
+            )
+        errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
+        return self._score(model, to_final_step(estimator, X), y, sample_weight, errors)
+
+    def _score(self, model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> float:
+        raise NotImplementedError
+
+
+def _residuals(model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> list[list]:
+    rows = model._read_rows(X, y, weight, errors)
+    by_target = [list(model._residuals(rows, target)) for target in range(len(model._params()))]
+    if not any(part.block.counts.any() for part in by_target[0]):
+        raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
+    return by_target
+
+
+class _ErrorModelScorer(_Scorer):
+    """Score an assumed error model on held-out rows: highest at the true one.
+
+    Call it as ``error_model_scorer(estimator, X, y, sample_weight=None, **per_row_errors)``, or
+    pass it as ``scoring``. For `~sklearn_eiv.BerksonPolynomialRegressor` the score is the
+    log-likelihood. For the other regressors it is twice the log p-value of a test on third and
+    fourth moments, which needs true X that is not normal and a residual variance that does not
+    depend on X. Check a search with `error_model_is_identified`.
+    """
+
+    __name__ = "error_model_scorer"
+
+    def _score(self, model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> float:
+        if isinstance(model, BerksonPolynomialRegressor):
+            return model.log_likelihood(X, y, weight)
+        sampling = getattr(model, "weight_type", None) == "sampling"
+        return twice_log_pvalue(_residuals(model, X, y, weight, errors), sampling)
+
+
+class _CorrectedR2Scorer(_Scorer):
+    """Estimate, from noisy held-out rows, the R^2 that a model would reach on true X.
+
+    Call it as ``corrected_r2_scorer(estimator, X, y, sample_weight=None, **per_row_errors)``, or
+    pass it as ``scoring``. It trusts the model's stated errors, so use it to choose features or a
+    degree, never the errors. Sampling error can take it above 1. Several targets are averaged.
+    """
+
+    __name__ = "corrected_r2_scorer"
+
+    def _score(self, model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> float:
+        scores = []
+        for target, parts in enumerate(_residuals(model, X, y, weight, errors)):
+            counts = np.concatenate([part.block.counts for part in parts])
+            values = np.concatenate([part.block.y[:, target] for part in parts])
+            loss = counts @ np.concatenate([part.residual**2 - part.excess for part in parts])
+            total = counts @ (values - np.average(values, weights=counts)) ** 2
+            scores.append(1 - loss / total if total > 0 else float(loss == 0))
+        return float(np.mean(scores))
+
+
+error_model_scorer = _ErrorModelScorer()
+corrected_r2_scorer = _CorrectedR2Scorer()
+
+
+def error_model_is_identified(search: Any) -> bool:
+    """Tell whether a search with `error_model_scorer` found anything. If not, warn of why.
+
+    Parameters
+    ----------
+    search : GridSearchCV or RandomizedSearchCV
+        A finished search, whose test folds do not overlap.
+
+    Returns
+    -------
+    bool
+        False if the scores are too flat to choose among the candidates, or if even the best one
+        fails its test. Berkson's likelihood can show only the first.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sklearn_eiv import AdditiveEIVRegressor
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> from sklearn_eiv.metrics import error_model_is_identified, error_model_scorer
+    >>> X, y = make_additive(5000, x_error_variance=0.4, latent="exponential", random_state=0)
+    >>> grid = {"x_error_variance": [0, 0.2, 0.4]}
+    >>> search = GridSearchCV(AdditiveEIVRegressor(), grid, scoring=error_model_scorer).fit(X, y)
+    >>> search.best_params_, error_model_is_identified(search)
+    ({'x_error_variance': 0.4}, True)
+    """
+    check_is_fitted(search, "cv_results_")
+    scoring = search.scoring if isinstance(search.scoring, Mapping) else {"score": search.scoring}
+    names = [name for name, scorer in scoring.items() if scorer is error_model_scorer]
+    if not names:
+        raise ValueError("The search was not run with scoring=error_model_scorer.")
+    totals = search.cv_results_[f"mean_test_{names[0]}"] * search.n_splits_
+    totals = totals[np.isfinite(totals)]
+    if not totals.size:
+        raise ValueError("No candidate of the search could be fitted and scored on every fold.")
+    model = final_step(getattr(search, "best_estimator_", search.estimator))
+    if isinstance(model, BerksonPolynomialRegressor):
+        # A flat curve rules out large variances, and leaves a plateau below them.
+        flat = 2 * (totals.max() - np.median(totals)) < 4
+        reason = "The curve may be too straight"
+    else:
+        # Fisher's rule combines the folds' p-values. The levels are strict because the test is
+        # liberal on heavy tails.
+        best, worst = special.chdtrc(2 * search.n_splits_, [-totals.max(), -totals.min()])
+        if best < 1e-4:
+            warnings.warn(
+                f"Even the best candidate fits badly (p = {best:.2g}). The truth may lie off the "
+                "grid, the relation may be curved, or the residual variance may depend on X, which "
+                "misleads this scorer.",
+                ErrorModelWarning,
+                stacklevel=2,
+            )
+            return False
+        flat = worst > 1e-5 or np.ptp(totals) < 10
+        reason = (
+            "True X may be near normal (for additive errors) or gamma-shaped (for multiplicative)"
+        )
+    if flat:
+        warnings.warn(
+            f"The scores are too flat to choose an error model. {reason}, the rows too few, or the "
+            "grid too narrow. Use clean validation rows, or report a sensitivity curve.",
+            IdentificationWarning,
+            stacklevel=2,
+        )
+    return not flat

@@ -1,0 +1,115 @@
+"""One configured example of each estimator, for the tests that apply to all."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import sklearn_eiv as eiv
+from sklearn_eiv.noise import ClippedNormal
+
+NAMES = ["dose", "age", "sex"]
+
+
+@dataclass(frozen=True)
+class Case:
+    """``build(sx, sy)`` gives the estimator for a first column and a y in those units."""
+
+    build: Callable
+    per_row: tuple[str, ...] = ()
+    curved: bool = False
+    x_origin: bool = True  # whether the noisy column's origin is free
+    exact_weights: bool = True  # whether weights give the very standard errors that repeats do
+    simex: bool = False
+    classifier: bool = False
+
+    def data(self, seed=0, n=400):
+        """X, y and per-row errors. The values are exact in float32, and only column 0 is noisy."""
+        rng = np.random.default_rng(seed)
+        true = 1 + rng.exponential(2, n)
+        bars = rng.integers(8, 24, size=(2, n)) / 32
+        X = np.column_stack(
+            [true + rng.normal(0, 0.5, n), rng.integers(20, 70, n), rng.random(n) < 0.5]
+        )
+        if self.curved:
+            X[:, 0] = rng.uniform(-3, 3, n)
+            true = (X[:, 0] + rng.normal(0, 0.3, n)) ** 2
+        y = 1 + 2 * true - 0.1 * X[:, 1] + X[:, 2] + rng.normal(size=n)
+        X, y = np.round(X * 1024) / 1024, np.round(y * 1024) / 1024
+        errors = {"x_error_std": bars[0][:, None] * [1, 0, 0], "y_error_std": bars[1]}
+        if self.classifier:
+            y = (y + rng.logistic(0, 3, n) > 3).astype(float)
+        return X, y, {name: errors[name] for name in self.per_row}
+
+    def fit(self, X, y, sample_weight=None, **errors):
+        return clone(self.build(1, 1)).fit(X, y, sample_weight, **errors)
+
+
+def simex(kind, base, sx):
+    return kind(base, x_error_variance={0: 0.25 * sx**2}, n_repeats=4, random_state=0)
+
+
+BOTH = "x_error_std", "y_error_std"
+LOGISTIC = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
+CASES = {
+    "multiplicative": Case(
+        lambda sx, sy: eiv.MultiplicativeEIVRegressor(noise_variance={0: 0.01}), x_origin=False
+    ),
+    "multiplicative law": Case(
+        lambda sx, sy: eiv.MultiplicativeEIVRegressor(
+            noise=[(0, ClippedNormal(0.1))], cov_type="model"
+        ),
+        x_origin=False,
+    ),
+    "additive": Case(lambda sx, sy: eiv.AdditiveEIVRegressor(x_error_variance={0: 0.25 * sx**2})),
+    "reliability": Case(
+        lambda sx, sy: eiv.AdditiveEIVRegressor(reliability={0: 0.95}, cov_type="model")
+    ),
+    "additive per row": Case(lambda sx, sy: eiv.AdditiveEIVRegressor(), per_row=BOTH),
+    "orthogonal": Case(
+        lambda sx, sy: eiv.OrthogonalEIVRegressor(
+            x_error_variance={0: sx**2}, y_error_variance=4 * sy**2
+        )
+    ),
+    "orthogonal jackknife": Case(
+        lambda sx, sy: eiv.OrthogonalEIVRegressor(
+            x_error_variance={0: sx**2}, y_error_variance=4 * sy**2, cov_type="jackknife"
+        )
+    ),
+    "berkson": Case(lambda sx, sy: eiv.BerksonPolynomialRegressor(tol=1e-11), curved=True),
+    "berkson ml": Case(
+        lambda sx, sy: eiv.BerksonPolynomialRegressor(method="ml", tol=1e-12), curved=True
+    ),
+    "characteristic": Case(lambda sx, sy: eiv.CharacteristicFunctionSlope(), exact_weights=False),
+    "york": Case(lambda sx, sy: eiv.YorkRegressor(), per_row=BOTH),
+    "scatter": Case(lambda sx, sy: eiv.IntrinsicScatterRegressor(), per_row=BOTH),
+    "simex": Case(
+        lambda sx, sy: simex(eiv.SimexRegressor, LinearRegression(), sx),
+        exact_weights=False,
+        simex=True,
+    ),
+    "simex classifier": Case(
+        lambda sx, sy: simex(eiv.SimexClassifier, LOGISTIC, sx),
+        exact_weights=False,
+        simex=True,
+        classifier=True,
+    ),
+}
+
+
+def select(condition=lambda case: True):
+    """Arguments for pytest's parametrize."""
+    chosen = {name: case for name, case in CASES.items() if condition(case)}
+    return {"argnames": "case", "argvalues": list(chosen.values()), "ids": list(chosen)}
+
+
+def answers(model):
+    """The parameters and their standard errors, flat."""
+    return np.array(
+        [
+            np.append(model.intercept_, model.coef_),
+            np.append(model.intercept_stderr_, model.coef_stderr_),
+        ]
+    )

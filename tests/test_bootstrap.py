@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+from cases import CASES, answers, select
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.exceptions import FitFailedWarning
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import sklearn_eiv as eiv
+from sklearn_eiv.datasets import make_additive
+from sklearn_eiv.inference import bootstrap
+
+
+@pytest.mark.filterwarnings("ignore:The fit warned on")
+@pytest.mark.parametrize(**select(lambda case: getattr(case.build(1, 1), "method", "") != "ml"))
+def test_every_estimator_can_be_resampled(case):
+    X, y, errors = case.data()
+    result = bootstrap(
+        case.build(1, 1), X, y, n_resamples=60, method="percentile", random_state=0, **errors
+    )
+    assert_allclose(result.estimate, answers(case.fit(X, y, **errors))[0])
+    # The rows do not follow every case's model, so it is the sandwich that should agree.
+    model = case.build(1, 1)
+    if not isinstance(model, eiv.CharacteristicFunctionSlope):
+        model.set_params(**{"n_repeats": 60} if case.simex else {"cov_type": "robust"})
+    assert_allclose(result.stderr, answers(model.fit(X, y, **errors))[1], rtol=0.45)
+
+
+def test_bca_agrees_with_scipy():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=30)
+    y = x + rng.exponential(size=30) ** 2
+
+    def variance(x, y, axis=-1):
+        x, y = x - x.mean(axis, keepdims=True), y - y.mean(axis, keepdims=True)
+        return (y * y).mean(axis) - (x * y).mean(axis) ** 2 / (x * x).mean(axis)
+
+    model = eiv.AdditiveEIVRegressor(cov_type=None)
+    ours = bootstrap(
+        model, x[:, None], y, statistic=lambda fit: fit.residual_variance_, random_state=0
+    )
+    for method in "bca", "percentile":
+        shared = type("Result", (), {"bootstrap_distribution": ours.samples[:, 0]})
+        theirs = stats.bootstrap(
+            (x, y), variance, paired=True, n_resamples=0, method=method, bootstrap_result=shared
+        )
+        assert_allclose(ours.conf_int(method=method)[0], theirs.confidence_interval, rtol=1e-6)
+
+
+def test_errors_go_with_their_rows_for_any_n_jobs(capsys):
+    X, y, errors = CASES["york"].data(n=60)
+    X, y = pd.DataFrame(X), pd.Series(y)
+
+    class Spy(eiv.YorkRegressor):
+        def fit(self, rows, target, **bars):
+            assert_array_equal(bars["y_error_std"], errors["y_error_std"][rows.index])
+            return super().fit(rows, target, **bars)
+
+    pipeline = Pipeline([("same", FunctionTransformer()), ("eiv", Spy())])
+    params = {f"eiv__{name}": value for name, value in errors.items()}
+    serial = bootstrap(pipeline, X, y, n_resamples=30, random_state=0, verbose=True, **params)
+    assert "90/90" in capsys.readouterr().err
+    parallel = bootstrap(
+        eiv.YorkRegressor(), X, y, n_resamples=30, random_state=0, n_jobs=2, **errors
+    )
+    assert_array_equal(serial.conf_int(), parallel.conf_int())
+
+
+@pytest.mark.parametrize("weight_type", ["frequency", "sampling"])
+def test_weights_are_resampled_by_their_kind(weight_type):
+    X, y = make_additive(300, x_error_variance=0.1, random_state=0)
+    weight = np.random.default_rng(0).integers(1, 20, 300)
+    model = eiv.AdditiveEIVRegressor(x_error_variance=0.1, weight_type=weight_type)
+    result = bootstrap(model, X, y, sample_weight=weight, n_resamples=400, random_state=0)
+    assert_allclose(result.stderr, answers(model.fit(X, y, weight))[1], rtol=0.12)
+
+
+@pytest.mark.filterwarnings("ignore:The corrected residual variance is negative")
+def test_failed_resamples_are_counted():
+    X, y = make_additive(40, random_state=0)
+    model = eiv.AdditiveEIVRegressor(x_error_variance=0.8 * X.var())
+    with pytest.warns(FitFailedWarning, match="of 100 resamples.*ErrorModelError"):
+        result = bootstrap(model, X, y, n_resamples=100, random_state=0)
+    assert result.n_failed == 100 - len(result.samples) > 0

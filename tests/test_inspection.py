@@ -1,0 +1,130 @@
+import subprocess
+import sys
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from cases import CASES, select
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import sklearn_eiv as eiv
+from sklearn_eiv import inspection
+from sklearn_eiv.datasets import make_additive
+
+matplotlib.use("Agg")
+
+# Not valid as mathematics, so drawing fails if a name is ever read as that.
+NAMES = [r"$\nope$ dose", "_age", "sex"]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(**select())
+def test_every_display_draws(case):
+    X, y, errors = case.data()
+    X = pd.DataFrame(X, columns=NAMES)
+    model = case.fit(X, y, **errors)
+    _, axes = plt.subplots(1, 5)
+    displays = [
+        inspection.CoefficientDisplay.from_estimator(model, ax=axes[0]),
+        inspection.ConfidenceRegionDisplay.from_estimator(model, ax=axes[1]),
+    ]
+    if case.simex:
+        displays.append(inspection.SimexDisplay.from_estimator(model, ax=axes[2]))
+        assert_allclose(displays[-1].curves[0], model.coef_.ravel())
+    else:
+        displays.append(inspection.FitDisplay.from_estimator(model, X, y, ax=axes[2], **errors))
+        displays.append(
+            inspection.ResidualDisplay.from_estimator(model, X, y, ax=axes[3], **errors)
+        )
+    if isinstance(model, eiv.CharacteristicFunctionSlope):
+        displays.append(inspection.ContrastDisplay.from_estimator(model, ax=axes[4]))
+        least = displays[-1].slopes[displays[-1].contrast.argmin()]
+        assert_allclose(least, model.coef_[0], rtol=0.01)
+    axes[0].figure.canvas.draw()
+    assert all(display.ax_ is ax for display, ax in zip(displays, axes, strict=False))
+    assert_array_equal(displays[0].corrected_interval, model.conf_int()[1:])
+    pvalue = model.wald_test(np.eye(len(model.covariance_))[1:3], displays[1].boundary[17]).pvalue
+    assert_allclose(pvalue, 0.05)
+
+
+def test_fit_display_numbers():
+    X, y, errors = CASES["york"].data(n=3000)
+    errors["xy_error_corr"] = 0.6
+    model = CASES["york"].fit(X, y, **errors)
+    pipeline = make_pipeline(FunctionTransformer(), model)
+    display = inspection.FitDisplay.from_estimator(pipeline, X, y, max_points=300, **errors)
+    line = np.column_stack([display.grid, np.tile(X.mean(axis=0)[1:], (200, 1))])
+    assert len(display.x) == 300
+    assert_allclose(display.corr, 0.6)
+    assert_allclose(display.corrected, model.predict(line))
+    assert_allclose(display.naive, LinearRegression().fit(X, y).predict(line))
+    assert_allclose(display.band, model.predict_interval(line))
+    assert np.std(display.y - np.interp(display.x, display.grid, display.corrected)) < 1.6
+
+
+def test_residuals_have_no_trend_against_estimated_true_values():
+    X, y = make_additive(2000, random_state=0)
+    model = eiv.AdditiveEIVRegressor(x_error_variance=0.5).fit(X, y)
+    display = inspection.ResidualDisplay.from_estimator(model, X, y, plot=False)
+    assert abs(np.corrcoef(display.latent, display.residuals)[0, 1]) < 1e-10
+    assert np.corrcoef(X[:, 0], display.residuals)[0, 1] < -0.4
+    assert_allclose(display.residuals.std(), 1)
+
+
+def test_sensitivity_marks_lost_significance_and_the_impossible():
+    X, y = make_additive(
+        1000,
+        coef=[2, 0],
+        x_error_variance=[0.5, 0],
+        latent_covariance=[[1, 0.6], [0.6, 1]],
+        random_state=0,
+    )
+    X, values = pd.DataFrame(X, columns=NAMES[:2]), np.linspace(0, 1.5, 16)
+    display = inspection.SensitivityDisplay.from_estimator(
+        eiv.AdditiveEIVRegressor(), X, y, param_range=values, feature=NAMES[0]
+    )
+    display.figure_.canvas.draw()
+    curve, limit = display.curve, 1 / np.linalg.inv(X.cov(ddof=0))[0, 0]
+    assert_array_equal(curve.possible, values < limit)
+    assert curve.impossible_from == values[values > limit][0]
+    direct = eiv.AdditiveEIVRegressor(x_error_variance=[0.3, 0]).fit(X, y)
+    assert_allclose(np.c_[curve.lower[3], curve.upper[3]], direct.conf_int())
+    lost = curve.significance_lost[2]
+    assert 0.3 < lost <= 0.6
+    assert (curve.lower[values < lost, 2] > 0).all() and curve.lower[values == lost, 2] <= 0
+    assert {"impossible", "no longer significant", "_age"} <= {
+        t.get_text() for t in display.ax_.get_legend().get_texts()
+    }
+
+
+def test_numbers_need_no_optional_package():
+    code = """
+import sys
+sys.modules.update(dict.fromkeys(["matplotlib", "pandas", "dask", "tqdm", "polars"]))
+import sklearn_eiv as eiv
+X, y = eiv.datasets.make_additive(100, random_state=0)
+model = eiv.AdditiveEIVRegressor(x_error_variance=0.2).fit(X, y)
+print(model.summary(), eiv.inspection.FitDisplay.from_estimator(model, X, y, plot=False).band.shape)
+"""
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert "(200, 2)" in output.stdout
+
+
+def test_the_wrong_estimator_is_refused():
+    model = eiv.AdditiveEIVRegressor().fit(*make_additive(50, random_state=0))
+    with pytest.raises(TypeError, match="CharacteristicFunctionSlope"):
+        inspection.ContrastDisplay.from_estimator(model)
+    with pytest.raises(ValueError, match="'height'"):
+        inspection.CoefficientDisplay.from_estimator(model, terms=["height"])
