@@ -187,7 +187,7 @@ def simex():
         for _ in range(20)
     ]
     bare, ours = best_times(
-        lambda: [clone(base).fit(Z, y) for Z in [X, *noisy]], partial(model.fit, X, y)
+        lambda: [clone(base).fit(Z, y) for Z in [X, *noisy]], partial(model.fit, X, y), rounds=11
     )
     report("SIMEX, logistic, n = 1e4: times the bare refits", ours / bare, "<=", 1.3)
 
@@ -211,11 +211,11 @@ def scaling():
         "characteristic": (eiv.CharacteristicFunctionSlope(), linear, 100_000),
         "York": (eiv.YorkRegressor(), partial(error_bars, p=2), 100_000),
         "scatter": (eiv.IntrinsicScatterRegressor(), partial(error_bars, p=2), 10_000),
-        "SIMEX regressor": (eiv.SimexRegressor(LinearRegression(), **options), linear, 20_000),
+        "SIMEX regressor": (eiv.SimexRegressor(LinearRegression(), **options), linear, 100_000),
         "SIMEX classifier": (
             eiv.SimexClassifier(LogisticRegression(), **options),
             labelled,
-            20_000,
+            100_000,
         ),
     }
     for name, (model, make, n) in work.items():

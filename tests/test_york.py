@@ -114,6 +114,18 @@ def test_never_above_a_dense_search_over_angles():
 
 
 @quiet
+def test_never_above_a_dense_search_with_independent_errors():
+    rng, angles = np.random.default_rng(0), np.linspace(0, np.pi, 20_000)
+    directions = np.column_stack([np.sin(angles), np.cos(angles)])
+    for _ in range(200):
+        points, cov = wild_problem(rng, rng.integers(3, 13), 1)
+        x_std, y_std = np.sqrt([cov[:, 0, 0], cov[:, 1, 1]])
+        model = YorkRegressor(cov_type=None)
+        model.fit(points[:, :1], points[:, 1], x_error_std=x_std, y_error_std=y_std)
+        assert model.chi2_ <= least_chi2(points, cov * np.eye(2), directions) * (1 + 1e-9)
+
+
+@quiet
 def test_never_above_a_dense_search_over_planes():
     rng = np.random.default_rng(0)
     directions = rng.normal(size=(20_000, 3))
@@ -170,6 +182,19 @@ def test_swapping_x_and_y_inverts_the_slope():
         xy_error_corr=0.4,
     )
     assert_allclose([1 / reverse.coef_[0], reverse.chi2_], [forward.coef_[0], forward.chi2_])
+
+
+@pytest.mark.parametrize("cov_type", ["model", "robust"])
+@pytest.mark.parametrize("n", [30, 40_000])
+def test_the_fast_path_for_a_line_equals_the_general_one(n, cov_type):
+    X, y, errors = bars(np.random.default_rng(0), n)
+    cov = np.column_stack(list(errors.values()))[:, None] ** 2 * np.eye(2)
+    fast, general = (
+        YorkRegressor(cov_type=cov_type).fit(X, y, 1 + np.arange(n) % 3, **form)
+        for form in (errors, {"error_cov": cov})
+    )
+    assert_allclose([*params(fast), fast.chi2_], [*params(general), general.chi2_], rtol=1e-9)
+    assert_allclose(fast.covariance_, general.covariance_, rtol=1e-7)
 
 
 def test_agrees_with_odrpack():

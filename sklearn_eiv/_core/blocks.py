@@ -22,6 +22,7 @@ BLOCK_CELLS = 1 << 16
 
 def block_slices(n_rows: int, width: int) -> Iterator[slice]:
     """Cut rows into blocks, for work that holds ``width`` numbers for each row."""
+    # Vectors of more than 8192 numbers wake BLAS threads, which costs more than it saves.
     # Wide blocks keep enough rows for BLAS to be efficient, up to 16 MB.
     step = max(BLOCK_CELLS // max(width, 8), min(512, max((1 << 21) // max(width, 1), 1)))
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
@@ -122,7 +123,7 @@ def _factor_blocks(partition: Partition, function: Callable[[Block], Array]) -> 
 def subtract_row(matrix: Array, row: Array) -> Array:
     """Return ``matrix - row``, without NumPy's overhead for each of many short rows."""
     n_rows, width = matrix.shape
-    if n_rows < 512 or not matrix.flags.c_contiguous:
+    if n_rows < 512 or width == 1 or not matrix.flags.c_contiguous:
         return matrix - row
     result = np.empty_like(matrix)
     most = n_rows - n_rows % 64

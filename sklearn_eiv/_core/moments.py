@@ -74,7 +74,8 @@ def compute_moments(rows: Partition) -> Moments:
     if factor is None:
         factor = np.zeros_like(gram)
         for block in rows.blocks():
-            factor = triangular_factor(np.vstack([factor, np.hstack(_shifted(block, origin))]))
+            X, edge = _shifted(block, origin)
+            factor = triangular_factor(np.vstack([factor, np.hstack([edge[:1].T, X, edge[1:].T])]))
     return Moments(float(gram[0, 0]), count, origin, gram[0, 1:] / gram[0, 0], factor[1:, 1:])
 
 
@@ -92,29 +93,29 @@ def _typical_row(rows: Partition) -> Array:
     return sample[len(sample) // 2] if len(sample) else np.zeros(sample.shape[1])
 
 
-def _shifted(block: Block, origin: Array) -> tuple[Array, Array, Array]:
-    """The columns 1, X and y about the origin, times the roots of the weights."""
+def _shifted(block: Block, origin: Array) -> tuple[Array, Array]:
+    """X, and the rows 1 and y, about the origin and times the roots of the weights."""
     p = block.X.shape[1]
-    X, y = subtract_row(block.X, origin[:p]), block.y - origin[p:]
-    if block.weight is None:
-        return np.ones((len(X), 1)), X, y
-    root = np.sqrt(block.weight)[:, None]
-    X *= root
-    return root, X, y * root
+    X, edge = subtract_row(block.X, origin[:p]), np.empty((1 + len(origin) - p, len(block.X)))
+    edge[0] = 1
+    np.subtract(block.y.T, origin[p:, None], out=edge[1:])
+    if block.weight is not None:
+        edge *= np.sqrt(block.weight)
+        X *= edge[0, :, None]
+    return X, edge
 
 
 def _add_cross_products(gram: Array, block: Block, origin: Array) -> None:
     """Add to the upper triangle of the cross-products of ``[1 X y]``."""
-    ones, X, y = _shifted(block, origin)
+    X, edge = _shifted(block, origin)
     end = 1 + X.shape[1]
-    edge = np.concatenate([ones.T, y.T])
-    mixed, corner = edge @ X, edge @ edge.T
+    mixed, corner = edge @ X, edge @ edge[1:].T
     gram[1:end, 1:end] += X.T @ X
     gram[0, 1:end] += mixed[0]
     gram[1:end, end:] += mixed[1:].T
     gram[0, 0] += len(X) if block.weight is None else block.weight.sum()
-    gram[0, end:] += corner[0, 1:]
-    gram[end:, end:] += corner[1:, 1:]
+    gram[0, end:] += corner[0]
+    gram[end:, end:] += corner[1:]
 
 
 def _accurate_cholesky(gram: Array) -> Array | None:

@@ -41,6 +41,7 @@ def minimise(
     """
     point = project(start)
     value, gradient, hessian = objective(point)
+    previous = 0.0
     for iteration in range(1, max_iter + 1):
         scaled, scale = unit_diagonal(hessian)
         values, vectors = np.linalg.eigh(scaled)
@@ -48,7 +49,9 @@ def minimise(
         curvature = np.maximum(np.abs(values), 1e-14 * np.abs(values).max() + 1e-300)
         step = -(vectors @ ((gradient / scale) @ vectors / curvature)) / scale
         gain, enough = -float(gradient @ step), tol * (abs(value) if relative else 1.0)
-        if gain <= enough and values[0] > -1e-6:
+        # Gains fall quadratically, so two of them foretell the next, which can save a pass.
+        foretold = gain < 1e-3 * previous and gain * (gain / previous) ** 2 < 1e-7 * enough
+        if (gain <= enough or foretold) and values[0] > -1e-6:
             return Minimum(project(point + step), value - gain / 2, iteration, True)
         if gain <= enough:
             # On a saddle itself the gradient is no guide.
@@ -67,6 +70,7 @@ def minimise(
         else:
             return Minimum(point, value, iteration, gain <= 1e3 * enough)
         point, (value, gradient, hessian) = trial, outcome
+        previous = gain if length == 1 else 0.0
     return Minimum(point, value, max_iter, False)
 
 

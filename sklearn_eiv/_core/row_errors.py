@@ -76,6 +76,17 @@ def row_errors(block: Block, constant: Array) -> RowErrors:
     return RowErrors(constant, n_rows, variance, xy)
 
 
+def error_total(block: Block, constant: Array) -> Array:
+    """The sum of a block's error covariances, by its weights."""
+    if block.weight is not None or not set(block.errors) <= {"x_error_std", "y_error_std"}:
+        return row_errors(block, constant).total(block.counts)
+    squares = np.zeros(len(constant))
+    for name, place in ("x_error_std", slice(-1)), ("y_error_std", slice(-1, None)):
+        if name in block.errors:
+            squares[place] = [column @ column for column in block.errors[name].T]
+    return len(block.X) * constant + np.diag(squares)
+
+
 def joint_covariance(
     x: Array, xy: Array | float = 0.0, y: Array | float = 0.0, r: int = 1
 ) -> Array:

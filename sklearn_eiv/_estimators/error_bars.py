@@ -29,10 +29,10 @@ class ErrorBarRegressor(LinearRegressor):
         design: Design,
         constant: Array,
         error_mean: Array,
-        stated: bool,
+        errors: list[str],
         notes: list[Warning],
     ) -> tuple[LinearFit, State]:
-        """Return the fit, and the state that is the subclass's own."""
+        """Return the fit and the subclass's own state. ``errors`` names the per-row errors."""
         raise NotImplementedError
 
     def _latent(self, rows: Partition) -> list[Array]:
@@ -90,9 +90,8 @@ class ErrorBarRegressor(LinearRegressor):
         mean = constant if seen.error_total is None else seen.error_total / seen.moments.weight
         noisy = mean.diagonal()[:-1] > 0
         design = make_design(seen.moments, labels, noisy, fit_intercept=fit_intercept)
-        stated = bool(errors) or any(value is not None for value in constants)
         notes: list[Warning] = []
-        fit, own = self._solve(data, design, constant, mean, stated, notes)
+        fit, own = self._solve(data, design, constant, mean, list(errors), notes)
         state = self._linear_state(data, design, fit, notes, data.rows)
         state["_statistics"].update(own.pop("_statistics"))
         kind = "Per-row errors, mean variance" if errors else "Error variance"

@@ -110,7 +110,7 @@ class IntrinsicScatterRegressor(ErrorBarRegressor):
         design: Design,
         constant: Array,
         error_mean: Array,
-        stated: bool,
+        errors: list[str],
         notes: list[Warning],
     ) -> tuple[LinearFit, State]:
         likelihood = Likelihood(data.rows, Frame(design, constant))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.pipeline import Pipeline
@@ -19,12 +20,17 @@ from .._solvers.simex import Glm, Noise
 from .refit import final_step, to_final_step
 
 
+def wants_raw_input(base: Any) -> bool:
+    """Whether a base may make use of frames, text or missing values."""
+    tags = get_tags(base).input_tags
+    nested = any(hasattr(value, "fit") for value in base.get_params().values())
+    return nested or tags.allow_nan or tags.categorical or tags.string
+
+
 def base_input(base: Any, X: Any) -> Any:
     """X as the base should get it: checked float64, unless it may want text or missing values."""
     refuse_lazy(X)
-    tags = get_tags(base).input_tags
-    nested = any(hasattr(value, "fit") for value in base.get_params().values())
-    if nested or tags.allow_nan or tags.categorical or tags.string:
+    if wants_raw_input(base):
         table = as_table(X)
         if len(table.shape) == 2 and table.shape[1]:
             return table
@@ -107,6 +113,7 @@ class Refitter:
 
     def __call__(self, seed: np.random.SeedSequence) -> Pair:
         draw, template = self.noise.draw(np.random.default_rng(seed)), final_step(self.naive)
+        plain = not wants_raw_input(self.naive)
         models: list[list[Any]] = []
         params, covariances, variances = [], [], []
         for level in self.levels:
@@ -114,7 +121,9 @@ class Refitter:
             for noise in draw, -draw:
                 X = with_columns(self.X, self.positions, self.noise.applied(noise, level))
                 X = to_final_step(self.naive, X)
-                step = fit_last_step(clone(template), X, self.y, self.weight)
+                # The first fit checked the parameters, and only a transformer can spoil X.
+                with config_context(skip_parameter_validation=True, assume_finite=plain or None):
+                    step = fit_last_step(clone(template), X, self.y, self.weight)
                 if self.keep_models:
                     models[-1].append(step)
                 if hasattr(step, "coef_"):

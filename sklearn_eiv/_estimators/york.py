@@ -12,9 +12,9 @@ from .._core.linalg import Array
 from .._input.data import Data
 from .._input.parameters import check_flag
 from .._solvers.corrected import has_room
-from .._solvers.frame import Frame, typical_error
+from .._solvers.frame import typical_error
 from .._solvers.residuals import latent_values
-from .._solvers.york import solve_york, york_covariance
+from .._solvers.york import solve_york, york_frame
 from ..exceptions import ErrorModelWarning
 from .error_bars import ErrorBarRegressor
 from .linear import LinearFit
@@ -122,14 +122,15 @@ class YorkRegressor(ErrorBarRegressor):
         design: Design,
         constant: Array,
         error_mean: Array,
-        stated: bool,
+        errors: list[str],
         notes: list[Warning],
     ) -> tuple[LinearFit, State]:
+        stated = bool(errors) or not (self.x_error_variance is self.y_error_variance is None)
         absolute = check_flag(self.absolute_errors, "absolute_errors") and stated
         if not stated:
             constant = error_mean = np.diag(np.append(np.zeros(len(design.noisy)), 1.0))
-        frame = Frame(design, constant)
-        fit = solve_york(data.rows, frame, self.max_iter, self.tol, absolute)
+        frame = york_frame(design, constant, error_mean, errors)
+        fit = solve_york(data.rows, frame, self.max_iter, self.tol, absolute, self.cov_type)
         notes += fit.notes
         if absolute and fit.identified and not has_room(design, error_mean[:-1, :-1]):
             notes += _too_large(design, typical_error(data.rows, frame))
@@ -137,7 +138,7 @@ class YorkRegressor(ErrorBarRegressor):
         reduced = fit.chi2 / dof
         factor = 1.0 if absolute else reduced if reduced > 0 else np.finfo(float).tiny
         pvalue = float(special.chdtrc(dof, fit.chi2)) if stated else np.nan
-        covariance = partial(york_covariance, fit, robust, design.n / dof if robust else factor)
+        covariance = partial(np.multiply, fit.covariance, design.n / dof if robust else factor)
         state: State = {
             "chi2_": fit.chi2,
             "reduced_chi2_": reduced,

@@ -15,7 +15,7 @@ from .._core.blocks import Partition, Rows, add
 from .._core.lazy import LazyRows, is_lazy, no_rows
 from .._core.linalg import Array
 from .._core.moments import Moments, compute_moments, merge_moments
-from .._core.row_errors import row_errors
+from .._core.row_errors import error_total
 from .columns import Columns
 from .per_row import check_block, check_joint_correlations, given, read_per_row
 from .tables import Table, check_aligned, check_finite, column_names, is_frame, read_table
@@ -161,17 +161,16 @@ def merge_scans(first: Scan, second: Scan) -> Scan:
 
 
 def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Partition) -> Scan:
-    error_total = None
+    total = None
     if rows.weight is not None or rows.errors:
         # X is not needed here, and reading it can cost a copy.
         for block in replace(rows, X=rows.y, expand=None).blocks(columns.count):
             check_block(block, columns)
             if block.errors and constant is not None:
-                errors = row_errors(block, constant)
-                check_joint_correlations(block, errors)
-                error_total = add(error_total, errors.total(block.counts))
+                check_joint_correlations(block, constant)
+                total = add(total, error_total(block, constant))
     try:
-        return Scan(compute_moments(rows), error_total, len(rows))
+        return Scan(compute_moments(rows), total, len(rows))
     except FloatingPointError:
         pass
     check_finite(rows.X, "X", columns.names)

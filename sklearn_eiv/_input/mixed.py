@@ -61,7 +61,8 @@ def with_columns(X: Any, positions: Sequence[int], values: Array) -> Any:
     """A copy of a table with some columns replaced by the rows of ``values``."""
     if not is_frame(X):
         result = X.astype(object if X.dtype == object else np.float64)
-        result[:, positions] = values.T
+        for j, column in zip(positions, values, strict=True):
+            result[:, j] = column
         return result
     if not hasattr(X, "iloc"):
         series = type(X.to_series(0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.blocks import Block
 from .._core.linalg import Array, is_diagonal
-from .._core.row_errors import RowErrors
+from .._core.row_errors import row_errors
 from .columns import Columns
 from .constant_errors import check_covariances, read_covariance, read_per_column
 from .parameters import check_one_description
@@ -112,11 +112,11 @@ def check_block(block: Block, columns: Columns) -> None:
             check_values(values, name, columns.names if name == "x_error_std" else None)
 
 
-def check_joint_correlations(block: Block, errors: RowErrors) -> None:
+def check_joint_correlations(block: Block, constant: Array) -> None:
     """Independent x errors cannot together explain more than all of the y error."""
-    if errors.xy is None or len(errors.xy) == 1:
+    if "xy_error_corr" not in block.errors or len(constant) == 2:
         return
-    explained = np.square(block.errors["xy_error_corr"].T, where=errors.xy != 0, out=0 * errors.xy)
+    explained = block.errors["xy_error_corr"].T ** 2 * (row_errors(block, constant).xy != 0)
     if explained.sum(axis=0).max() > 1 + 1e-6:
         raise ValueError(
             "The squares of a row's xy_error_corr add up to more than 1, so its error covariance "

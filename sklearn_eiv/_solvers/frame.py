@@ -17,6 +17,7 @@ class Frame:
 
     design: Design
     constant: Array  # the error covariance that goes with the per-row errors
+    independent: bool = False  # whether no row has correlated errors
     least_variance: float = 0.0  # keeps v above zero where an exact cell meets a zero slope
 
     @cached_property

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._core.blocks import subtract_row
 from .._core.design import Design
 from .._core.linalg import Array, positive_part, psd_inverse, unit_diagonal
 from .extrapolation import extrapolate
@@ -25,11 +26,14 @@ class Noise:
     row_std: Array | None  # (noisy, n) per-row errors
     multiplied: Array  # (noisy,) bool
 
+    def _normal(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.standard_normal((count, len(self.rank))).take(self.rank, axis=1)
+
     def draw(self, rng: np.random.Generator) -> Array:
         """Noise at level 1."""
-        noise = self.root @ rng.standard_normal((self.root.shape[1], len(self.rank)))[:, self.rank]
+        noise = self.root @ self._normal(rng, self.root.shape[1])
         if self.row_std is not None:
-            noise += self.row_std * rng.standard_normal(self.values.shape)[:, self.rank]
+            noise += self.row_std * self._normal(rng, len(self.values))
         return noise
 
     def applied(self, noise: Array, level: float) -> Array:
@@ -75,7 +79,7 @@ class Glm:
         """One fit's model-based covariance, and its residual variance if it is linear."""
         design, first = self.design, int(self.design.fit_intercept)
         z = np.ones((design.n_params, len(X)))
-        np.matmul(design.whiten.T, (X - design.centre).T, out=z[first:])
+        np.matmul(design.whiten.T, subtract_row(X, design.centre).T, out=z[first:])
         mean, scale = inverse_link(self.family, X @ params[1:] + params[0]), 1.0
         weight = np.ones(len(X)) if self.weight is None else self.weight
         if self.family == "linear":

@@ -3,14 +3,16 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-from .._core.blocks import Rows
-from .._core.design import unidentified
-from .._core.linalg import Array
+import numpy as np
+
+from .._core.blocks import Partition, Rows
+from .._core.design import Design, unidentified
+from .._core.linalg import Array, is_diagonal
 from .._core.newton import Minimum, inverse_information, minimise, not_converged
 from ..exceptions import IdentificationWarning
 from .frame import Frame
 from .york_objective import across, chi_square, chi_square_sums, normalise
-from .york_search import search_sample, starting_relations, survey_errors
+from .york_search import search_sample, starting_relations
 
 
 @dataclass(frozen=True)
@@ -20,23 +22,30 @@ class YorkFit:
     level: float
     slopes: Array
     chi2: float
-    information: Array  # sum of z z' / v at the estimated true values: York's and ODR's matrix
-    hessian: Array  # half that of the chi-square
-    meat: Array  # the sum of the scores' outer products
+    covariance: Array  # for errors as stated, with no allowance for degrees of freedom
     n_iter: int
     identified: bool
     notes: list[Warning]
 
 
-def solve_york(rows: Rows, frame: Frame, max_iter: int, tol: float, absolute: bool) -> YorkFit:
+def york_frame(design: Design, constant: Array, error_mean: Array, errors: list[str]) -> Frame:
+    """The frame for these errors, of which ``errors`` names the per-row ones."""
+    independent = is_diagonal(constant) and set(errors) <= {"x_error_std", "y_error_std"}
+    frame = Frame(design, constant, independent)
+    size = np.trace(frame.to_user.T @ error_mean @ frame.to_user)
+    return replace(frame, least_variance=1e-40 * float(size))
+
+
+def solve_york(
+    rows: Rows, frame: Frame, max_iter: int, tol: float, absolute: bool, cov_type: str | None
+) -> YorkFit:
     """Find the global minimum."""
     design = frame.design
-    precision, census = rows.sum(partial(survey_errors, frame))
-    frame = replace(frame, least_variance=1e-24 * design.n / precision)
+    sample = search_sample(rows, frame)
     problem = unidentified(design)
     best = Minimum(frame.least_squares(), 0.0, 1, True)
     if problem is None and design.residual_root.any():
-        best = _search(rows, frame, census, max_iter, tol)
+        best = _search(rows, sample, frame, max_iter, tol)
     if abs(normalise(frame, best.point)[-1]) < 1e-8:
         problem = IdentificationWarning(
             "The best fit is vertical: it gives y no part in the relation. The coefficients are "
@@ -46,9 +55,8 @@ def solve_york(rows: Rows, frame: Frame, max_iter: int, tol: float, absolute: bo
     # With y's own coefficient at 1, the sums are in the units of the inner parameters.
     relation = best.point / best.point[-1] * frame.y_scale
     final = replace(frame, least_variance=frame.least_variance * frame.y_scale**2)
-    chi2, gradient, hessian, information, meat = rows.sum(
-        partial(chi_square_sums, final, relation, True)
-    )
+    matrices = [None, "model", "robust"].index(cov_type)
+    chi2, gradient, hessian, *extra = chi_square_sums(rows, final, relation, matrices)
     notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter)]
     if problem is None and design.dof > 0:
         scale = max(chi2 / design.dof, float(absolute))
@@ -58,17 +66,14 @@ def solve_york(rows: Rows, frame: Frame, max_iter: int, tol: float, absolute: bo
     return YorkFit(
         *frame.parameters(-best.point[:-1] / best.point[-1]),
         float(chi2) if design.residual_root.any() else 0.0,
-        information,
-        hessian[:-1, :-1],
-        meat,
+        _covariance(hessian[:-1, :-1], *extra) if extra else np.zeros(0),
         best.n_iter,
         problem is None,
         notes if problem is None else [problem, *notes],
     )
 
 
-def _search(rows: Rows, frame: Frame, census: Array, max_iter: int, tol: float) -> Minimum:
-    sample = search_sample(rows, frame, census)
+def _search(rows: Rows, sample: Partition, frame: Frame, max_iter: int, tol: float) -> Minimum:
     descend = partial(minimise, max_iter=max_iter, relative=True, project=partial(normalise, frame))
     on_sample = partial(chi_square, sample, frame)
     whole = len(sample) == frame.design.moments.count
@@ -104,9 +109,9 @@ def _nearly_vertical(frame: Frame, relation: Array, scale: float, hessian: Array
     ]
 
 
-def york_covariance(fit: YorkFit, robust: bool, factor: float) -> Array:
-    """York's covariance or the sandwich, times a factor."""
-    if not robust:
-        return factor * inverse_information(fit.information)
-    bread = inverse_information(fit.hessian)
-    return factor * bread @ fit.meat @ bread
+def _covariance(hessian: Array, information: Array, meat: Array | None = None) -> Array:
+    """The inverse of ``sum z z' / v`` at the estimated true values (York's), or the sandwich."""
+    if meat is None:
+        return inverse_information(information)
+    bread = inverse_information(hessian)
+    return bread @ meat @ bread

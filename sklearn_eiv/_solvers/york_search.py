@@ -4,18 +4,19 @@ For a given direction of the noisy part of the relation the rows' variances are 
 of the relation is a weighted regression. Many directions are tried at once on a bounded sample.
 """
 
+from dataclasses import replace
 from functools import partial
-from itertools import chain
+from math import ceil
 
 import numpy as np
 
-from .._core.blocks import Block, Partition, Rows
+from .._core.blocks import Block, Partition, Rows, add
 from .._core.linalg import Array
 from .._core.row_errors import row_errors
 from .._core.sandwich import row_products
 from .frame import Frame
 
-SAMPLE_SIZE = 500
+SAMPLE_SIZE = 400
 WHOLE_SEARCH = 2000  # up to this many rows are all searched
 _N_BINS = 32
 
@@ -35,29 +36,50 @@ def _strata(sizes: Array, counts: Array) -> Array:
     return x * _N_BINS + y
 
 
-def survey_errors(frame: Frame, block: Block) -> tuple[float, Array]:
-    """The rows' total precision, and their number in each stratum."""
+def _census(frame: Frame, block: Block) -> Array:
+    """The number of rows in each stratum."""
     sizes, counts = _error_sizes(frame, block), block.counts
-    total = sizes[0] + sizes[1]
-    if not total.all():
-        if counts[total == 0].any():
-            raise ValueError(
-                "A row's x and y errors are all zero, so it would have infinite weight. Give it "
-                "error bars (x_error_std, y_error_std), or use IntrinsicScatterRegressor."
-            )
-        total[total == 0] = 1.0
-    return float(counts @ (1 / total)), np.bincount(_strata(sizes, counts), minlength=_N_BINS**2)
-
-
-def search_sample(rows: Rows, frame: Frame, census: Array) -> Partition:
-    """A reweighted sample. Half is shared equally by the strata: a few rows can rule a fit."""
-    chances = np.ones(len(census))
-    if frame.design.moments.count > WHOLE_SEARCH:
-        each = max(SAMPLE_SIZE / 2 / np.count_nonzero(census), 4)
-        chances = np.minimum(
-            each / np.maximum(census, 1) + SAMPLE_SIZE / 2 / frame.design.moments.count, 1
+    if not sizes.all() and counts[~sizes.any(axis=0)].any():
+        raise ValueError(
+            "A row's x and y errors are all zero, so it would have infinite weight. Give it error "
+            "bars (x_error_std, y_error_std), or use IntrinsicScatterRegressor."
         )
-    blocks = rows.sum(partial(_draw, frame, chances))
+    return np.bincount(_strata(sizes, counts), minlength=_N_BINS**2)
+
+
+def _extremes(block: Block) -> list[list[float]]:
+    """The least and minus the greatest of each error bar, and of the roots of the weights."""
+    ends = [(values.min(), values.max()) for values in block.errors.values()]
+    if block.weight is not None:
+        ends.append((block.weight.min() ** 0.5, block.weight.max() ** 0.5))
+    return [[float(end) for low, high in ends for end in (low, -high)]]
+
+
+def _is_even(rows: Rows, frame: Frame) -> bool:
+    """Whether no few rows can rule the fit, so that a plain sample will do."""
+    if not frame.independent:
+        return False
+    low, high = np.min(rows.sum(_extremes), axis=0).reshape(-1, 2).T
+    return bool((-high < 30 * low).all())
+
+
+def _plain_draw(chance: float, rows: Partition) -> list[Block]:
+    chosen = np.random.default_rng(0).integers(len(rows) or 1, size=ceil(chance * len(rows)))
+    block = rows.take(chosen)
+    return [replace(block, weight=block.counts * len(rows) / max(len(chosen), 1))]
+
+
+def search_sample(rows: Rows, frame: Frame) -> Partition:
+    """All rows if they are few, or a reweighted sample. Rows with no error at all are refused."""
+    count = frame.design.moments.count
+    if count > WHOLE_SEARCH and frame.least_variance and _is_even(rows, frame):
+        blocks = rows.reduce(partial(_plain_draw, SAMPLE_SIZE / count), add)
+    else:
+        # Half of the sample is shared equally by the strata.
+        census = rows.sum(partial(_census, frame))
+        each = max(SAMPLE_SIZE / 2 / np.count_nonzero(census), 4)
+        chances = each / np.maximum(census, 1) + SAMPLE_SIZE / 2 / count + (count <= WHOLE_SEARCH)
+        blocks = rows.sum(partial(_draw, frame, np.minimum(chances, 1)))
     return Partition(
         np.concatenate([block.X for block in blocks]),
         np.concatenate([block.y for block in blocks]),
@@ -84,7 +106,7 @@ def starting_relations(sample: Partition, frame: Frame) -> list[Array]:
     size, whole = errors.shape[1], len(sample) == frame.design.moments.count
     if size == 1:
         return [frame.least_squares()]
-    count = int(np.clip(200_000 // len(sample), 200, 1200)) if whole else 80
+    count = int(np.clip(200_000 // len(sample), 200, 1200)) if whole else 60
     directions = _angles(errors, count) if size == 2 else _scattered(frame, errors, count)
     parts = [
         _profile(frame, z, errors, block.counts, directions[start : start + 256])
@@ -117,7 +139,7 @@ def _angles(errors: Array, count: int) -> Array:
     width = np.sqrt(np.maximum(yy[sharp] / xx[sharp] - dip**2, 1e-8 * dip**2))
     near = dip + width * np.array([-30, -8, -2, -0.5, 0.5, 2, 8, 30])[:, None]
     even = (np.arange(count // 2) + 0.5) * np.pi / (count // 2) - np.pi / 2
-    angles = np.unique(np.append(even, np.arctan(list(chain(sizes, -sizes, near.ravel())))))
+    angles = np.unique(np.append(even, np.arctan(np.concatenate([sizes, -sizes, near.ravel()]))))
     return np.column_stack([-np.sin(angles), np.cos(angles)])
 
 
@@ -142,7 +164,7 @@ def _profile(
     """The least chi-square in each direction, and the whole relation that gives it."""
     exact, k = z[: frame.n_exact], frame.n_exact
     variance = row_products(directions, directions) @ errors.reshape(len(errors), -1).T
-    weight = counts / np.maximum(variance, frame.least_variance)
+    weight = counts / (np.abs(variance) + frame.least_variance)
     residual = directions @ z[k:]
     normal = (weight @ row_products(exact.T, exact.T)).reshape(len(weight), k, k)
     # The sample may lack the rows that fix some exact coefficient.
