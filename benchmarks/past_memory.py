@@ -58,9 +58,8 @@ if __name__ == "__main__":
             "Peak memory of the workers, MB:",
             *(f"{v:.0f}" for v in client.run(peak_memory).values()),
         )
-        print(
-            f"Largest error, in standard errors: {np.abs((whole.coef_ - COEF) / whole.coef_stderr_).max():.2f}"
-        )
+        worst = np.abs((whole.coef_ - COEF) / whole.coef_stderr_).max()
+        print(f"Largest error, in standard errors: {worst:.2f}")
 
         # Closing the process loses the results that it holds, unlike retiring the worker.
         nanny = cluster.workers[1]
@@ -72,5 +71,5 @@ if __name__ == "__main__":
         assert left == 1
         np.testing.assert_array_equal(again.conf_int(), whole.conf_int())
         print(
-            f"With a worker closed midway ({left} left): {seconds:.0f} s, and the same intervals to the bit"
+            f"With a worker closed midway ({left} left): {seconds:.0f} s, and identical intervals"
         )

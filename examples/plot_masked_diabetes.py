@@ -76,8 +76,8 @@ for j, name in enumerate(names):
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 for ax, j in zip(axes, (2, 3), strict=True):
-    for label, values in draws.items():
-        ax.hist(np.array(values)[:, j], bins=30, density=True, alpha=0.7, label=label)
+    for (label, values), color in zip(draws.items(), ("C1", "C0"), strict=True):
+        ax.hist(np.array(values)[:, j], bins=30, density=True, alpha=0.7, color=color, label=label)
     ax.axvline(fits["unmasked"].coef_[j], color="black", label="unmasked")
     ax.set(xlabel=f"coefficient of {names[j]}", yticks=[])
 axes[0].legend()

@@ -104,7 +104,7 @@ class AdditiveEIVRegressor(MomentRegressor):
         What the fit warned of.
     n_samples_seen_, n_features_in_ : int
         The numbers of rows and columns seen.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The columns' names, if X had any.
 
     References

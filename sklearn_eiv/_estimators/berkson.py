@@ -97,7 +97,7 @@ class BerksonPolynomialRegressor(FormulaRegressor):
         What the fit warned of.
     n_features_in_ : int
         The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The columns' names, if X had any.
 
     References

@@ -95,7 +95,7 @@ class CharacteristicFunctionSlope(LinearRegressor):
         What the fit warned of.
     n_features_in_ : int
         The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The columns' names, if X had any.
 
     References
@@ -241,7 +241,7 @@ class CharacteristicFunctionSlope(LinearRegressor):
         state["_statistics"].update(
             {
                 "Slope bounds": f"{low:.6g} to {high:.6g}",
-                "Implied reliability": state["reliability_"],
+                "Implied reliability": "unknown" if fit.refits is None else state["reliability_"],
                 "p that true x is normal": fit.identification_pvalue,
                 "p for lack of fit": fit.lack_of_fit_pvalue,
             }

@@ -72,7 +72,7 @@ class IntrinsicScatterRegressor(ErrorBarRegressor):
         What the fit warned of.
     n_features_in_ : int
         The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The columns' names, if X had any.
 
     Examples

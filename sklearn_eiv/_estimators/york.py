@@ -78,7 +78,7 @@ class YorkRegressor(ErrorBarRegressor):
         What the fit warned of.
     n_features_in_ : int
         The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         The columns' names, if X had any.
 
     Examples

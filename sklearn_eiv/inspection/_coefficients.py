@@ -92,7 +92,7 @@ class CoefficientDisplay(Display):
             ax.hlines(rows + 0.12, *np.clip(self.corrected_interval, *edges).T, color=CORRECTED)
         ax.set_yticks(rows, self.names, parse_math=False)
         ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), xlabel="coefficient")
-        ax.legend()
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 @dataclass(eq=False, repr=False)

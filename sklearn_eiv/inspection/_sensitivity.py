@@ -226,11 +226,6 @@ class SensitivityDisplay(Display):
             ax.fill_between(
                 x, curve.lower[:, j], curve.upper[:, j], color=color, alpha=0.2, linewidth=0
             )
-            lost = x == curve.significance_lost[j]
-            if lost.any():
-                (entries["no longer significant"],) = ax.plot(
-                    x[lost], curve.coef[lost, j], "kx", markersize=9
-                )
         if not curve.possible.all():
             # The limit lies between the last possible value and the first impossible one.
             near = x[max(int(curve.possible.argmin()) - 1, 0) :][
@@ -245,5 +240,10 @@ class SensitivityDisplay(Display):
         early, (bottom, top) = np.append(early[np.isfinite(early)], 0), ax.get_ylim()
         margin = 0.6 * np.ptp(early) or 1.0
         ax.set_ylim(max(bottom, early.min() - margin), min(top, early.max() + margin))
+        rows, columns = np.nonzero(x[:, None] == curve.significance_lost[shown])
+        if rows.size:
+            heights = np.clip(curve.coef[:, shown][rows, columns], *ax.get_ylim())
+            marks = ax.plot(x[rows], heights, "kx", markersize=9, clip_on=False)
+            entries["no longer significant"] = marks[0]
         ax.set(xlabel=f"assumed {curve.param_name}", ylabel="coefficient")
         ax.legend(entries.values(), entries.keys())

@@ -1,0 +1,42 @@
+"""Save one small model of each estimator, as users would. Run once for each format version."""
+
+import json
+import pickle
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+from cases import CASES, NAMES
+
+from sklearn_eiv._estimators.state import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent / "saved"
+ROWS = pd.DataFrame([[1.0, 30, 0], [2.5, 60, 1]], columns=NAMES)
+
+
+def outputs(model):
+    """What a loaded model must still give."""
+    table = model.summary().to_frame()
+    return {
+        "terms": list(table.index),
+        "summary": table.to_numpy(float).tolist(),
+        "predict": model.predict(ROWS).tolist(),
+        "predict with errors": model.predict(ROWS, x_error_std=[0.5, 0, 0]).tolist(),
+        "interval": model.predict_interval(ROWS).tolist(),
+    }
+
+
+if __name__ == "__main__":
+    folder = FOLDER / f"format-{FORMAT_VERSION}"
+    folder.mkdir(parents=True)
+    packages = "sklearn-eiv", "scikit-learn", "numpy", "scipy"
+    note = {"versions": {"python": platform.python_version(), **{p: version(p) for p in packages}}}
+    for name, case in CASES.items():
+        X, y, errors = case.data()
+        model = case.fit(pd.DataFrame(X, columns=NAMES), y, **errors)
+        stem = name.replace(" ", "_")
+        (folder / f"{stem}.pickle").write_bytes(pickle.dumps(model))
+        note[stem] = outputs(model)
+    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in note.items())
+    (folder / "expected.json").write_text(f"{{\n{lines}\n}}\n")
