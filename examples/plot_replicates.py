@@ -28,7 +28,9 @@ model.summary()
 # interval is narrower than the one above, which allows for their 100 degrees of freedom. It does
 # show the skew of the estimate.
 
-result = bootstrap(model, found.mean, y, x_error_std=found.error_std, random_state=0)
+result = bootstrap(
+    AdditiveEIVRegressor(), found.mean, y, x_error_std=found.error_std, random_state=0
+)
 _, ax = plt.subplots(layout="constrained")
 ax.hist(result.samples[:, 1], bins=40, alpha=0.7)
 ax.axvspan(*result.conf_int()[1], color="0.9", zorder=0, label="95% BCa interval")

@@ -1,6 +1,6 @@
 """Warnings and errors."""
 
-__all__ = ["ErrorModelError", "ErrorModelWarning", "IdentificationWarning"]
+__all__ = ["ErrorModelError", "ErrorModelWarning", "IdentificationWarning", "UnavailableError"]
 
 
 class ErrorModelError(ValueError):
@@ -13,3 +13,7 @@ class ErrorModelWarning(UserWarning):
 
 class IdentificationWarning(UserWarning):
     """The data cannot tell the answer, or part of it."""
+
+
+class UnavailableError(AttributeError, ValueError):
+    """A result that this fit did not compute. The message says how to get it."""

@@ -38,7 +38,8 @@ class BootstrapResult:
     estimate : ndarray of shape (k,)
         Their values on the data as given.
     samples : ndarray of shape (n_fitted, k)
-        Their values on the resamples that could be fitted.
+        Their values on the resamples that could be fitted; NaN where collinear columns leave a
+        parameter undetermined.
     acceleration : ndarray of shape (k,) or None
         The BCa constant, if that method was asked for.
     confidence_level : float
@@ -58,7 +59,7 @@ class BootstrapResult:
     @property
     def stderr(self) -> Array:
         """The standard deviation of each parameter over the resamples."""
-        return self.samples.std(axis=0, ddof=1)
+        return np.ma.masked_invalid(self.samples).std(axis=0, ddof=1).filled(np.nan)
 
     def conf_int(self, confidence_level: float | None = None, method: str | None = None) -> Array:
         """Give an interval for each parameter.
@@ -81,12 +82,15 @@ class BootstrapResult:
         if method == "bca" and self.acceleration is None:
             raise ValueError("BCa needs a jackknife: run bootstrap with method='bca'.")
         if method != "percentile" and self.acceleration is not None:
-            below = (np.sign(self.estimate - self.samples).mean(axis=0) + 1) / 2
+            signs = np.ma.masked_invalid(np.sign(self.estimate - self.samples))
+            below = (signs.mean(axis=0).filled(0) + 1) / 2
             least = 0.5 / len(self.samples)
             bias = special.ndtri(np.clip(below, least, 1 - least))[:, None]
             z = bias + (bias + z) / np.maximum(1 - self.acceleration[:, None] * (bias + z), 1e-3)
-        pairs = zip(self.samples.T, special.ndtr(z), strict=True)
-        return np.array([np.quantile(values, levels) for values, levels in pairs])
+        limits = np.full(z.shape, np.nan)
+        for j in np.flatnonzero(np.isfinite(self.samples).any(axis=0)):
+            limits[j] = np.nanquantile(self.samples[:, j], special.ndtr(z[j]))
+        return limits
 
 
 @dataclass(frozen=True)
@@ -100,19 +104,20 @@ class _Resampler:
     count_name: str | None  # the parameter that holds frequency weights
     statistic: Callable[[Any], ArrayLike] | None
 
-    def __call__(self, task: tuple[np.random.SeedSequence, bool, Array | None]) -> Any:
-        seed, is_jackknife, dropped = task
+    def __call__(self, task: tuple[np.random.SeedSequence, Array | None]) -> Any:
+        seed, dropped = task
         rng, n = np.random.default_rng(seed), count_rows(self.X)
         counts = None
         if self.count_name is not None:
             # Counts stand for copies of rows, and it is the copies that are resampled.
             counts = self.params[self.count_name]
-            if is_jackknife:
-                counts = np.maximum(
-                    counts - rng.poisson(counts / min(_JACKKNIFE_SIZE, counts.sum())), 0
-                )
-            else:
+            if dropped is None:
                 counts = rng.multinomial(round(counts.sum()), counts / counts.sum())
+            elif counts.sum() > _JACKKNIFE_SIZE:
+                counts = np.maximum(counts - rng.poisson(counts / _JACKKNIFE_SIZE), 0)
+            else:
+                row = np.searchsorted(np.cumsum(counts), dropped[0] + 0.5)
+                counts = np.maximum(counts - (np.arange(n) == row), 0)
             rows = np.flatnonzero(counts)
         else:
             rows = rng.integers(n, size=n) if dropped is None else np.delete(np.arange(n), dropped)
@@ -124,11 +129,13 @@ class _Resampler:
             params[self.count_name or ""] = counts[rows]
         X, y = take_rows(self.X, rows), take_rows(self.y, rows)
         outcome = quiet_fit(self.estimator, X, y, params, int(rng.integers(2**31)))
-        return (
-            outcome
-            if isinstance(outcome, str)
-            else (self.measure(outcome.estimator), outcome.notes)
-        )
+        if isinstance(outcome, str):
+            return outcome
+        values = self.measure(outcome.estimator)
+        null = getattr(final_step(outcome.estimator), "_null", None)
+        if self.statistic is None and null is not None:
+            values = np.where(np.resize(null.any(axis=1), len(values)), np.nan, values)
+        return values, outcome.notes
 
     def measure(self, fitted: Any) -> Array:
         if self.statistic is None:
@@ -210,16 +217,16 @@ def bootstrap(
     resample = _Resampler(template, X, y, params, count_name, statistic)
     estimate, n = resample.measure(fitted), count_rows(X)
     names = [f"statistic {j}" for j in range(len(estimate))]
-    tasks: list[Any] = [(seed, False, None) for seed in seeds[:total]]
+    tasks: list[Any] = [(seed, None) for seed in seeds[:total]]
     if method == "bca":
-        size = _JACKKNIFE_SIZE if count_name else min(n, _JACKKNIFE_SIZE)
-        groups = np.array_split(rng.permutation(n), size)
-        tasks += [(seed, True, rows) for seed, rows in zip(seeds[total:], groups, strict=False)]
+        units = n if count_name is None else min(round(params[count_name].sum()), _JACKKNIFE_SIZE)
+        groups = np.array_split(rng.permutation(units), min(units, _JACKKNIFE_SIZE))
+        tasks += [(seed, rows) for seed, rows in zip(seeds[total:], groups, strict=False)]
     outcomes = run_tasks(resample, tasks, n_jobs, "bootstrap" if verbose else None)
     errors = [outcome for outcome in outcomes[:total] if isinstance(outcome, str)]
     report_trouble(errors, total, "resamples")
     samples, notes = zip(*(o for o in outcomes[:total] if not isinstance(o, str)), strict=True)
-    _report_doubts(notes, total)
+    _report_doubts(final_step(template), np.array(samples), notes)
     left_out = [outcome[0] for outcome in outcomes[total:] if not isinstance(outcome, str)]
     return BootstrapResult(
         parameters_of(final_step(fitted))[0] if statistic is None else names,
@@ -250,21 +257,34 @@ def _frequency_weights(model: Any, params: dict[str, Any]) -> str | None:
     return names[-1]
 
 
-def _report_doubts(notes: tuple[list[Warning], ...], total: int) -> None:
-    """A negative residual variance leaves the coefficients alone, and other warnings may not."""
+def _report_doubts(model: Any, samples: Array, notes: tuple[list[Warning], ...]) -> None:
+    messages = []
+    # A negative residual variance leaves the coefficients alone, and other warnings may not.
     doubts = [[note for note in own if not isinstance(note, ErrorModelWarning)] for own in notes]
     if count := sum(map(bool, doubts)):
-        warnings.warn(
-            f"The fit warned on {count} of {total} resamples, which are kept. The first warning: "
-            f"{next(filter(None, doubts))[0]}",
-            IdentificationWarning,
-            stacklevel=3,
+        messages.append(
+            f"The fit warned on {count} of {len(notes)} resamples, which are kept. The first "
+            f"warning: {next(filter(None, doubts))[0]}"
         )
+    missing = np.isnan(samples)
+    if count := int((missing & ~missing.all(axis=0)).any(axis=1).sum()):
+        messages.append(
+            f"{count} of {len(notes)} resamples leave some parameter undetermined, as a rare "
+            "category does. Its interval rests on the others."
+        )
+    if getattr(model, "error_dof", None) is not None:
+        messages.append(
+            "The bootstrap takes the stated errors as known, so its intervals leave out the "
+            "uncertainty of error_dof, which the estimator's own include."
+        )
+    for message in messages:
+        warnings.warn(message, IdentificationWarning, stacklevel=3)
 
 
 def _acceleration(left_out: Array) -> Array:
     if len(left_out) < 3:
         return np.zeros(left_out.shape[1])
-    gaps = left_out.mean(axis=0) - left_out
+    values = np.ma.masked_invalid(left_out)
+    gaps = (values.mean(axis=0) - values).filled(0)
     size = np.sqrt((gaps**2).sum(axis=0))
     return ((gaps / np.where(size > 0, size, 1)) ** 3).sum(axis=0) / 6

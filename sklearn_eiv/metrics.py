@@ -75,10 +75,7 @@ class _Scorer:
 
 def _residuals(model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> list[list]:
     rows = model._read_rows(X, y, weight, errors)
-    by_target = [list(model._residuals(rows, target)) for target in range(len(model._params()))]
-    if not any(part.block.counts.any() for part in by_target[0]):
-        raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
-    return by_target
+    return [list(model._residuals(rows, target)) for target in range(len(model._params()))]
 
 
 class _ErrorModelScorer(_Scorer):

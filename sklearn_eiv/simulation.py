@@ -255,7 +255,7 @@ def monte_carlo(
     estimator: Any,
     make_data: Callable[..., tuple],
     coef: ArrayLike,
-    intercept: ArrayLike = 0.0,
+    intercept: ArrayLike | None = None,
     *,
     n_replications: int = 1000,
     confidence_level: float = 0.95,
@@ -274,8 +274,8 @@ def monte_carlo(
         ``(X, y, fit_params)``.
     coef : array-like
         The true coefficients, shaped like ``coef_``.
-    intercept : float or array-like, default=0.0
-        The true intercept.
+    intercept : float or array-like, default=None
+        The true intercept. Without it, the intercept's bias, error and coverage are NaN.
     n_replications : int, default=1000
         The number of data sets.
     confidence_level : float, default=0.95
@@ -315,7 +315,9 @@ def monte_carlo(
     names, estimates, limits, warned = zip(*fitted, strict=True)
     slopes = np.atleast_2d(read_numbers(coef, "coef"))
     if slopes.size < len(names[0]):
-        levels = np.broadcast_to(read_numbers(intercept, "intercept"), len(slopes))
+        levels = np.broadcast_to(
+            read_numbers(np.nan if intercept is None else intercept, "intercept"), len(slopes)
+        )
         slopes = np.column_stack([levels, slopes])
     truth, values, bounds = slopes.ravel(), np.array(estimates), np.array(limits)
     if truth.size != values.shape[1]:
@@ -328,7 +330,7 @@ def monte_carlo(
         values.mean(axis=0) - truth,
         values.std(axis=0, ddof=1),
         np.sqrt(((values - truth) ** 2).mean(axis=0)),
-        np.where(np.isnan(bounds).all(axis=(0, 2)), np.nan, covered.mean(axis=0)),
+        np.where(np.isnan(bounds).all(axis=(0, 2)) | np.isnan(truth), np.nan, covered.mean(axis=0)),
         len(errors),
         sum(warned),
     )

@@ -87,12 +87,10 @@ CASES = {
     "scatter": Case(lambda sx, sy: eiv.IntrinsicScatterRegressor(), per_row=BOTH),
     "simex": Case(
         lambda sx, sy: simex(eiv.SimexRegressor, LinearRegression(), sx),
-        exact_weights=False,
         simex=True,
     ),
     "simex classifier": Case(
         lambda sx, sy: simex(eiv.SimexClassifier, LOGISTIC, sx),
-        exact_weights=False,
         simex=True,
         classifier=True,
     ),

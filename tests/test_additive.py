@@ -222,3 +222,22 @@ def test_too_much_error_names_the_limit():
 def test_impossible_requests_say_why(options, errors, message):
     with pytest.raises(ValueError, match=message):
         AdditiveEIVRegressor(**options).fit(*make_additive(50, random_state=0), **errors)
+
+
+def test_one_estimated_variance_for_all_columns_is_one_estimate():
+    X, y = make_additive(3000, coef=[1, 1, 1], x_error_variance=0.25, random_state=0)
+    known, estimated, above, below = (
+        AdditiveEIVRegressor(x_error_variance=variance, error_dof=dof).fit(X, y)
+        for variance, dof in [(0.25, None), (0.25, 100), (0.2501, None), (0.2499, None)]
+    )
+    slope = (params(above) - params(below)) / 0.0002
+    expected = np.outer(slope, slope) * 2 * 0.25**2 / 100
+    assert_allclose(estimated.covariance_ - known.covariance_, expected, rtol=1e-5)
+
+
+def test_an_x_y_covariance_must_leave_room_in_y():
+    X, y = make_additive(300, x_error_variance=0.09, random_state=0)
+    with pytest.raises(ErrorModelError, match="xy_error_covariance"):
+        AdditiveEIVRegressor(x_error_variance=0.09, xy_error_covariance=3).fit(X, y)
+    with pytest.warns(ErrorModelWarning, match="negative"):
+        AdditiveEIVRegressor(x_error_variance=0.09, xy_error_covariance=0.6).fit(X, y)

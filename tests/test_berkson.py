@@ -316,3 +316,12 @@ def test_covariates_must_be_exact():
     X, y = make_berkson(100, random_state=0)
     with pytest.raises(ValueError, match="Covariates must be exact"):
         BerksonPolynomialRegressor(x_error_variance=[0.1, 0.1]).fit(np.hstack([X, X**3]), y)
+
+
+@quiet
+def test_ml_on_the_boundary_has_the_errors_of_quasi():
+    X, y = make_berkson(500, x_error_variance=0.1, residual_variance=1e-8, random_state=0)
+    ml, quasi = (BerksonPolynomialRegressor(method=m).fit(X, y) for m in ("ml", "quasi"))
+    assert ml.on_boundary_ == ["residual_variance_"]
+    # They are carried to the true curve at each method's own estimate.
+    assert_allclose(ml.covariance_.diagonal(), quasi.covariance_.diagonal(), rtol=1e-3)

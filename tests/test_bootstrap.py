@@ -10,6 +10,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import sklearn_eiv as eiv
 from sklearn_eiv.datasets import make_additive
+from sklearn_eiv.exceptions import IdentificationWarning
 from sklearn_eiv.inference import bootstrap
 
 
@@ -84,3 +85,35 @@ def test_failed_resamples_are_counted():
     with pytest.warns(FitFailedWarning, match="of 100 resamples.*ErrorModelError"):
         result = bootstrap(model, X, y, n_resamples=100, random_state=0)
     assert result.n_failed == 100 - len(result.samples) > 0
+
+
+def test_acceleration_is_the_same_for_counts_and_repeats():
+    rng, model = np.random.default_rng(0), eiv.AdditiveEIVRegressor()
+    X, y, counts = rng.normal(size=(20, 1)), rng.exponential(size=20) ** 2, rng.integers(1, 4, 20)
+    counted = bootstrap(model, X, y, sample_weight=counts, n_resamples=9, random_state=0)
+    repeated = bootstrap(
+        model, np.repeat(X, counts, 0), np.repeat(y, counts), n_resamples=9, random_state=0
+    )
+    assert_allclose(counted.acceleration, repeated.acceleration)
+
+
+def test_undetermined_parameters_and_estimated_errors_are_reported():
+    X, y = make_additive(100, random_state=0)
+    rare = np.arange(100) == 0
+    with pytest.warns(IdentificationWarning, match="undetermined"):
+        result = bootstrap(
+            eiv.AdditiveEIVRegressor(),
+            np.c_[X, rare],
+            y + 50 * rare,
+            n_resamples=50,
+            random_state=0,
+        )
+    assert result.conf_int()[2, 0] > 40
+    with pytest.warns(IdentificationWarning, match="error_dof"):
+        bootstrap(
+            eiv.AdditiveEIVRegressor(x_error_variance=0.1, error_dof=9),
+            X,
+            y,
+            n_resamples=5,
+            random_state=0,
+        )

@@ -220,3 +220,26 @@ def test_memory_does_not_grow_with_the_rows():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         CharacteristicFunctionSlope(**options).fit(*draw("exponential", 0))
+
+
+def test_loose_and_contrary_bounds():
+    X, y = draw("exponential", 0)
+    free = CharacteristicFunctionSlope().fit(X, y).coef_
+    for bounds in (0, 1e9), (1e-9, np.inf), (0.1, 10):
+        assert_allclose(
+            CharacteristicFunctionSlope(slope_bounds=bounds).fit(X, y).coef_, free, atol=0.03
+        )
+    with pytest.raises(ValueError, match="opposite"):
+        CharacteristicFunctionSlope(slope_bounds=(-3, -1)).fit(X, y)
+
+
+@quiet
+def test_standard_errors_at_high_correlation():
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(50):
+        true = rng.uniform(-1.7, 1.7, 1000)
+        model = CharacteristicFunctionSlope().fit(
+            rng.normal(true, 0.03)[:, None], rng.normal(2 * true, 0.03)
+        )
+        hits.append(covers(model.conf_int()[1], 2))
+    assert_covers(hits)

@@ -50,15 +50,8 @@ CHECKED = [
 ]
 
 
-def exemptions(estimator):
-    if getattr(estimator, "n_repeats", None) == 2:
-        reason = "the copies of a row share their draws; see test_weights_equal_repeats"
-        return {"check_sample_weight_equivalence_on_dense_data": reason}
-    return {}
-
-
 @degenerate
-@parametrize_with_checks(CHECKED, expected_failed_checks=exemptions)
+@parametrize_with_checks(CHECKED)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
@@ -226,6 +219,25 @@ def test_prediction_intervals_cover(model):
             ]
         )
     assert_covers(hits)
+
+
+@degenerate
+@pytest.mark.parametrize("kind", [eiv.AdditiveEIVRegressor, eiv.IntrinsicScatterRegressor])
+def test_new_readings_are_covered_when_the_scatter_is_a_small_difference(kind):
+    rng, chances = np.random.default_rng(0), []
+    options = {"x_error_variance": 0.09, "residual_variance": 0.09}
+    for _ in range(100):
+        model = kind(x_error_variance=0.09).fit(*make_additive(100, random_state=rng, **options))
+        _, y, truth = make_additive(500, return_truth=True, random_state=rng, **options)
+        chances.append(covers(model.predict_interval(truth.X, kind="observation"), y).mean())
+    assert 0.93 < np.mean(chances) < 0.985
+
+
+def test_restrictions_may_be_labelled():
+    X, y, _ = CASES["additive"].data()
+    model = CASES["additive"].fit(X, y)
+    labelled = pd.DataFrame([[1, 0, 0, 0]], columns=["x2", "x1", "x0", "intercept"])
+    assert model.wald_test(labelled) == model.wald_test([0, 0, 0, 1])
 
 
 def test_new_readings_of_y_may_have_their_own_error_bars():

@@ -67,6 +67,9 @@ def test_bad_data_is_named_and_leaves_the_fit_as_it_was(case):
     assert not hasattr(model, "feature_names_in_")
     with pytest.raises(ValueError, match="column 1"):
         model.predict(spoiled(X, np.nan))
+    if not case.simex:
+        with pytest.raises(ValueError, match="indexes of X and y"):
+            model.score(pd.DataFrame(X), pd.Series(y)[::-1])
     with pytest.raises(ValueError, match="x_error_std is negative"):
         model.predict(X, x_error_std=-1)
 

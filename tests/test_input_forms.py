@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.api as sm
-from cases import NAMES, answers, select
+from cases import CASES, NAMES, answers, select
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -15,6 +15,7 @@ from support import params
 
 import sklearn_eiv as eiv
 from sklearn_eiv.exceptions import IdentificationWarning
+from sklearn_eiv.metrics import error_model_scorer
 
 every = pytest.mark.parametrize(**select())
 seeded = settings(derandomize=True, max_examples=8, deadline=None, database=None)
@@ -102,8 +103,37 @@ def test_error_frames_are_matched_by_name(case):
         )
 
 
+def test_error_frames_with_integer_labels_or_suffixes():
+    case = CASES["york"]
+    X, y, errors = case.data()
+    frame, bars = (pd.DataFrame(values, columns=[7, 0, 3]) for values in (X, errors["x_error_std"]))
+    model = case.fit(frame, y, **{**errors, "x_error_std": bars[[3, 7, 0]]})
+    assert_allclose(answers(model), answers(case.fit(X, y, **errors)))
+    with pytest.raises(ValueError, match="another order"):
+        case.fit(
+            to_pandas(X),
+            y,
+            x_error_std=to_pandas(errors["x_error_std"])[NAMES[::-1]].add_suffix("_sd"),
+        )
+
+
+@pytest.mark.parametrize(**select(lambda case: not case.classifier))
+def test_a_row_of_weight_zero_has_no_effect_however_wild(case):
+    X, y, errors = case.data()
+    clean = case.fit(X[1:], y[1:], **{name: value[1:] for name, value in errors.items()})
+    X[0], y[0], weight = 1e9, -1e9, np.arange(400) > 0
+    model = case.fit(X, y, weight, **errors)
+    assert_allclose(answers(model), answers(clean), rtol=1e-7)
+    if not case.simex:
+        assert_allclose(
+            error_model_scorer(model, X, y, weight),
+            error_model_scorer(clean, X[1:], y[1:]),
+            rtol=1e-6,
+        )
+
+
 def test_every_form_of_a_constant_error():
-    X, y, _ = select()["argvalues"][0].data()
+    X, y, _ = CASES["additive"].data()
     frame, variances = to_pandas(X), [0.25, 1.0, 0.0]
     clean = eiv.AdditiveEIVRegressor(x_error_variance=variances).fit(X, y)
     for form in (
@@ -191,7 +221,7 @@ def test_row_order_does_not_matter(case, seed):
     shuffled = case.fit(
         X[order], y[order], **{name: value[order] for name, value in errors.items()}
     )
-    compared = 2 if case.exact_weights or case.simex else 1
+    compared = 2 if case.exact_weights else 1
     assert_allclose(
         answers(shuffled)[:compared], answers(case.fit(X, y, **errors))[:compared], rtol=1e-6
     )
@@ -207,11 +237,7 @@ def test_weights_equal_repeats(case, seed):
     rows = np.repeat(np.arange(len(y)), weight)
     repeated = case.fit(X[rows], y[rows], **{name: value[rows] for name, value in errors.items()})
     weighted, (coef, stderr) = answers(case.fit(X, y, weight, **errors)), answers(repeated)
-    if case.simex:
-        # The copies of a row share their draws, so the two agree to Monte Carlo error only.
-        assert (np.abs(weighted[0] - coef) < 3 * stderr).all()
-    else:
-        assert_allclose(weighted[0], coef, rtol=1e-6)
+    assert_allclose(weighted[0], coef, rtol=1e-6)
     if case.exact_weights:
         assert_allclose(weighted[1], stderr, rtol=1e-6)
 
@@ -222,7 +248,9 @@ def test_weights_that_sum_to_one(case):
     weight = np.random.default_rng(0).uniform(1, 3, len(y))
     with pytest.warns(IdentificationWarning, match="weight_type"):
         shares = case.fit(X, y, weight / weight.sum(), **errors)
-    assert_allclose(answers(shares)[0], answers(case.fit(X, y, weight, **errors))[0], rtol=1e-6)
+    coef, stderr = answers(case.fit(X, y, weight, **errors))
+    # SIMEX splits rows by their counts, so there n enters, and the draws differ.
+    assert_allclose(answers(shares)[0], coef, rtol=1e-6, atol=stderr.max() if case.simex else 0)
     assert np.isnan(shares.coef_stderr_).all()
 
 
@@ -297,6 +325,7 @@ def test_a_perfect_line(model, origin, slope):
     assert "corrected" in str(model.summary())
 
 
+@pytest.mark.filterwarnings("ignore:The scatter is estimated at 0")
 @pytest.mark.parametrize("kind", [eiv.YorkRegressor, eiv.IntrinsicScatterRegressor])
 @pytest.mark.parametrize("slope", [2, 0])
 def test_a_perfect_line_with_error_bars(kind, slope):

@@ -128,3 +128,13 @@ def test_the_wrong_estimator_is_refused():
         inspection.ContrastDisplay.from_estimator(model)
     with pytest.raises(ValueError, match="'height'"):
         inspection.CoefficientDisplay.from_estimator(model, terms=["height"])
+
+
+@pytest.mark.parametrize("stated", [0.2, [0.1, 0.2], {1: 0.2}], ids=str)
+def test_sensitivity_keeps_the_other_columns_errors(stated):
+    X, y = make_additive(500, coef=[1, 1], x_error_variance=0.3, random_state=0)
+    model = make_pipeline(FunctionTransformer(), eiv.AdditiveEIVRegressor(x_error_variance=stated))
+    curve = inspection.sensitivity_curve(model, X, y, param_range=[0.3], feature=0)
+    assert_allclose(
+        curve.coef[0, 1:], eiv.AdditiveEIVRegressor(x_error_variance=[0.3, 0.2]).fit(X, y).coef_
+    )

@@ -312,3 +312,10 @@ def test_impossible_requests_say_why():
         OrthogonalEIVRegressor().fit(X, Y).confidence_region().contains(B.T)
     with pytest.raises(ValueError, match="sampling weights"):
         OrthogonalEIVRegressor(weight_type="sampling").fit(X, Y).confidence_region()
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e-12])
+def test_a_target_that_is_almost_all_error_leaves_the_other_alone(factor):
+    X, Y = draw(np.random.default_rng(0), 200, B[:, :1])
+    joint = OrthogonalEIVRegressor().fit(X, Y[:, ::-1] * [factor, 1])
+    assert_allclose(joint.coef_[1], OrthogonalEIVRegressor().fit(X, Y[:, 0]).coef_, rtol=1e-7)

@@ -7,7 +7,7 @@ from support import assert_covers, covers, params
 
 from sklearn_eiv import AdditiveEIVRegressor, IntrinsicScatterRegressor
 from sklearn_eiv.datasets import make_additive
-from sklearn_eiv.exceptions import ErrorModelError
+from sklearn_eiv.exceptions import ErrorModelError, ErrorModelWarning
 
 
 @pytest.mark.parametrize("case_id", ["tully_fisher_scatter", "hogg_scatter_correlated"])
@@ -136,3 +136,39 @@ def test_a_few_useless_rows_are_no_error_but_impossible_bars_are():
     assert_allclose(IntrinsicScatterRegressor().fit(X, y, **errors).coef_, before, atol=0.03)
     with pytest.raises(ErrorModelError, match="'x0'"):
         IntrinsicScatterRegressor(x_error_variance=4).fit(X, y)
+
+
+@pytest.mark.parametrize("precise", [1e-3, 0])
+def test_one_precise_row_does_not_collapse_the_scatter(precise):
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(40):
+        true, std = rng.normal(size=100), np.append(precise, np.full(99, 0.3))
+        X, y = rng.normal(true, std)[:, None], rng.normal(2 * true, np.hypot(std, 0.6))
+        model = IntrinsicScatterRegressor().fit(X, y, x_error_std=std, y_error_std=std)
+        hits.append(covers(np.array(model.scatter_conf_int()), 0.6))
+    assert_covers(hits)
+
+
+def test_a_useless_reading_of_y_changes_little():
+    X, y, errors = draw(np.random.default_rng(0))
+    clean = IntrinsicScatterRegressor().fit(X, y, **errors)
+    errors["y_error_std"][0] = 999999
+    model = IntrinsicScatterRegressor().fit(X, y, **errors)
+    assert_allclose(model.scatter_conf_int(), clean.scatter_conf_int(), atol=0.01)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e-7, 1e-10])
+def test_very_precise_data(size):
+    rng = np.random.default_rng(0)
+    true = rng.normal(size=400)
+    X, y = rng.normal(true, size)[:, None], rng.normal(2 * true, size * 10**0.5)
+    model = IntrinsicScatterRegressor(x_error_variance=size**2, y_error_variance=size**2).fit(X, y)
+    assert_allclose(
+        [model.scatter_std_, model.coef_stderr_[0]], [3 * size, size * 14**0.5 / 20], rtol=0.15
+    )
+
+
+def test_overstated_errors_are_reported():
+    X, y = make_additive(300, x_error_variance=0.1, residual_variance=0.1, random_state=0)
+    with pytest.warns(ErrorModelWarning, match="overstated"):
+        assert IntrinsicScatterRegressor(x_error_variance=0.3).fit(X, y).scatter_std_ == 0

@@ -261,3 +261,16 @@ def test_n_jobs_progress_and_nested_parameters(capsys):
         model.set_params(n_jobs=None), {"estimator__alpha": [1e6, 100]}, cv=2
     ).fit(X, y)
     assert search.best_estimator_.estimator_.alpha == 100
+
+
+def test_large_counts_keep_the_whole_correction():
+    X, y = make_additive(200_000, x_error_variance=0.25, random_state=0)
+    table, counts = np.unique(np.column_stack([X, y]).round(), axis=0, return_counts=True)
+    model = SimexRegressor(LinearRegression(), x_error_variance=0.33, n_repeats=4, random_state=0)
+    counted = model.fit(table[:, :1], table[:, 1], counts).coef_
+    assert_allclose(counted, model.fit(X.round(), y.round()).coef_, atol=0.02)
+
+
+def test_the_base_must_be_of_the_right_kind():
+    with pytest.raises(ValueError, match="must be a classifier"):
+        SimexClassifier(LinearRegression()).fit(*classes())

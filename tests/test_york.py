@@ -260,3 +260,40 @@ def test_trouble_is_loud():
     with pytest.raises(ValueError, match="all zero"):
         YorkRegressor().fit(X, y, **errors)
     assert np.isfinite(YorkRegressor().fit(X, y, np.arange(20) != 3, **errors).chi2_)
+
+
+@quiet
+def test_search_on_a_sample_keeps_outliers():
+    rng, angles, n = np.random.default_rng(0), np.linspace(0, np.pi, 300), 3000
+    for _ in range(40):
+        true, std = rng.normal(size=(n, 1)), rng.uniform(0.1, 1, (n, 2))
+        points = rng.normal(true * [1, 0.1], std)
+        points[rng.integers(n, size=3)] = 40 * rng.normal(size=(3, 2))
+        model = YorkRegressor(cov_type=None)
+        model.fit(points[:, :1], points[:, 1], x_error_std=std[:, 0], y_error_std=std[:, 1])
+        directions = np.column_stack([np.sin(angles), np.cos(angles)])
+        assert model.chi2_ <= least_chi2(points, std[:, None] ** 2 * np.eye(2), directions)
+
+
+def test_a_useless_row_does_not_spoil_predictions():
+    X, y, errors = bars(np.random.default_rng(0), 100)
+    clean = YorkRegressor().fit(X, y, **errors).predict([[1], [-1]], x_error_std=0.3)
+    X[0], errors["x_error_std"][0] = 30, 100
+    model = YorkRegressor().fit(X, y, **errors)
+    assert_allclose(model.predict([[1], [-1]], x_error_std=0.3), clean, atol=0.03)
+
+
+def test_relative_errors_are_relative_in_prediction_too():
+    X, y, errors = bars(np.random.default_rng(0), 100)
+    limits = []
+    for factor in 1, 0.01:
+        scaled = {name: factor * value for name, value in errors.items()}
+        model = YorkRegressor(absolute_errors=False).fit(X, y, **scaled)
+        limits.append(model.predict_interval(X, kind="observation", **scaled))
+    assert_allclose(*limits, rtol=1e-6)
+
+
+def test_a_constant_noisy_column():
+    with pytest.warns(IdentificationWarning, match="constant"):
+        model = YorkRegressor(x_error_variance=0.1).fit(np.ones((9, 1)), np.arange(9))
+    assert_allclose(params(model), [4, 0])

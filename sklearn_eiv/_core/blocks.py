@@ -43,6 +43,12 @@ class Block:
         """The weights, or ones."""
         return np.ones(len(self.X)) if self.weight is None else self.weight
 
+    def select(self, rows: Array) -> "Block":
+        """Some of the rows."""
+        errors = {name: values[rows] for name, values in self.errors.items()}
+        weight = None if self.weight is None else self.weight[rows]
+        return Block(self.X[rows], self.y[rows], weight, errors, self.start)
+
 
 class Rows(ABC):
     """A data set that can be passed over."""
@@ -83,10 +89,18 @@ class Partition(Rows):
             rows.start if isinstance(rows, slice) else 0,
         )
 
-    def blocks(self, width: int = 0) -> Iterator[Block]:
+    def all_blocks(self, width: int = 0) -> Iterator[Block]:
         """Read all rows, block by block."""
         n_terms = self.X.shape[1] if self.expand is None else self.take(slice(0, 0)).X.shape[1]
         return map(self.take, block_slices(len(self), max(width, n_terms + self.y.shape[1])))
+
+    def blocks(self, width: int = 0) -> Iterator[Block]:
+        """Read the rows whose weight is not zero, so that the others cannot affect anything."""
+        for block in self.all_blocks(width):
+            if block.weight is None or block.weight.all():
+                yield block
+            elif block.weight.any():
+                yield block.select(block.weight > 0)
 
     def without_errors(self) -> "Partition":
         """The same rows, for a pass that does not need their errors."""

@@ -63,7 +63,7 @@ def compute_moments(rows: Partition) -> Moments:
         origin = _typical_row(rows)
         width = len(origin)
         gram, count = np.zeros((width + 1, width + 1)), 0
-        for block in rows.blocks():
+        for block in rows.all_blocks():
             _add_cross_products(gram, block, origin)
             count += len(block.X) if block.weight is None else int(np.count_nonzero(block.weight))
     if not np.isfinite(gram).all():
@@ -83,11 +83,8 @@ def _typical_row(rows: Partition) -> Array:
     """Each column's median over a few rows: a value that occurs, so constants cancel exactly."""
     spaced = rows.take(slice(0, len(rows), len(rows) // 32 + 1))
     if spaced.weight is not None and not spaced.weight.all():
-        for block in rows.blocks():
-            used = np.flatnonzero(block.counts)
-            if used.size:
-                spaced = rows.take(block.start + used[:: used.size // 32 + 1])
-                break
+        first = next(rows.blocks(), spaced)
+        spaced = first.select(np.arange(0, len(first.X), len(first.X) // 32 + 1))
     sample = np.concatenate([spaced.X, spaced.y], axis=1)
     sample.sort(axis=0)
     return sample[len(sample) // 2] if len(sample) else np.zeros(sample.shape[1])

@@ -33,11 +33,12 @@ def minimise(
     tol: float,
     relative: bool = False,
     project: Callable[[Array], Array] = np.asarray,
+    longest: Callable[[Array, Array], float] | None = None,
 ) -> Minimum:
     """Descend until a step gains less than ``tol`` (times the value, if relative).
 
     That last step is still taken, so the error left in the parameters is of order ``tol``.
-    ``project`` maps a trial point to a valid one.
+    ``project`` maps a trial point to a valid one, and ``longest`` caps the share of a step to try.
     """
     point = project(start)
     value, gradient, hessian = objective(point)
@@ -57,7 +58,7 @@ def minimise(
             # On a saddle itself the gradient is no guide.
             size = np.sqrt(1e-2 * (abs(value) if relative else 1.0) / -values[0])
             step = np.copysign(size, step * scale @ vectors[:, 0]) * vectors[:, 0] / scale
-        length = 1.0
+        length = 1.0 if longest is None else longest(point, step)
         for _ in range(40):
             trial = project(point + length * step)
             outcome = objective(trial)
@@ -74,11 +75,10 @@ def minimise(
     return Minimum(point, value, max_iter, False)
 
 
-def not_converged(n_iter: int) -> ConvergenceWarning:
+def not_converged(n_iter: int, max_iter: int) -> ConvergenceWarning:
     """The warning for any iteration that stopped early."""
-    return ConvergenceWarning(
-        f"The fit had not converged after {n_iter} iteration(s). Raise max_iter, or tol."
-    )
+    advice = "Raise max_iter, or tol." if n_iter >= max_iter else "No step would improve it."
+    return ConvergenceWarning(f"The fit had not converged after {n_iter} iteration(s). {advice}")
 
 
 def inverse_information(hessian: Array) -> Array:

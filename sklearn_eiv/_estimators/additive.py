@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core.blocks import Rows
 from .._core.design import Design
-from .._core.linalg import Array
+from .._core.linalg import Array, psd_inverse
 from .._input.constant_errors import (
     check_covariances,
     describe,
@@ -23,6 +23,7 @@ from .._input.parameters import check_between, check_flag, check_one_description
 from .._input.per_row import ROW_ERRORS, read_constant_part, row_error_arguments
 from .._solvers.additive import AdditiveErrors, model_covariance, robust_covariance
 from .._solvers.corrected import negative_variance, restate_variance, solve_corrected
+from ..exceptions import ErrorModelError
 from .linear import LinearFit
 from .moment import SECOND_PASS, ErrorModel, MomentRegressor, corrected_state
 from .state import State
@@ -64,7 +65,8 @@ class AdditiveEIVRegressor(MomentRegressor):
         column.
     error_dof : float or None, default=None
         The degrees of freedom with which the errors of X were estimated, as
-        `~sklearn_eiv.noise.from_replicates` reports. None means that they are known.
+        `~sklearn_eiv.noise.from_replicates` reports. None means that they are known. One number for
+        every column counts as one estimate.
     small_sample_correction : bool, default=False
         Use Fuller's modified estimator, which has less bias in small samples and stays finite
         when the corrected moments are nearly singular.
@@ -264,10 +266,17 @@ class AdditiveEIVRegressor(MomentRegressor):
         )
         notes += fit.notes
         y_error = float(error_mean[-1, -1])
-        if fit.identified and 0 < fit.residual_variance < y_error:
-            notes.append(negative_variance(fit.residual_variance - y_error))
+        least = max(y_error, _least_y_error(model, design, error_mean) * fit.shrink)
+        if fit.identified and 0 < fit.residual_variance < least:
+            notes.append(negative_variance(fit.residual_variance - least))
+        pooled = np.isscalar(self.x_error_variance) or np.isscalar(self.reliability)
         errors = AdditiveErrors(
-            model.constant, error_mean, model.unreliability, bool(model.per_row), self.error_dof
+            model.constant,
+            error_mean,
+            model.unreliability,
+            bool(model.per_row),
+            self.error_dof,
+            pooled,
         )
         covariance: Any = SECOND_PASS
         if not fit.identified:
@@ -280,6 +289,11 @@ class AdditiveEIVRegressor(MomentRegressor):
         applied[-1, -1] = y_error
         state = corrected_state(design, fit, y_error)
         state.update(x_error_variance_=applied.diagonal()[:-1].copy(), _error_model=words)
+        if self.error_dof is not None and self.error_dof < 50:
+            state["_advice"] = [
+                f"With error_dof={self.error_dof:g} the estimates are skewed, and these symmetric "
+                "intervals can cover too little. Look at a sensitivity curve too."
+            ]
         scatter = state["residual_variance_"]
         return LinearFit(fit.slopes[:, None], applied, scatter, covariance), state
 
@@ -314,3 +328,16 @@ def _check_cross_covariance(model: _AdditiveModel, error_mean: Array) -> None:
         )
     if "y_error_std" in model.per_row:
         check_covariances(error_mean[None], "The error covariance, with xy_error_covariance,")
+
+
+def _least_y_error(model: _AdditiveModel, design: Design, error_mean: Array) -> float:
+    """The least error variance of y that goes with a constant x-y covariance."""
+    cross = model.constant[-1, :-1]
+    least = float(cross @ psd_inverse(error_mean[:-1, :-1]) @ cross) if cross.any() else 0.0
+    if least > (variance := design.moments.covariance[-1, -1]) > 0:
+        raise ErrorModelError(
+            f"xy_error_covariance needs an error variance of at least {least:.6g} in y, whose "
+            f"whole variance is {variance:.6g}. The largest value that would fit is "
+            f"{np.sqrt(variance / least):.3g} times the stated one."
+        )
+    return least

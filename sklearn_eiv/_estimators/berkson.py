@@ -263,7 +263,7 @@ class BerksonPolynomialRegressor(FormulaRegressor):
             state.update(zip(names, map(float, stderrs), strict=True))
             state["_naive_stderr"] = naive_stderr(to_user @ basis, naive_covariance(design, None))
         for label, value, stderr in zip(
-            ("Variance of the true value", "Residual variance"),
+            ("Error variance of the setting", "Residual variance"),
             (x_variance, estimate.y_variance),
             stderrs,
             strict=True,

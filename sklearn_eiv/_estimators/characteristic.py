@@ -47,8 +47,8 @@ class CharacteristicFunctionSlope(LinearRegressor):
         The square is kept where the contrast's denominators are at least this large.
     slope_bounds : (float, float) or None, default=None
         Known limits of the slope, in the data's units. None takes the forward and reverse
-        regressions, which also replace an end that is infinite or at or beyond zero. Needlessly
-        wide limits force a small square.
+        regressions, which also replace an end that is infinite or at or beyond zero. Limits more
+        than three times beyond the regressions are cut to that.
     pilot_fraction : float or None, default=None
         Choose the square and the weighting on this share of the rows, drawn at random, and estimate
         on the rest. None uses all rows for both.

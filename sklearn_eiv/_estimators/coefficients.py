@@ -10,10 +10,10 @@ from scipy import special
 from .._core.linalg import Array, unit_diagonal
 from .._input.constant_errors import read_numbers
 from .._input.parameters import check_level
-from .._input.tables import check_finite
-from ..exceptions import IdentificationWarning
+from .._input.tables import check_finite, column_names
+from ..exceptions import IdentificationWarning, UnavailableError
 from ..results import Summary, TestResult, wald_result
-from .state import State, StatefulEstimator, Unavailable
+from .state import State, StatefulEstimator
 
 COVARIANCE_NAMES = ("covariance_", "coef_stderr_", "intercept_stderr_")
 NOT_REQUESTED = "the model was fitted with cov_type=None. Fit again with a cov_type."
@@ -91,7 +91,7 @@ class CoefficientEstimator(StatefulEstimator):
         """The covariance of the solver's parameters, or an error that says why there is none."""
         self._check_fitted()
         if "covariance_" not in vars(self):
-            raise Unavailable(f"There are no standard errors: {self._absent['covariance_']}")
+            raise UnavailableError(f"There are no standard errors: {self._absent['covariance_']}")
         return self._inner_covariance
 
     def _warn_if_undefined(self, values: Any) -> None:
@@ -134,7 +134,8 @@ class CoefficientEstimator(StatefulEstimator):
         Parameters
         ----------
         R : array-like of shape (n_restrictions, n_parameters) or (n_parameters,)
-            One row for each restriction, with columns ordered as ``covariance_``.
+            One row for each restriction, with columns ordered as ``covariance_``, or labelled with
+            the names in ``summary``.
         value : float or array-like of shape (n_restrictions,), default=0
             The hypothesised values.
 
@@ -145,6 +146,9 @@ class CoefficientEstimator(StatefulEstimator):
         """
         inner, params = self._covariance(), self._params()
         rows, target = np.atleast_2d(read_numbers(R, "R")), read_numbers(value, "value")
+        labels = column_names(R) or list(getattr(R, "keys", list)())
+        if len(labels) == params.size and set(labels) == set(self._param_names()):
+            rows = rows[:, [labels.index(name) for name in self._param_names()]]
         if rows.shape[1:] != (params.size,) or not len(rows):
             raise ValueError(
                 f"R has shape {rows.shape}. It needs {params.size} columns, ordered as "

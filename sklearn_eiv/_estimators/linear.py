@@ -1,7 +1,7 @@
 """What the regressors that are linear in their terms share: state, prediction and residuals."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from .._core.row_errors import RowErrors, row_errors
 from .._core.sandwich import least_squares_covariance
 from .._input.data import Data
 from .._input.parameters import check_one_description
-from .._solvers.calibration import Calibration, calibrate
+from .._solvers.calibration import Calibration, calibrate, reading_variance
 from .._solvers.residuals import Residuals
 from ..exceptions import IdentificationWarning
 from .coefficients import NOT_REQUESTED, coefficient_state, covariance_state
@@ -34,6 +34,7 @@ class LinearFit:
     covariance: Callable[[], Array] | str | None  # or why there is none; None if not identified
     level: Array | float = 0.0  # at the centre, less the mean of y
     dof: float | None = None  # of Student's t, if not n - k
+    total_variance: float | None = None  # of a residual, if not its plain mean square
 
 
 def checked_covariance(
@@ -104,6 +105,7 @@ class LinearRegressor(FormulaRegressor):
     """A regressor whose mean is ``terms @ coef_ + intercept_``."""
 
     _errors_are_estimated = False
+    _has_scatter = True
 
     def _linear_state(
         self,
@@ -119,6 +121,9 @@ class LinearRegressor(FormulaRegressor):
         shape = design.fit_intercept, data.y_is_2d
         params = inner_parameters(design, fit.slopes, fit.level) @ jacobian.T
         naive = inner_parameters(design, design.least_squares) @ jacobian.T
+        if not (design.residual_root.any() or fit.error_mean.any()) and callable(fit.covariance):
+            # A sandwich would be made of rounding errors.
+            fit = replace(fit, covariance=partial(np.zeros, (r * design.n_params,) * 2))
         inner = checked_covariance(
             design, self.cov_type, fit.covariance, r * design.n_params, notes
         )
@@ -143,8 +148,18 @@ class LinearRegressor(FormulaRegressor):
             "_scatter_variance": fit.scatter_variance,
         }
         if not isinstance(inner, str):
+            state["_scatter_stderr"] = self._scatter_stderr_of(design, fit)
             state.update(self._naive_state(design, jacobian, rows))
         return state
+
+    def _scatter_stderr_of(self, design: Design, fit: LinearFit) -> float:
+        """The uncertainty that subtracting the x errors adds to the scatter's variance."""
+        if not self._has_scatter or not fit.error_mean[:-1, :-1].any() or design.dof <= 0:
+            return 0.0
+        change = fit.slopes - design.least_squares
+        total = fit.total_variance or design.residual_moment[0, 0] + (change**2).sum()
+        own = fit.scatter_variance + fit.error_mean[-1, -1]
+        return float(np.sqrt(2 * max(total**2 - own**2, 0) / design.dof))
 
     def _naive_state(self, design: Design, jacobian: Array, rows: Rows | None) -> State:
         """What intervals round least squares need. Its sandwich costs a pass, so it is rare."""
@@ -168,7 +183,8 @@ class LinearRegressor(FormulaRegressor):
 
     def _calibrate(self, X: Array, x_error_std: Array) -> Calibration:
         moments = self.latent_mean_, self.latent_covariance_, self._observed_covariance
-        return calibrate(X, x_error_std, *moments, np.atleast_2d(self.coef_))
+        std = np.sqrt(self._error_factor) * x_error_std
+        return calibrate(X, std, *moments, np.atleast_2d(self.coef_))
 
     def _naive_mean(self, X: Array) -> Array:
         return self._terms(X) @ np.atleast_2d(self.naive_coef_).T + self.naive_intercept_
@@ -204,7 +220,8 @@ class LinearRegressor(FormulaRegressor):
             return variance + observation * (np.maximum(self._naive_variance - stated, 0) + reading)
         if y_error_std is None and self._errors_are_estimated:
             reading = reading * inflation
-        own, sampling = self._scatter_variance * inflation + reading, 0.0
+        scatter = self._scatter_variance * inflation
+        own, sampling = reading_variance(scatter, self._scatter_stderr, reading), 0.0
         if x_error_std is not None and x_error_std.any():
             calibration = self._calibrate(X, x_error_std)
             X, own = calibration.latent, own + calibration.spread

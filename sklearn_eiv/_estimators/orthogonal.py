@@ -121,6 +121,7 @@ class OrthogonalEIVRegressor(MomentRegressor):
     _cov_types: ClassVar = ("model", "robust", "jackknife", None)
     _multi_output = True
     _errors_are_estimated = True
+    _has_scatter = False
 
     def __init__(
         self,

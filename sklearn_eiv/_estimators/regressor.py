@@ -13,7 +13,14 @@ from .._core.lazy import is_lazy, map_rows
 from .._core.linalg import Array
 from .._input.data import read_data, read_x, scan
 from .._input.parameters import check_choice, check_level
-from .._input.per_row import check_values, given, is_per_row, read_new_error_std, read_per_row
+from .._input.per_row import (
+    ALL_ZERO,
+    check_values,
+    given,
+    is_per_row,
+    read_new_error_std,
+    read_per_row,
+)
 from .._input.tables import check_aligned, check_finite
 from .coefficients import CoefficientEstimator, critical_value
 
@@ -93,7 +100,14 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator):
                 f"y has {data.targets.count} target(s), and the model was fitted to "
                 f"{len(self._params())}."
             )
-        scan(data, min_rows=1)
+        if (
+            data.targets.names
+            and set(data.targets.names) == set(self._target_names or ())
+            and data.targets.names != self._target_names
+        ):
+            raise ValueError(f"y has the columns {self._target_names} in another order.")
+        if scan(data, min_rows=1).moments.count == 0:
+            raise ValueError(ALL_ZERO)
         assert isinstance(data.rows, Partition)
         return data.rows
 
@@ -118,6 +132,27 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator):
         """
         self._check_fitted()
         return self._map_rows(self._mean, self._target_shape(), X, x_error_std=x_error_std)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Give the R^2 of `predict`. On noisy rows it favours the uncorrected fit.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to predict.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        float
+            R^2. To compare error models or features, see ``sklearn_eiv.metrics``.
+        """
+        if not is_lazy(X):
+            self._read_rows(X, y, sample_weight, {})
+        return super().score(X, y, sample_weight)
 
     def predict_interval(
         self,

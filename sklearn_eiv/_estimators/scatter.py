@@ -1,5 +1,6 @@
 """A linear relation with error bars and real scatter."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,14 @@ from .._core.linalg import Array, unit_diagonal
 from .._core.row_errors import row_errors
 from .._input.data import Data
 from .._solvers.corrected import restate_variance
-from .._solvers.frame import Frame
-from .._solvers.scatter import profile_interval, scatter_covariance, scatter_profile, solve_scatter
-from .._solvers.scatter_likelihood import Likelihood
+from .._solvers.scatter import (
+    error_variance,
+    profile_interval,
+    scatter_covariance,
+    scatter_likelihood,
+    scatter_profile,
+    solve_scatter,
+)
 from .coefficients import critical_value
 from .error_bars import ErrorBarRegressor
 from .linear import LinearFit
@@ -63,7 +69,7 @@ class IntrinsicScatterRegressor(ErrorBarRegressor):
     scatter_std_ : float
         The standard deviation of the scatter, along y. It may be 0; see `scatter_conf_int`.
     log_likelihood_ : float
-        The maximum, of the joint density of X and y.
+        The maximum, of the joint density of X and y. Infinite for an exact fit with no errors.
     latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
         The estimated mean and covariance of true X.
     n_iter_ : int
@@ -113,7 +119,7 @@ class IntrinsicScatterRegressor(ErrorBarRegressor):
         errors: list[str],
         notes: list[Warning],
     ) -> tuple[LinearFit, State]:
-        likelihood = Likelihood(data.rows, Frame(design, constant))
+        likelihood = scatter_likelihood(data.rows, design, constant)
         name = "its mean error variance" if self.x_error_variance is None else "x_error_variance"
         restate = partial(restate_variance, name, error_mean)
         fit = solve_scatter(likelihood, error_mean, restate, self.max_iter, self.tol)
@@ -133,13 +139,15 @@ class IntrinsicScatterRegressor(ErrorBarRegressor):
                 return np.zeros((design.n_params,) * 2)
             matrix, widening = scatter_covariance(likelihood, fit.point, self.cov_type == "robust")
             if np.isfinite(matrix).all():
-                state["_profile"] = *scatter_profile(likelihood, fit.point, error_mean), widening
+                state["_profile"] = *scatter_profile(likelihood, fit.point), widening
             return matrix
 
+        added = 0.0 if fit.point is None else error_variance(likelihood, fit.point)
         compute = covariance if fit.identified else None
-        return LinearFit(
-            fit.slopes[:, None], error_mean, fit.scatter_variance, compute, fit.level
-        ), state
+        linear = LinearFit(
+            fit.slopes[:, None], likelihood.typical, fit.scatter_variance, compute, fit.level
+        )
+        return replace(linear, total_variance=fit.scatter_variance + added), state
 
     def scatter_conf_int(self, confidence_level: float = 0.95) -> tuple[float, float]:
         """Give a profile-likelihood interval for `scatter_std_`.

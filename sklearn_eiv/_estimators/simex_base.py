@@ -16,15 +16,16 @@ from .._core.random import spawn_seeds
 from .._input.columns import Columns
 from .._input.constant_errors import read_numbers
 from .._input.data import check_column_names, read_data, scan
-from .._input.mixed import numeric_columns
+from .._input.mixed import numeric_columns, take_rows
 from .._input.parameters import check_choice, check_integer
 from .._input.simex_errors import SimexErrors, read_simex_errors
 from .._input.tables import Table, column_names, row_index
 from .._solvers.corrected import has_room, no_room
 from .._solvers.extrapolation import EXTRAPOLANTS, extrapolate, monte_carlo_error
+from .._solvers.frame import Frame, typical_moments
 from .._solvers.multiplicative import centred_columns, noise_moment, restate_noise
 from .._solvers.simex import Glm, Noise, stefanski_cook
-from ..exceptions import IdentificationWarning
+from ..exceptions import IdentificationWarning, UnavailableError
 from .coefficients import COVARIANCE_NAMES, CoefficientEstimator, covariance_state
 from .linear import checked_covariance, naive_stderr, parameter_maps
 from .refit import final_step, seeded_clone, to_final_step
@@ -37,7 +38,7 @@ from .simex_refits import (
     fit_in_place,
     unpenalised_family,
 )
-from .state import State, Unavailable, column_state
+from .state import State, column_state
 
 NO_COEFFICIENTS = (
     "the base estimator has no coefficients. Use sklearn_eiv.inference.bootstrap with a statistic, "
@@ -121,7 +122,8 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         y : array-like of shape (n_samples,)
             The target.
         sample_weight : array-like of shape (n_samples,), default=None
-            Counts. They go to the base, or to a Pipeline's last step.
+            Counts. Rows are repeated by them, up to 50,000 more rows, so that each copy gets its
+            own noise. What is left of the weights goes to the base, or a Pipeline's last step.
         x_error_std : array-like of shape (n_samples, n_features), default=None
             Each cell's additive error standard deviation; 0 means exact. A DataFrame may hold
             only the noisy columns, by name.
@@ -132,6 +134,10 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
             The fitted estimator.
         """
         levels, n_pairs = self._levels(), (check_integer(self.n_repeats, "n_repeats", 1) + 1) // 2
+        if get_tags(self.estimator).estimator_type not in (get_tags(self).estimator_type, None):
+            raise ValueError(
+                f"estimator must be a {get_tags(self).estimator_type}; got {self.estimator!r}."
+            )
         if y is None:
             raise ValueError("This estimator requires y to be passed, but the target y is None.")
         table, target = base_input(self.estimator, X), self._read_target(y)
@@ -140,6 +146,9 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         tables = {"X": Table(table, None, row_index(X)), "y": target}
         stated = x_error_std, self.x_error_variance, self.noise_variance
         errors = read_simex_errors(columns, tables, sample_weight, *stated)
+        if errors.weight is not None and errors.noisy.any():
+            copies, errors = errors.with_counts_as_rows()
+            table, target = take_rows(table, copies), Table(target.values[copies])
         numeric = numeric_columns(table, errors.noisy)
         notes: list[Warning] = []
         state = {**column_state(columns), **_latent_state(numeric, errors, columns, notes)}
@@ -252,13 +261,15 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
             )
             return stefanski_cook(glm, levels, draws, model_based, self.extrapolant)
 
+        if 0 < len(pairs) < 25:
+            own["_advice"] = ["With n_repeats below 50 the standard errors are themselves noisy."]
         inner = checked_covariance(design, "model", compute, design.n_params, notes, NEGATIVE)
         dof = design.dof if glm.family == "linear" else np.inf
         return {**covariance_state(inner, jacobian, null, dof, has_intercept, is_2d), **own}
 
     def _params(self, prefix: str = "") -> Array:
         if "coef_" not in vars(self):
-            raise Unavailable(f"There is nothing to summarise: {NO_COEFFICIENTS}")
+            raise UnavailableError(f"There is nothing to summarise: {NO_COEFFICIENTS}")
         return super()._params(prefix)
 
 
@@ -322,15 +333,18 @@ def _latent_state(
     if not kept:
         return {"_numeric": kept}
     X, pick = np.column_stack(list(numeric.values())), np.ix_(kept, kept)
-    moments = scan(read_data(X, np.zeros(len(X)), errors.weight)).moments
+    weight, share, additive = errors.weight, errors.share[pick], errors.mean_additive[pick]
+    moments = scan(read_data(X, np.zeros(len(X)), weight)).moments
     design = make_design(moments, [columns.labels[j] for j in kept], errors.noisy[kept])
-    share, additive = errors.share[pick], errors.mean_additive[pick]
-    error, observed = noise_moment(design, share) + additive, moments.covariance[:-1, :-1]
     notes += centred_columns(design, share)
-    # A few huge error bars can use up a mean variance without making the errors impossible.
-    typical = error
     if errors.row_std is not None:
-        typical = error - additive + np.diag(np.median(errors.row_std[:, kept], axis=0) ** 2)
-    if unidentified(design) is None and not has_room(design, typical):
-        raise no_room(design, typical, partial(restate_noise, share, typical))
-    return {"_numeric": kept, "_latent_moments": (moments.mean[:-1], observed - error, observed)}
+        # A few huge error bars must neither make the errors impossible nor set the moments.
+        rows = read_data(X, np.zeros(len(X)), weight, {"x_error_std": errors.row_std[:, kept]}).rows
+        typical = typical_moments(rows, Frame(design, np.zeros((len(kept) + 1,) * 2)))
+        additive, mean, observed = typical.error[:-1, :-1], typical.mean, typical.covariance
+    else:
+        mean, observed = moments.mean[:-1], moments.covariance[:-1, :-1]
+    error = noise_moment(design, share) + additive
+    if unidentified(design) is None and not has_room(design, error):
+        raise no_room(design, error, partial(restate_noise, share, error))
+    return {"_numeric": kept, "_latent_moments": (mean, observed - error, observed)}

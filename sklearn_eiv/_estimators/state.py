@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.lazy import is_lazy, no_rows
 from .._input.columns import Columns
-from ..exceptions import ErrorModelError
+from ..exceptions import ErrorModelError, UnavailableError
 
 State: TypeAlias = dict[str, Any]
 
@@ -35,10 +35,6 @@ def silenced() -> Iterator[list[Warning]]:
         yield notes
     finally:
         _collected.reset(token)
-
-
-class Unavailable(AttributeError, ValueError):
-    """A result that this fit did not compute."""
 
 
 class _NoRoomYet(ErrorModelError, NotFittedError):
@@ -101,7 +97,7 @@ class StatefulEstimator(BaseEstimator):
                 self._release()
                 return getattr(self, name)
             if name in own.get("_absent", ()):
-                raise Unavailable(f"{name} is not available: {own['_absent'][name]}")
+                raise UnavailableError(f"{name} is not available: {own['_absent'][name]}")
             return object.__getattribute__(self, name)
 
     _result_names: frozenset[str] = frozenset()

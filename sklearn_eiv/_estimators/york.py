@@ -12,7 +12,7 @@ from .._core.linalg import Array
 from .._input.data import Data
 from .._input.parameters import check_flag
 from .._solvers.corrected import has_room
-from .._solvers.frame import typical_error
+from .._solvers.frame import typical_moments
 from .._solvers.residuals import latent_values
 from .._solvers.york import solve_york, york_frame
 from ..exceptions import ErrorModelWarning
@@ -39,7 +39,8 @@ class YorkRegressor(ErrorBarRegressor):
         The same for y.
     absolute_errors : bool, default=True
         Whether the errors are right in size. If False only their ratios count, and the covariance
-        is scaled by the reduced chi-square, as ``scipy.odr`` scales ``sd_beta``.
+        is scaled by the reduced chi-square, as ``scipy.odr`` scales ``sd_beta``. So are the errors
+        of rows given to other methods.
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     max_iter : int, default=100
@@ -71,7 +72,7 @@ class YorkRegressor(ErrorBarRegressor):
     pvalue_ : float
         The chance of a larger chi-square if the stated errors are right. NaN if none are stated.
     latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
-        The mean of X, and its covariance less the mean error covariance.
+        The mean of X, and its covariance less the errors'. Rows with huge errors are discounted.
     n_iter_ : int
         The Newton steps of the final descent.
     warnings_ : list of str
@@ -91,6 +92,8 @@ class YorkRegressor(ErrorBarRegressor):
     >>> print(f"{model.coef_[0]:.4f} +- {model.coef_stderr_[0]:.4f}, {model.reduced_chi2_:.3f}")
     -0.4805 +- 0.0580, 1.483
     """
+
+    _has_scatter = False
 
     def __init__(
         self,
@@ -132,11 +135,9 @@ class YorkRegressor(ErrorBarRegressor):
         frame = york_frame(design, constant, error_mean, errors)
         fit = solve_york(data.rows, frame, self.max_iter, self.tol, absolute, self.cov_type)
         notes += fit.notes
-        if absolute and fit.identified and not has_room(design, error_mean[:-1, :-1]):
-            notes += _too_large(design, typical_error(data.rows, frame))
         dof, robust = design.dof if design.dof > 0 else np.nan, self.cov_type == "robust"
         reduced = fit.chi2 / dof
-        factor = 1.0 if absolute else reduced if reduced > 0 else np.finfo(float).tiny
+        factor = 1.0 if absolute else reduced if reduced > 0 else 0.0
         pvalue = float(special.chdtrc(dof, fit.chi2)) if stated else np.nan
         covariance = partial(np.multiply, fit.covariance, design.n / dof if robust else factor)
         state: State = {
@@ -144,9 +145,16 @@ class YorkRegressor(ErrorBarRegressor):
             "reduced_chi2_": reduced,
             "pvalue_": pvalue,
             "n_iter_": fit.n_iter,
-            "_error_factor": factor,
+            "_error_factor": factor if stated and factor else 1.0,
             "_statistics": {"Chi-square": fit.chi2, "Reduced chi-square": reduced},
         }
+        if not has_room(design, 5 * factor * error_mean[:-1, :-1]):
+            # Errors this large may come from a few useless rows, which must not set the moments.
+            typical = typical_moments(data.rows, frame)
+            state["latent_mean_"], state["_observed_covariance"] = typical.mean, typical.covariance
+            state["latent_covariance_"] = typical.covariance - factor * typical.error[:-1, :-1]
+            if absolute and fit.identified:
+                notes += _too_large(design, typical.error)
         if stated:
             state["_statistics"]["p for lack of fit"] = pvalue
         if pvalue < 0.05:

@@ -39,8 +39,8 @@ class ChunkedRows(Rows):
             )
         if not _same_rows(seen, self.expected):
             raise ValueError(
-                f"chunks ({seen.count} rows) does not hold the rows and weights that were given to "
-                f"partial_fit ({self.expected.count} rows)."
+                "chunks does not hold the rows and weights that were given to partial_fit: the "
+                f"moments of its {seen.count} rows differ from those of the {self.expected.count}."
             )
         return results[0]
 

@@ -12,6 +12,7 @@ class Columns:
     count: int
     names: list[str] | None = None
     owner: str = "X"
+    integer_labels: list[int] | None = None  # a frame's, which only match frames to each other
 
     @property
     def labels(self) -> list[str]:

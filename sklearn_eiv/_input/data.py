@@ -17,7 +17,7 @@ from .._core.linalg import Array
 from .._core.moments import Moments, compute_moments, merge_moments
 from .._core.row_errors import error_total
 from .columns import Columns
-from .per_row import check_block, check_joint_correlations, given, read_per_row
+from .per_row import ALL_ZERO, check_block, check_joint_correlations, given, read_per_row
 from .tables import Table, check_aligned, check_finite, column_names, is_frame, read_table
 
 
@@ -126,7 +126,8 @@ def _read_partition(expand: Callable[[Array], Array] | None = None, **inputs: An
 def _assemble(X: Table, y: Table, inputs: Mapping[str, Any]) -> Partition:
     if len(y.shape) not in (1, 2) or 0 in y.shape[1:]:
         raise ValueError(f"y must have one value, or one row, for each row of X; got {y.shape}.")
-    columns = Columns(X.shape[1], X.names)
+    labels = list(inputs["X"].columns) if X.names is None and is_frame(inputs["X"]) else None
+    columns = Columns(X.shape[1], X.names, integer_labels=labels)
     others = {
         name: read_per_row(value, name, X.shape[0], columns)
         for name, value in inputs.items()
@@ -146,7 +147,7 @@ def scan(data: Data, constant: Array | None = None, *, min_rows: int = 2) -> Sca
             f"X has {result.n_rows} sample(s), and at least {min_rows} rows are needed."
         )
     if result.moments.count == 0 and min_rows > 1:
-        raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
+        raise ValueError(ALL_ZERO)
     _check_magnitudes(result.moments)
     return result
 
@@ -164,7 +165,7 @@ def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Part
     total = None
     if rows.weight is not None or rows.errors:
         # X is not needed here, and reading it can cost a copy.
-        for block in replace(rows, X=rows.y, expand=None).blocks(columns.count):
+        for block in replace(rows, X=rows.y, expand=None).all_blocks(columns.count):
             check_block(block, columns)
             if block.errors and constant is not None:
                 check_joint_correlations(block, constant)

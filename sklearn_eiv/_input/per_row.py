@@ -11,9 +11,10 @@ from .._core.row_errors import row_errors
 from .columns import Columns
 from .constant_errors import check_covariances, read_covariance, read_per_column
 from .parameters import check_one_description
-from .tables import Table, check_finite, column_label, read_table
+from .tables import Table, check_finite, column_label, is_frame, read_table
 
 ROW_ERRORS = ("x_error_std", "y_error_std", "xy_error_corr", "error_cov")
+ALL_ZERO = "Every sample_weight is zero. At least one weight must be above zero."
 
 
 def given(**arguments: Any) -> dict[str, Any]:
@@ -28,6 +29,11 @@ def row_error_arguments(*values: Any) -> dict[str, Any]:
 
 def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
     """Give a per-row argument its standard shape. `check_block` checks the values."""
+    if isinstance(value, Mapping):
+        raise ValueError(
+            f"{name} needs a value for each row, not a dict. Errors that are the same in every row "
+            "are variances, and go to the constructor."
+        )
     table, p = read_table(value, name), columns.count
     shape = table.shape
     if name == "error_cov":
@@ -45,9 +51,35 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
         found = columns.positions(table.names, name)
         order = [found.index(j) if j in found else None for j in range(p)]
         return Table(table.select(order), columns.names, table.index)
+    if width > 1 and is_frame(value):
+        places = _order_by_label(list(value.columns), columns, name)
+        table = table if places is None else Table(table.select(places), None, table.index)
     if shape[1:] != (width,) or (shape[0] != n_rows and shape[0] == 2 and width == n_rows):
         raise _wrong_shape(name, shape, (n_rows,) if width == 1 else (n_rows, width))
     return table
+
+
+def _order_by_label(labels: list[Any], columns: Columns, name: str) -> list[int] | None:
+    """Match a frame that shares no name with X: by integer labels, or else by position."""
+    own = columns.integer_labels
+    if own is not None and len(labels) == len(set(own)) and set(labels) == set(own):
+        return [labels.index(label) for label in own]
+    names = columns.names or []
+    hints = [
+        [
+            j
+            for j, part in enumerate(names)
+            if str(label).startswith(part) or str(label).endswith(part)
+        ]
+        for label in labels
+    ]
+    places = [hint[0] for hint in hints if len(hint) == 1]
+    if len(places) == len(labels) and sorted(places) == list(range(len(names))) != places:
+        raise ValueError(
+            f"{name} has the columns {labels}, which look like those of X, {names}, in another "
+            "order. Give them the names that X has, or its order."
+        )
+    return None
 
 
 def _wrong_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> ValueError:

@@ -1,6 +1,6 @@
 """The errors that SIMEX is told of, and the rows that go with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from .columns import Columns
 from .constant_errors import check_covariances, describe_covariance, read_covariance
 from .noise_laws import check_one_kind, read_noise_share
 from .parameters import check_one_description
-from .per_row import check_block, given, read_per_row
+from .per_row import ALL_ZERO, check_block, given, read_per_row
 from .tables import Table, check_aligned
 
 
@@ -33,6 +33,15 @@ class SimexErrors:
     def log_covariance(self) -> Array:
         """Of the log-normal factors that have the same second moments."""
         return -np.log1p(-self.share)
+
+    def with_counts_as_rows(self) -> tuple[Array, "SimexErrors"]:
+        """Split rows by their weights: copies that shared their noise would be undercorrected."""
+        assert self.weight is not None
+        counts = np.ceil(self.weight / max(1, self.weight.sum() / max(50_000, len(self.weight))))
+        rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+        weight = self.weight[rows] / counts[rows]
+        row_std = None if self.row_std is None else self.row_std[rows]
+        return rows, replace(self, row_std=row_std, weight=None if (weight == 1).all() else weight)
 
     def words(self, labels: list[str]) -> str:
         kind = (
@@ -69,7 +78,7 @@ def read_simex_errors(
     weight = values.pop("sample_weight")[:, 0] if sample_weight is not None else None
     check_block(Block(np.empty((n_rows, 0)), np.empty((n_rows, 0)), weight, values), columns)
     if weight is not None and not weight.any():
-        raise ValueError("Every sample_weight is zero. At least one weight must be above zero.")
+        raise ValueError(ALL_ZERO)
     additive = mean = read_covariance(x_error_variance, "x_error_variance", columns)
     row_std = values.get("x_error_std")
     if row_std is not None:

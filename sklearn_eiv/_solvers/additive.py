@@ -27,6 +27,7 @@ class AdditiveErrors:
     unreliability: Array | None  # (p,) 1 - reliability
     per_row: bool
     dof: float | None  # with which S was estimated
+    pooled: bool  # whether one estimate serves every column
 
 
 def robust_covariance(
@@ -104,6 +105,7 @@ def _with_estimated_errors(
     groups = linked_groups(error)
     same = groups[:, None] == groups
     pull = error @ fit.coef
-    variance = (error * (same @ (fit.coef * pull)) + same * np.outer(pull, pull)) / errors.dof
+    variance = error * (same @ (fit.coef * pull)) + same * np.outer(pull, pull)
+    variance = (2 * np.outer(pull, pull) if errors.pooled else variance) / errors.dof
     extra = design.padded(design.whiten.T @ variance @ design.whiten)
     return covariance + fit.bread @ extra @ fit.bread

@@ -73,7 +73,8 @@ def solve_berkson(rows: Rows, curve: Curve, options: Options) -> BerksonFit:
         solution = solve_quasi(
             rows, curve, known, *(limits if options.method == "quasi" else (20, 1e-4))
         )
-    equations = Equations(curve, solution.estimate, options.method, free, picks)
+    method = "quasi" if options.method == "ml" else options.method
+    equations = Equations(curve, solution.estimate, method, free, picks)
     covariance = partial(regression_covariance, rows, equations, options.robust)
     if options.method == "ml":
         solution, likelihood, point = solve_ml(
@@ -84,7 +85,7 @@ def solve_berkson(rows: Rows, curve: Curve, options: Options) -> BerksonFit:
         if (likelihood.free == free).all():
             covariance = partial(ml_covariance, likelihood, point, options.robust)
     boundary = _on_boundary(solution.estimate, known)
-    notes = _diagnose(rows, curve, solution, known, boundary)
+    notes = _diagnose(rows, curve, solution, options, boundary)
     return BerksonFit(solution.estimate, solution.n_iter, covariance, True, boundary, notes)
 
 
@@ -94,10 +95,15 @@ def _on_boundary(estimate: Estimate, known: float | None) -> list[str]:
 
 
 def _diagnose(
-    rows: Rows, curve: Curve, solution: Solution, known: float | None, boundary: list[str]
+    rows: Rows, curve: Curve, solution: Solution, options: Options, boundary: list[str]
 ) -> list[Warning]:
-    notes: list[Warning] = [] if solution.converged else [not_converged(solution.n_iter)]
-    if known is None and (pvalue := _curvature_pvalue(rows, curve, solution.estimate)) > 0.01:
+    notes: list[Warning] = (
+        [] if solution.converged else [not_converged(solution.n_iter, options.max_iter)]
+    )
+    if (
+        options.known is None
+        and (pvalue := _curvature_pvalue(rows, curve, solution.estimate)) > 0.01
+    ):
         notes.append(
             IdentificationWarning(
                 f"The curve is too flat to identify x_error_variance: a straight line fits too "
@@ -195,7 +201,7 @@ def _too_few_settings(rows: Rows, curve: Curve, options: Options) -> Identificat
 def _some_settings(limit: int, rows: Partition) -> Array:
     found = np.empty(0)
     for block in rows.blocks():
-        found = np.union1d(found, block.X[block.counts > 0, 0])[:limit]
+        found = np.union1d(found, block.X[:, 0])[:limit]
         if len(found) == limit:
             break
     return found

@@ -66,7 +66,7 @@ def _derivatives(curve: Curve, point: Array, block: Block) -> tuple[float, Array
     by_panel = np.einsum("jpn,pn->jp", score, root)
     by_row = np.array([np.bincount(at.row, values, len(t)) for values in by_panel])
     gradient = by_row.sum(axis=1)
-    outer = by_row / np.where(counts > 0, counts, 1) @ by_row.T
+    outer = by_row / counts @ by_row.T
     score, z = score.reshape(k + 2, -1), z.reshape(k, -1)
     hessian = score @ score.T - outer
     hessian[:k, :k] -= z @ z.T

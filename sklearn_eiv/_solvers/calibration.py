@@ -8,6 +8,7 @@ error enter a solve: the others are conditioned on once.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .._core.linalg import Array, positive_part, psd_inverse, quadratic_forms, unit_diagonal
 
@@ -55,3 +56,17 @@ def calibrate(
             + (gain @ observed * leverage).sum(axis=1) ** 2
         )
     return Calibration(estimate, spread, sampling)
+
+
+def reading_variance(scatter: float, stderr: float, y_error: Array) -> Array:
+    """The variance to allow for a new reading of y, when the scatter's own is uncertain.
+
+    A scatter found by subtraction can be near zero by chance. It is replaced by its mean under a
+    normal law cut off at zero, and the total is widened as Student's t widens a 95% interval.
+    """
+    if stderr == 0:
+        return scatter + y_error
+    z = scatter / stderr
+    hazard = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / special.ndtr(z)
+    total = scatter + stderr * hazard + y_error
+    return total + (1 + 1.96**2) / 4 * stderr**2 * (1 - hazard * (z + hazard)) / total

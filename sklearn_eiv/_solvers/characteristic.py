@@ -19,8 +19,8 @@ from . import contrasts
 from .transform_table import Table, tabulate
 
 _STEP = 0.1
-# The jackknife's refits may leave the bounds by this much on the log scale, so that the bounds do
-# not hide their spread.
+# The jackknife's refits may leave the bounds by up to this much on the log scale, so that the
+# bounds do not hide their spread.
 _MARGIN = 0.15
 
 
@@ -56,9 +56,7 @@ class Standardised:
         X, y = self.design.centred(block)
         inner = self.design.inner(X)
         y = y[:, 0] - inner[:, 1:-1] @ self.design.least_squares[:-1, 0]
-        # A row of weight zero must not overflow or widen a range.
-        used = 1.0 if block.weight is None else block.weight > 0
-        return inner[:, :-1], inner[:, -1] * used, y * (used / self.y_scale)
+        return inner[:, :-1], inner[:, -1], y / self.y_scale
 
 
 @dataclass(frozen=True)
@@ -98,6 +96,9 @@ def _bounds(units: Standardised, stated: tuple[float, float] | None) -> SlopeFit
         own = bool(first > 0), bool(last < np.inf)
         low = first if own[0] else low if low < last else last / 2
         high = last if own[1] else high if low < high and (r or not own[0]) else 10 * low or high
+        if low < 3 / max(r, 1e-3) and high > r / 3 > 0:
+            # Slopes far beyond the regressions are impossible, and would force a tiny region.
+            low, high = max(low, r / 3), min(high, 3 / max(r, 1e-3))
     return SlopeFit(float(np.clip(r, low, high)), (low, high), own)
 
 
@@ -108,6 +109,11 @@ def solve_slope(rows: Rows, units: Standardised, options: Options) -> SlopeFit:
         return replace(start, refits=np.zeros(0), identification_pvalue=0.0, variance_bound=0.0)
     problem = not_a_count(design, "the zero-slope rule and the diagnostic tests are not applied")
     threshold = design.n**-0.25 if problem is None else 1e-6
+    if r < -threshold and design.dof > 0:
+        raise ValueError(
+            f"slope_bounds={options.bounds} allows only slopes of the sign opposite to the "
+            "correlation of x and y."
+        )
     if r <= threshold and not start.stated[0]:
         note = IdentificationWarning(
             f"The correlation of x and y ({r:.3g}) is within n^(-1/4) = {threshold:.3g} of zero, "
@@ -134,7 +140,7 @@ def _diagnose(fit: SlopeFit, start: SlopeFit) -> SlopeFit:
             IdentificationWarning(
                 f"True x cannot be told from normal (p = {fit.identification_pvalue:.2g}), and if "
                 "it is normal the slope is not identified. The coefficients are the uncorrected "
-                "ones, and conf_int gives the slope's bounds."
+                "ones, kept within any stated bounds, and conf_int gives the slope's bounds."
             )
         )
         return replace(fit, slope=start.slope, refits=None, notes=notes)
@@ -246,7 +252,8 @@ def _choose_region(
 def _minimise(tables: _Tables, start: SlopeFit, options: Options) -> SlopeFit:
     table, bounds = tables.main, start.bounds
     low, high = np.log(bounds)
-    logs = np.linspace(low - _MARGIN, high + _MARGIN, int(np.clip(12 * (high - low), 15, 41)))
+    margin = np.clip(np.sqrt(max(1 - tables.correlation**2, 0)), 1e-5, _MARGIN)
+    logs = np.linspace(low - margin, high + margin, int(np.clip(12 * (high - low), 15, 41)))
     light = contrasts.has_light_tails(tables.pilot_characteristic, tables.correlation)
     weighting = options.weighting
     if weighting == "auto":

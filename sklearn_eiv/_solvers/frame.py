@@ -19,11 +19,19 @@ class Frame:
     constant: Array  # the error covariance that goes with the per-row errors
     independent: bool = False  # whether no row has correlated errors
     least_variance: float = 0.0  # keeps v above zero where an exact cell meets a zero slope
+    residual_scale: float | None = None  # if set, y gives way to its residual in this unit
+
+    @property
+    def n_removed(self) -> int:
+        """The inner columns whose least-squares fit is taken out of y."""
+        return self.design.n_exact if self.residual_scale is None else self.design.rank
 
     @cached_property
     def y_scale(self) -> float:
         """The spread of y about the exact columns."""
         design = self.design
+        if self.residual_scale is not None:
+            return self.residual_scale
         noisy = design.least_squares[design.n_exact :, 0]
         return float(np.sqrt(noisy @ noisy + design.residual_moment[0, 0])) or 1.0
 
@@ -33,7 +41,7 @@ class Frame:
         design, first = self.design, int(self.design.fit_intercept)
         matrix = np.zeros((len(design.noisy) + 1, design.n_params + 1))
         matrix[:-1, first:-1], matrix[-1, -1] = design.whiten, 1 / self.y_scale
-        exact = design.whiten[:, : design.n_exact] @ design.least_squares[: design.n_exact, 0]
+        exact = design.whiten[:, : self.n_removed] @ design.least_squares[: self.n_removed, 0]
         matrix[:-1, -1] = -exact / self.y_scale
         return matrix
 
@@ -60,22 +68,35 @@ class Frame:
         """The level and inner slopes, from the coefficients of scaled y on the rest of z."""
         design, scaled = self.design, self.y_scale * ratio
         slopes = scaled[int(design.fit_intercept) :].copy()
-        slopes[: design.n_exact] += design.least_squares[: design.n_exact, 0]
+        slopes[: self.n_removed] += design.least_squares[: self.n_removed, 0]
         return float(scaled[0]) if design.fit_intercept else 0.0, slopes
 
     def least_squares(self) -> Array:
         """The relation of the uncorrected fit."""
-        noisy = self.design.least_squares[self.design.n_exact :, 0] / self.y_scale
-        return np.concatenate([np.zeros(self.n_exact), -noisy, [1.0]])
+        noisy = self.design.least_squares[self.n_removed :, 0] / self.y_scale
+        return np.concatenate([np.zeros(self.design.n_params - len(noisy)), -noisy, [1.0]])
 
 
-def typical_error(rows: Rows, frame: Frame) -> Array:
-    """A mean error covariance that discounts the rows whose x errors swamp the spread of x."""
-    total, weight = rows.sum(partial(_discounted_sums, frame))
-    return total / weight
+@dataclass(frozen=True)
+class Typical:
+    """Moments that discount the rows whose errors swamp the spread of the data."""
+
+    error: Array  # the mean error covariance of (x..., y)
+    mean: Array  # of x
+    covariance: Array  # of observed x
 
 
-def _discounted_sums(frame: Frame, block: Block) -> tuple[Array, float]:
-    errors, whiten = row_errors(block, frame.constant), frame.design.whiten
-    weight = block.counts / (1 + (whiten**2).sum(axis=1) @ errors.diagonal()[:-1]) ** 2
-    return errors.total(weight), float(weight.sum())
+def typical_moments(rows: Rows, frame: Frame) -> Typical:
+    """With constant errors these are the plain moments."""
+    weight, error, first, second = rows.sum(partial(_discounted_sums, frame))
+    shift = first / weight
+    return Typical(
+        error / weight, frame.design.centre + shift, second / weight - np.outer(shift, shift)
+    )
+
+
+def _discounted_sums(frame: Frame, block: Block) -> tuple[float, Array, Array, Array]:
+    errors, x = row_errors(block, frame.constant), frame.centred(block)[:-1]
+    precision = np.append((frame.design.whiten**2).sum(axis=1), frame.y_scale**-2)
+    weight = block.counts / (1 + precision @ errors.diagonal()) ** 2
+    return float(weight.sum()), errors.total(weight), x @ weight, (x * weight) @ x.T

@@ -84,7 +84,9 @@ def _decompose(design: Design, shape_root: Array) -> Pencil:
     scale = np.sqrt(np.einsum("ij,ij->j", root, root))
     scale[scale == 0] = 1.0
     error_root = shape_root[design.n_exact :].T / scale
-    size = float(np.abs(error_root).max(initial=0)) or 1.0
+    # The last of the r relations must have a cosine well below 1, or it merges with the rest.
+    sizes = np.linalg.svd(error_root, compute_uv=False)[r - 1 :] if r > 1 else np.abs(error_root)
+    size = float(sizes.max(initial=0)) or 1.0
     # The last rows decide the case of a relation that has neither residuals nor errors.
     basis, factor = np.linalg.qr(
         np.vstack([root / scale, error_root / size, 1e-14 * np.eye(q + r)])

@@ -48,5 +48,5 @@ def _changes(design: Design, fit: OrthogonalFit, block: Block) -> tuple[Array, A
     change = np.concatenate(
         [-residual[:, :, None] * exact[:, None, :], slopes - fit.slopes[n_exact:].T], axis=2
     ).reshape(len(X), -1)
-    change /= np.where(removed > 0, removed, 1.0)[:, None]
+    change /= removed[:, None]
     return block.counts @ change, (change * block.counts[:, None]).T @ change

@@ -1,18 +1,27 @@
 """Maximum likelihood for a line with error bars and scatter, and the scatter's profile."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from .._core.design import unidentified
+from .._core.blocks import Rows
+from .._core.design import Design, unidentified
 from .._core.linalg import Array, psd_inverse
-from .._core.newton import inverse_information, minimise, not_converged
-from ..exceptions import IdentificationWarning
+from .._core.newton import Minimum, inverse_information, minimise, not_converged
+from ..exceptions import ErrorModelWarning, IdentificationWarning
 from .corrected import Restate, has_room, no_room
-from .frame import Frame, typical_error
+from .frame import Frame, typical_moments
 from .scatter_likelihood import Likelihood
+from .york_objective import chi_square_sums
+
+_UNBOUNDED = (
+    "The likelihood is unbounded: with no scatter, the relation can pass exactly through the rows "
+    "that have no error. Give them error bars. The coefficients are the uncorrected ones, with no "
+    "standard errors."
+)
 
 
 @dataclass(frozen=True)
@@ -31,34 +40,66 @@ class ScatterFit:
     notes: list[Warning]
 
 
+def scatter_likelihood(rows: Rows, design: Design, constant: Array) -> Likelihood:
+    """Set up the likelihood on the least-squares residual, which keeps very precise data exact."""
+    frame = Frame(design, constant)
+    typical, relation = typical_moments(rows, frame).error, frame.to_user @ frame.least_squares()
+    variance = design.residual_moment[0, 0] + frame.y_scale**2 * relation @ typical @ relation
+    return Likelihood(rows, replace(frame, residual_scale=float(np.sqrt(variance)) or 1.0), typical)
+
+
 def solve_scatter(
     likelihood: Likelihood, error_mean: Array, restate: Restate, max_iter: int, tol: float
 ) -> ScatterFit:
-    """Maximise the likelihood."""
-    rows, frame, design = likelihood.rows, likelihood.frame, likelihood.frame.design
+    """Maximise the likelihood, coming down from too much scatter.
+
+    One very precise row can give the likelihood a spike at zero scatter, with the line through that
+    row. The steps are kept short so as to stop at the broad maximum above it.
+    """
+    frame, design = likelihood.frame, likelihood.frame.design
     problem = unidentified(design)
     if problem is not None:
         return _least_squares(frame, problem)
-    typical = typical_error(rows, frame)
-    if not has_room(design, typical[:-1, :-1]):
+    if not has_room(design, likelihood.typical[:-1, :-1]):
         raise no_room(design, error_mean[:-1, :-1], restate)
-    to_user, k = frame.to_user[:, frame.n_exact :], frame.n_exact
-    error, relation = to_user.T @ typical @ to_user, frame.least_squares()[k:]
-    if not design.residual_root.any() and relation @ error @ relation == 0:
+    to_user = frame.to_user[:, frame.n_exact :]
+    error = to_user.T @ likelihood.typical @ to_user
+    if not design.residual_root.any() and error[-1, -1] == 0:
         return _least_squares(frame, None)
     observed = np.eye(len(error))
-    observed[-1, :-1] = observed[:-1, -1] = -relation[:-1]
+    observed[-1, -1] = design.residual_moment[0, 0] / frame.y_scale**2
     # A shrunken covariance, positive definite, that is near observed - error for small errors.
     start = observed @ psd_inverse(observed + error) @ observed
-    start[-1, -1] += 0.1 * relation @ (observed + error) @ relation + 1e-15
-    point = likelihood.pack(np.zeros((k, len(error))), np.linalg.cholesky(start))
-    best = minimise(likelihood, point, max_iter=max_iter, tol=tol)
-    if design.moments.count <= 1000 and error.any():
-        # Uneven error bars in a small sample can give a second maximum at less scatter.
-        point = best.point * np.append(np.ones(len(point) - 1), 0.03)
-        other = minimise(likelihood, point, max_iter=max_iter, tol=tol)
-        best = other if other.converged and other.value < best.value - 10 * tol else best
-    return _solution(likelihood, best.point, best.value, best.n_iter, best.converged, error)
+    start[-1, -1] += 0.1
+    point = likelihood.pack(np.zeros((frame.n_exact, len(error))), np.linalg.cholesky(start))
+    best = minimise(likelihood, point, max_iter=max_iter, tol=tol, longest=_longest_step)
+    if abs(best.point[-1]) < 1e-3:
+        flat = np.append(best.point[:-1], 0.0)
+        value = likelihood(flat)[0]
+        if np.isinf(value) and not best.converged:
+            return _least_squares(frame, IdentificationWarning(_UNBOUNDED))
+        best = replace(best, point=flat) if value <= best.value + 10 * tol + 1e-14 else best
+    return _solution(likelihood, best, max_iter)
+
+
+def _longest_step(point: Array, step: Array) -> float:
+    """The scatter may fall by half at most, until it is negligible."""
+    fall = -step[-1] / point[-1] if abs(point[-1]) > 0.02 else 0.0
+    return 0.5 / max(fall, 0.5)
+
+
+def _too_little_scatter(likelihood: Likelihood, relation: Array) -> list[Warning]:
+    """A warning, if the errors alone would scatter the rows far more than they are scattered."""
+    dof = likelihood.frame.design.dof
+    chi2 = chi_square_sums(likelihood.rows, likelihood.frame, relation)[0]
+    if dof <= 0 or special.chdtr(dof, chi2) > 1e-3:
+        return []
+    return [
+        ErrorModelWarning(
+            "The scatter is estimated at 0, and the stated errors explain more scatter than the "
+            f"data have (reduced chi-square {chi2 / dof:.3g}). They may be overstated."
+        )
+    ]
 
 
 def _user_log_likelihood(frame: Frame, value: float) -> float:
@@ -80,10 +121,8 @@ def _least_squares(frame: Frame, problem: IdentificationWarning | None) -> Scatt
     )
 
 
-def _solution(
-    likelihood: Likelihood, point: Array, value: float, n_iter: int, converged: bool, error: Array
-) -> ScatterFit:
-    frame = likelihood.frame
+def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFit:
+    frame, point = likelihood.frame, best.point
     mean, root = likelihood.unpack(point)
     latent_root = root[:-1, :-1]
     if np.linalg.svd(latent_root, compute_uv=False).min(initial=1) < 1e-4:
@@ -93,22 +132,23 @@ def _solution(
         )
         return _least_squares(frame, problem)
     slopes = np.linalg.solve(latent_root.T, root[-1, :-1])
-    relation, point = np.append(-slopes, 1), point.copy()
-    if point[-1] ** 2 < 1e-10 * relation @ error @ relation:
-        point[-1] = 0
+    ratio = np.append(mean @ np.append(-slopes, 1), slopes)
+    notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter, max_iter)]
+    if point[-1] == 0:
+        notes += _too_little_scatter(likelihood, np.append(-ratio, 1))
     linear = np.hstack([np.eye(len(mean) - 1), mean[1:, :-1]])
     latent = linear.T @ linear
     latent[len(linear) :, len(linear) :] += latent_root @ latent_root.T
     return ScatterFit(
-        *frame.parameters(np.append(mean @ relation, slopes)),
+        *frame.parameters(ratio),
         float(point[-1] * frame.y_scale) ** 2,
-        _user_log_likelihood(frame, value),
+        _user_log_likelihood(frame, best.value),
         np.append(np.zeros(len(linear)), mean[0, :-1]),
         latent,
         point,
-        n_iter,
+        best.n_iter,
         True,
-        [] if converged else [not_converged(n_iter)],
+        notes,
     )
 
 
@@ -118,8 +158,6 @@ def scatter_covariance(likelihood: Likelihood, point: Array, robust: bool) -> tu
     Also return the factor by which the sandwich widens the scatter's standard error.
     """
     frame, (mean, root) = likelihood.frame, likelihood.unpack(point)
-    if not np.isfinite(likelihood(point)[0]):
-        return np.full((frame.design.n_params,) * 2, np.nan), 1.0
     _, _, hessian, meat = likelihood.sums(point, robust)
     inverse = inverse_information(hessian)
     covariance = inverse @ meat @ inverse if robust else inverse
@@ -134,16 +172,22 @@ def scatter_covariance(likelihood: Likelihood, point: Array, robust: bool) -> tu
     return jacobian @ covariance @ jacobian.T / frame.design.dof, float(widening)
 
 
-def scatter_profile(likelihood: Likelihood, point: Array, error_mean: Array) -> tuple[Array, float]:
+def error_variance(likelihood: Likelihood, point: Array) -> float:
+    """What a typical row's errors add to the variance of its residual, in the user's units."""
+    frame, root = likelihood.frame, likelihood.unpack(point)[1]
+    relation = np.append(-np.linalg.solve(root[:-1, :-1].T, root[-1, :-1]), 1)
+    user = frame.y_scale * frame.to_user[:, frame.n_exact :] @ relation
+    return float(user @ likelihood.typical @ user)
+
+
+def scatter_profile(likelihood: Likelihood, point: Array) -> tuple[Array, float]:
     """Trace the signed root of the likelihood ratio along the scatter's variance.
 
     Return rows of roots and of ``log(variance + offset)``, in the user's units, and the offset. It
     is near the errors' own variance, which makes the curve nearly straight.
     """
-    frame, n, root = likelihood.frame, likelihood.frame.design.n, likelihood.unpack(point)[1]
-    relation = np.append(-np.linalg.solve(root[:-1, :-1].T, root[-1, :-1]), 1)
-    user = frame.to_user[:, frame.n_exact :] @ relation
-    offset = max(0.5 * float(user @ error_mean @ user), 1e-12 * point[-1] ** 2)
+    frame, n = likelihood.frame, likelihood.frame.design.n
+    offset = max(0.5 * error_variance(likelihood, point) / frame.y_scale**2, 1e-12 * point[-1] ** 2)
     least, centre = likelihood(point)[0], np.log(point[-1] ** 2 + offset)
     stride, trace = 0.6 if n < 2000 else 2.0, [(0.0, centre)]
 

@@ -29,6 +29,7 @@ class Likelihood:
 
     rows: Rows
     frame: Frame
+    typical: Array  # a typical row's error covariance
 
     @property
     def size(self) -> int:
@@ -78,7 +79,6 @@ def _sums(frame: Frame, mean: Array, psi: Array, chain: Array | None, block: Blo
     z = frame.inner(frame.centred(block)).T
     exact, residual = z[:, :k], z[:, k:] - z[:, :k] @ mean
     total = psi + row_errors(block, frame.constant).transformed(frame.to_user[:, k:])
-    total[counts == 0] = np.eye(len(psi))
     log_determinant = 2 * np.log(np.einsum("ijj->ij", np.linalg.cholesky(total))).sum(axis=1)
     precision = np.linalg.inv(total)
     u = np.einsum("ijk,ik->ij", precision, residual)

@@ -107,7 +107,7 @@ def stefanski_cook(
             means = gaps.mean(axis=2)
             between += np.einsum("pli,plj->lij", means, means) / (len(gaps) * (len(gaps) - 1))
         if glm.weight is not None:
-            # The copies that a count stands for share one draw, where they should each have one.
+            # Copies that are still held as a weight share one draw, and should each have one.
             between *= glm.weight.sum() / (glm.weight @ glm.weight)
         path[1:] -= between
     # Entries extrapolated rationally one by one need not form a covariance, so only variances are.

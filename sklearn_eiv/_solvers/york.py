@@ -32,8 +32,8 @@ def york_frame(design: Design, constant: Array, error_mean: Array, errors: list[
     """The frame for these errors, of which ``errors`` names the per-row ones."""
     independent = is_diagonal(constant) and set(errors) <= {"x_error_std", "y_error_std"}
     frame = Frame(design, constant, independent)
-    size = np.trace(frame.to_user.T @ error_mean @ frame.to_user)
-    return replace(frame, least_variance=1e-40 * float(size))
+    size = float(np.trace(frame.to_user.T @ error_mean @ frame.to_user)) or float(error_mean.any())
+    return replace(frame, least_variance=1e-40 * size)
 
 
 def solve_york(
@@ -57,7 +57,7 @@ def solve_york(
     final = replace(frame, least_variance=frame.least_variance * frame.y_scale**2)
     matrices = [None, "model", "robust"].index(cov_type)
     chi2, gradient, hessian, *extra = chi_square_sums(rows, final, relation, matrices)
-    notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter)]
+    notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter, max_iter)]
     if problem is None and design.dof > 0:
         scale = max(chi2 / design.dof, float(absolute))
         notes += _nearly_vertical(

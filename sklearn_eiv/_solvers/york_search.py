@@ -29,22 +29,22 @@ def _error_sizes(frame: Frame, block: Block) -> Array:
     return scale @ row_errors(block, frame.constant).diagonal()
 
 
-def _strata(sizes: Array, counts: Array) -> Array:
-    """Group rows whose weights are within a factor of 16 of each other, whatever the slope."""
-    exponents = np.frexp(sizes + 1e-300)[1] - np.frexp(counts)[1]
+def _strata(frame: Frame, block: Block) -> Array:
+    """Group rows whose parts in the chi-square are within a factor of 16, whatever the slope."""
+    sizes, z = _error_sizes(frame, block), frame.inner(frame.centred(block))
+    if not sizes.any(axis=0).all():
+        raise ValueError(
+            "A row's x and y errors are all zero, so it would have infinite weight. Give it error "
+            "bars (x_error_std, y_error_std), or use IntrinsicScatterRegressor."
+        )
+    reach = block.counts * (1 + np.einsum("ij,ij->j", z, z) / len(z))
+    exponents = np.frexp(sizes + 1e-300)[1] - np.frexp(reach)[1]
     x, y = np.clip((exponents >> 2) + _N_BINS // 2, 0, _N_BINS - 1)
     return x * _N_BINS + y
 
 
 def _census(frame: Frame, block: Block) -> Array:
-    """The number of rows in each stratum."""
-    sizes, counts = _error_sizes(frame, block), block.counts
-    if not sizes.all() and counts[~sizes.any(axis=0)].any():
-        raise ValueError(
-            "A row's x and y errors are all zero, so it would have infinite weight. Give it error "
-            "bars (x_error_std, y_error_std), or use IntrinsicScatterRegressor."
-        )
-    return np.bincount(_strata(sizes, counts), minlength=_N_BINS**2)
+    return np.bincount(_strata(frame, block), minlength=_N_BINS**2)
 
 
 def _extremes(block: Block) -> list[list[float]]:
@@ -56,7 +56,7 @@ def _extremes(block: Block) -> list[list[float]]:
 
 
 def _is_even(rows: Rows, frame: Frame) -> bool:
-    """Whether no few rows can rule the fit, so that a plain sample will do."""
+    """Whether the error bars and the weights are each of one order of size."""
     if not frame.independent:
         return False
     low, high = np.min(rows.sum(_extremes), axis=0).reshape(-1, 2).T
@@ -69,17 +69,13 @@ def _plain_draw(chance: float, rows: Partition) -> list[Block]:
     return [replace(block, weight=block.counts * len(rows) / max(len(chosen), 1))]
 
 
-def search_sample(rows: Rows, frame: Frame) -> Partition:
-    """All rows if they are few, or a reweighted sample. Rows with no error at all are refused."""
-    count = frame.design.moments.count
-    if count > WHOLE_SEARCH and frame.least_variance and _is_even(rows, frame):
-        blocks = rows.reduce(partial(_plain_draw, SAMPLE_SIZE / count), add)
-    else:
-        # Half of the sample is shared equally by the strata.
-        census = rows.sum(partial(_census, frame))
-        each = max(SAMPLE_SIZE / 2 / np.count_nonzero(census), 4)
-        chances = each / np.maximum(census, 1) + SAMPLE_SIZE / 2 / count + (count <= WHOLE_SEARCH)
-        blocks = rows.sum(partial(_draw, frame, np.minimum(chances, 1)))
+def _stratified_draw(frame: Frame, chances: Array, block: Block) -> list[Block]:
+    chance = chances[_strata(frame, block)]
+    kept = np.random.default_rng([block.start, len(chance)]).random(len(chance)) < chance
+    return [replace(block, weight=block.counts / chance).select(kept)]
+
+
+def _joined(blocks: list[Block]) -> Partition:
     return Partition(
         np.concatenate([block.X for block in blocks]),
         np.concatenate([block.y for block in blocks]),
@@ -88,14 +84,28 @@ def search_sample(rows: Rows, frame: Frame) -> Partition:
     )
 
 
-def _draw(frame: Frame, chances: Array, block: Block) -> list[Block]:
-    counts = block.counts
-    chance = chances[_strata(_error_sizes(frame, block), counts)] * (counts > 0)
-    kept = np.flatnonzero(
-        np.random.default_rng([block.start, len(counts)]).random(len(counts)) < chance
-    )
-    errors = {name: values[kept] for name, values in block.errors.items()}
-    return [Block(block.X[kept], block.y[kept], counts[kept] / chance[kept], errors)]
+def _is_typical(sample: Partition, frame: Frame) -> bool:
+    """Whether a sample has about the second moments of all rows, as it will not with outliers."""
+    design, block = frame.design, sample.take(slice(0, len(sample)))
+    z = frame.inner(frame.centred(block))
+    z[-1] = frame.least_squares() @ z * (frame.y_scale / (abs(design.residual_root[0, 0]) or 1))
+    noisy = z[frame.n_exact :]
+    values = np.linalg.eigvalsh((noisy * block.counts) @ noisy.T / design.n)
+    return bool(values[0] > 0.7 and values[-1] < 1.4)
+
+
+def search_sample(rows: Rows, frame: Frame) -> Partition:
+    """All rows if they are few, or a reweighted sample. Rows with no error at all are refused."""
+    count = frame.design.moments.count
+    if count > WHOLE_SEARCH and frame.least_variance and _is_even(rows, frame):
+        sample = _joined(rows.reduce(partial(_plain_draw, SAMPLE_SIZE / count), add))
+        if _is_typical(sample, frame):
+            return sample
+    # Half of the sample is shared equally by the strata.
+    census = rows.sum(partial(_census, frame))
+    each = max(SAMPLE_SIZE / 2 / np.count_nonzero(census), 4)
+    chances = each / np.maximum(census, 1) + SAMPLE_SIZE / 2 / count + (count <= WHOLE_SEARCH)
+    return _joined(rows.sum(partial(_stratified_draw, frame, np.minimum(chances, 1))))
 
 
 def starting_relations(sample: Partition, frame: Frame) -> list[Array]:

@@ -176,4 +176,4 @@ class ConfidenceRegionDisplay(Display):
         ax.plot(*self.corrected, "o", color=CORRECTED, label="corrected")
         ax.plot(*self.naive, "s", color=NAIVE, label="naive")
         ax.set(xlabel=self.names[0], ylabel=self.names[1])
-        ax.legend()
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)

@@ -71,7 +71,7 @@ class ContrastDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         ax.plot(self.slopes, self.contrast, color="black")
-        ax.axvline(self.naive, linestyle="--", color=NAIVE, label="least squares")
+        ax.axvline(self.naive, linestyle="--", color=NAIVE, label="naive")
         ax.axvline(self.corrected, color=CORRECTED, label="estimate")
         if not np.isnan(self.interval).any():
             limits = np.where(np.isinf(self.interval), self.slopes[[0, -1]], self.interval)

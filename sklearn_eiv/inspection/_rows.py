@@ -181,7 +181,7 @@ class FitDisplay(Display):
             ax.autoscale_view()
         else:
             ax.errorbar(x, y, y_std, x_std, fmt="none", ecolor="0.55", elinewidth=0.8, zorder=1)
-        ax.plot(self.grid, self.naive, "--", color=NAIVE, label="least squares")
+        ax.plot(self.grid, self.naive, "--", color=NAIVE, label="naive")
         ax.plot(self.grid, self.corrected, color=CORRECTED, label="corrected")
         if self.band is not None:
             ax.fill_between(self.grid, *self.band.T, color=CORRECTED, alpha=0.25, linewidth=0)

@@ -1,20 +1,23 @@
 """How the coefficients depend on the error that is assumed."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 
 from .._core.linalg import Array
 from .._core.parallel import run_tasks
 from .._estimators.coefficients import CoefficientEstimator
 from .._estimators.refit import final_step, parameters_of, seeded_clone
 from .._estimators.state import silenced
-from .._input.constant_errors import read_numbers
+from .._input.columns import Columns
+from .._input.constant_errors import read_numbers, read_per_column
 from .._input.parameters import check_level
+from .._input.tables import column_names
 from ..exceptions import ErrorModelError
 from ._base import Display, choose_terms
 
@@ -84,8 +87,7 @@ def sensitivity_curve(
         The parameter to vary, such as ``"reliability"`` or ``"noise_variance"``. In a Pipeline, a
         name with no step refers to the last.
     feature : int or str, default=None
-        Vary only this column's error. The others keep what a dict in the estimator gives them,
-        and are exact otherwise.
+        Vary only this column's error. The others keep what the estimator gives them.
     confidence_level : float, default=0.95
         The nominal coverage of the intervals.
     n_jobs : int or None, default=None
@@ -148,8 +150,7 @@ def _fit(
     copy = seeded_clone(estimator, 0)
     owner = copy if "__" in name else final_step(copy)
     if feature is not None:
-        stated = owner.get_params().get(name)
-        value = {**(stated if isinstance(stated, Mapping) else {}), feature: value}
+        value = _with_one_changed(copy, X, y, name, owner.get_params().get(name), feature, value)
     owner.set_params(**{name: value})
     try:
         with silenced():
@@ -158,6 +159,20 @@ def _fit(
         return error
     table = model.summary(level)
     return parameters_of(model)[0], [table.coef, table.lower, table.upper], model.warnings_
+
+
+def _with_one_changed(
+    estimator: Any, X: Any, y: Any, name: str, stated: Any, feature: Any, value: float
+) -> Any:
+    """The stated errors, in whatever form, with one column's replaced."""
+    if stated is None or hasattr(final_step(estimator), "feature"):
+        return {feature: value}
+    if isinstance(estimator, Pipeline) and len(estimator) > 1:
+        X = clone(estimator)[:-1].fit_transform(X, y)
+    columns = Columns(np.shape(X)[1], column_names(X))
+    values = read_per_column(stated, name, columns, missing=float(name.endswith("reliability")))
+    values[columns.position(feature, "feature")] = value
+    return values
 
 
 @dataclass(eq=False, repr=False)
