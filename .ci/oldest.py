@@ -9,3 +9,6 @@ extras = [line for lines in project["optional-dependencies"].values() for line i
 for line in [*project["dependencies"], *extras]:
     if bound := re.fullmatch(r"([\w-]+)(?:\[.*\])?>=(.+)", line):
         print(f"{bound[1]}=={bound[2]}")
+
+# The tests' other packages, of an age to work with those.
+print("pandas<2.3", "polars<1.20", "pyarrow<19", sep="\n")

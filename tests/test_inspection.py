@@ -110,7 +110,11 @@ def test_sensitivity_marks_lost_significance_and_the_impossible():
 def test_numbers_need_no_optional_package():
     code = """
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "pandas", "dask", "tqdm", "polars"]))
+class Absent:
+    def find_spec(name, *rest):
+        if name in ("matplotlib", "pandas", "dask", "tqdm", "polars"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent)
 import sklearn_eiv as eiv
 X, y = eiv.datasets.make_additive(100, random_state=0)
 model = eiv.AdditiveEIVRegressor(x_error_variance=0.2).fit(X, y)

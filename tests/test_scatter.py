@@ -172,3 +172,16 @@ def test_overstated_errors_are_reported():
     X, y = make_additive(300, x_error_variance=0.1, residual_variance=0.1, random_state=0)
     with pytest.warns(ErrorModelWarning, match="overstated"):
         assert IntrinsicScatterRegressor(x_error_variance=0.3).fit(X, y).scatter_std_ == 0
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.IdentificationWarning")
+@pytest.mark.parametrize("precise", [1e-3, 0])
+def test_a_collapse_in_a_small_sample_is_never_silent(precise):
+    rng, collapsed = np.random.default_rng(0), 0
+    for _ in range(20):
+        true, std = rng.normal(size=30), np.append(precise, np.full(29, 0.3))
+        X, y = rng.normal(true, std)[:, None], rng.normal(2 * true, np.hypot(std, 0.4))
+        model = IntrinsicScatterRegressor(cov_type=None).fit(X, y, x_error_std=std, y_error_std=std)
+        collapsed += bool(model.warnings_)
+        assert model.warnings_ or model.scatter_std_ > 0.05
+    assert collapsed

@@ -174,7 +174,7 @@ def test_text_columns_are_untouched(frame):
     site = np.array(["north", "south"])[np.arange(400) % 2]
     y, table = y + (site == "south"), frame({"site": site, "dose": X[:, 0]})
     encode = make_column_transformer(
-        (OneHotEncoder(drop="first"), ["site"]), remainder="passthrough"
+        (OneHotEncoder(drop="first", sparse_output=False), ["site"]), remainder="passthrough"
     )
     model = SimexRegressor(make_pipeline(encode, LinearRegression()), n_repeats=6, random_state=0)
     model.fit(table, y, x_error_std=frame({"dose": np.full(400, 0.5)}))

@@ -17,12 +17,12 @@ from .linalg import Array, triangular_factor
 
 T = TypeVar("T")
 
-BLOCK_CELLS = 1 << 16
+BLOCK_CELLS = 80_000
 
 
 def block_slices(n_rows: int, width: int) -> Iterator[slice]:
     """Cut rows into blocks, for work that holds ``width`` numbers for each row."""
-    # Vectors of more than 8192 numbers wake BLAS threads, which costs more than it saves.
+    # Vectors of more than 10,000 numbers wake BLAS threads, which costs more than it saves.
     # Wide blocks keep enough rows for BLAS to be efficient, up to 16 MB.
     step = max(BLOCK_CELLS // max(width, 8), min(512, max((1 << 21) // max(width, 1), 1)))
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))

@@ -26,9 +26,10 @@ from .._solvers.berkson_curve import Curve, berkson_terms
 from .._solvers.berkson_quadrature import N_NODES, log_likelihood
 from .._solvers.residuals import Residuals
 from .coefficients import coefficient_state, covariance_state
-from .linear import (
+from .from_design import (
     checked_covariance,
     common_statistics,
+    inner_parameters,
     naive_covariance,
     naive_stderr,
     parameter_maps,
@@ -214,9 +215,8 @@ class BerksonPolynomialRegressor(FormulaRegressor):
     ) -> State:
         design, estimate, size = curve.design, fit.estimate, curve.degree + 1
         basis, null = parameter_maps(design)
-        level = np.eye(design.n_params)[0] * design.y_centre[0]
-        observed = basis @ (estimate.inner + level)
-        naive = basis @ (np.append(0, design.least_squares) + level)
+        observed = basis @ inner_parameters(design, estimate.inner[1:, None], estimate.inner[0])[0]
+        naive = basis @ inner_parameters(design, design.least_squares)[0]
         # These act on (intercept, powers, covariates): one leaves t for x, one leaves m for f.
         to_user, to_true = np.eye(len(basis)), np.eye(len(basis))
         to_user[:size, :size] = unstandardising(curve.degree, setting["centre"], setting["scale"])

@@ -16,7 +16,6 @@ from ..results import Summary, TestResult, wald_result
 from .state import State, StatefulEstimator
 
 COVARIANCE_NAMES = ("covariance_", "coef_stderr_", "intercept_stderr_")
-NOT_REQUESTED = "the model was fitted with cov_type=None. Fit again with a cov_type."
 
 
 def critical_value(dof: float, confidence_level: float) -> float:
@@ -93,6 +92,13 @@ class CoefficientEstimator(StatefulEstimator):
         if "covariance_" not in vars(self):
             raise UnavailableError(f"There are no standard errors: {self._absent['covariance_']}")
         return self._inner_covariance
+
+    def _inner_rows(self, terms: Array) -> Array:
+        """The gradient of a linear predictor in one target's inner parameters."""
+        first = int(self._has_intercept)
+        inner = np.ones((len(terms), self._jacobian.shape[1]))
+        inner[:, first:] = (terms - self._centre) @ self._jacobian[first:, first:]
+        return inner
 
     def _warn_if_undefined(self, values: Any) -> None:
         if np.isnan(values).any():

@@ -5,13 +5,14 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.blocks import Partition
+from .._core.blocks import Partition, Rows
 from .._core.design import Design, make_design
 from .._core.linalg import Array
 from .._input.constant_errors import describe_covariance
-from .._input.data import Data, read_data, scan
+from .._input.data import read_data, scan
 from .._input.parameters import check_between, check_choice, check_integer
 from .._input.per_row import ROW_ERRORS, read_constant_part, row_error_arguments
+from .._solvers.frame import StatedErrors
 from .._solvers.residuals import standardized
 from .linear import LinearFit, LinearRegressor
 from .regressor import PREDICT_FROM
@@ -25,14 +26,12 @@ class ErrorBarRegressor(LinearRegressor):
 
     def _solve(
         self,
-        data: Data,
+        rows: Rows,
         design: Design,
-        constant: Array,
-        error_mean: Array,
-        errors: list[str],
+        errors: StatedErrors,
         notes: list[Warning],
     ) -> tuple[LinearFit, State]:
-        """Return the fit and the subclass's own state. ``errors`` names the per-row errors."""
+        """Return the fit, and the state that is the subclass's own."""
         raise NotImplementedError
 
     def _latent(self, rows: Partition) -> list[Array]:
@@ -91,7 +90,8 @@ class ErrorBarRegressor(LinearRegressor):
         noisy = mean.diagonal()[:-1] > 0
         design = make_design(seen.moments, labels, noisy, fit_intercept=fit_intercept)
         notes: list[Warning] = []
-        fit, own = self._solve(data, design, constant, mean, list(errors), notes)
+        stated = StatedErrors(constant, mean, list(errors), seen.ranges)
+        fit, own = self._solve(data.rows, design, stated, notes)
         state = self._linear_state(data, design, fit, notes, data.rows)
         state["_statistics"].update(own.pop("_statistics"))
         kind = "Per-row errors, mean variance" if errors else "Error variance"

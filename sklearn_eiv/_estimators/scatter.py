@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.blocks import Partition
+from .._core.blocks import Partition, Rows
 from .._core.design import Design
 from .._core.linalg import Array, unit_diagonal
 from .._core.row_errors import row_errors
-from .._input.data import Data
 from .._solvers.corrected import restate_variance
+from .._solvers.frame import StatedErrors
 from .._solvers.scatter import (
     error_variance,
     profile_interval,
@@ -112,17 +112,15 @@ class IntrinsicScatterRegressor(ErrorBarRegressor):
 
     def _solve(
         self,
-        data: Data,
+        rows: Rows,
         design: Design,
-        constant: Array,
-        error_mean: Array,
-        errors: list[str],
+        errors: StatedErrors,
         notes: list[Warning],
     ) -> tuple[LinearFit, State]:
-        likelihood = scatter_likelihood(data.rows, design, constant)
+        likelihood = scatter_likelihood(rows, design, errors.constant)
         name = "its mean error variance" if self.x_error_variance is None else "x_error_variance"
-        restate = partial(restate_variance, name, error_mean)
-        fit = solve_scatter(likelihood, error_mean, restate, self.max_iter, self.tol)
+        restate = partial(restate_variance, name, errors.mean)
+        fit = solve_scatter(likelihood, errors.mean, restate, self.max_iter, self.tol)
         notes += fit.notes
         loadings = design.loadings()
         state = {

@@ -24,10 +24,10 @@ from .._solvers.corrected import has_room, no_room
 from .._solvers.extrapolation import EXTRAPOLANTS, extrapolate, monte_carlo_error
 from .._solvers.frame import Frame, typical_moments
 from .._solvers.multiplicative import centred_columns, noise_moment, restate_noise
-from .._solvers.simex import Glm, Noise, stefanski_cook
+from .._solvers.simex import Glm, Noise, row_ranks, stefanski_cook
 from ..exceptions import IdentificationWarning, UnavailableError
 from .coefficients import COVARIANCE_NAMES, CoefficientEstimator, covariance_state
-from .linear import checked_covariance, naive_stderr, parameter_maps
+from .from_design import checked_covariance, naive_stderr, parameter_maps
 from .refit import final_step, seeded_clone, to_final_step
 from .simex_refits import (
     Pair,
@@ -320,9 +320,7 @@ def _noise(numeric: dict[int, Array], errors: SimexErrors) -> Noise:
     values = np.array([numeric[j] for j in np.flatnonzero(noisy).tolist()])
     root = psd_root((errors.additive + errors.log_covariance)[np.ix_(noisy, noisy)])
     row_std = None if errors.row_std is None else errors.row_std.T[noisy]
-    return Noise(
-        values, np.lexsort(values).argsort(), root, row_std, errors.share.diagonal()[noisy] > 0
-    )
+    return Noise(values, row_ranks(values), root, row_std, errors.share.diagonal()[noisy] > 0)
 
 
 def _latent_state(

@@ -110,10 +110,8 @@ class SimexPredictor(BaseSimex):
                 "kind='observation' needs a linear base and true values of X. For noisy new rows "
                 "use AdditiveEIVRegressor."
             )
-        terms, first = as_dense(self._last_step_input(X, x_error_std)), int(self._has_intercept)
-        inner = np.ones((len(terms), len(covariance)))
-        inner[:, first:] = (terms - self._centre) @ self._jacobian[first:, first:]
-        variance = quadratic_forms(inner, covariance)
+        terms = as_dense(self._last_step_input(X, x_error_std))
+        variance = quadratic_forms(self._inner_rows(terms), covariance)
         if kind == "observation":
             variance += vars(self).get("_scatter_variance", np.nan)
         half = critical_value(self._dof, confidence_level) * np.sqrt(np.maximum(variance, 0))

@@ -1,18 +1,18 @@
 """A linear relation through points with error bars."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._core.blocks import Partition
+from .._core.blocks import Partition, Rows
 from .._core.design import Design
 from .._core.linalg import Array
-from .._input.data import Data
 from .._input.parameters import check_flag
 from .._solvers.corrected import has_room
-from .._solvers.frame import typical_moments
+from .._solvers.frame import StatedErrors, typical_moments
 from .._solvers.residuals import latent_values
 from .._solvers.york import solve_york, york_frame
 from ..exceptions import ErrorModelWarning
@@ -121,19 +121,20 @@ class YorkRegressor(ErrorBarRegressor):
 
     def _solve(
         self,
-        data: Data,
+        rows: Rows,
         design: Design,
-        constant: Array,
-        error_mean: Array,
-        errors: list[str],
+        errors: StatedErrors,
         notes: list[Warning],
     ) -> tuple[LinearFit, State]:
-        stated = bool(errors) or not (self.x_error_variance is self.y_error_variance is None)
+        stated = bool(errors.per_row) or not (
+            self.x_error_variance is self.y_error_variance is None
+        )
         absolute = check_flag(self.absolute_errors, "absolute_errors") and stated
         if not stated:
-            constant = error_mean = np.diag(np.append(np.zeros(len(design.noisy)), 1.0))
-        frame = york_frame(design, constant, error_mean, errors)
-        fit = solve_york(data.rows, frame, self.max_iter, self.tol, absolute, self.cov_type)
+            unit = np.diag(np.append(np.zeros(len(design.noisy)), 1.0))
+            errors = replace(errors, constant=unit, mean=unit)
+        frame, error_mean = york_frame(design, errors), errors.mean
+        fit = solve_york(rows, frame, self.max_iter, self.tol, absolute, self.cov_type)
         notes += fit.notes
         dof, robust = design.dof if design.dof > 0 else np.nan, self.cov_type == "robust"
         reduced = fit.chi2 / dof
@@ -150,7 +151,7 @@ class YorkRegressor(ErrorBarRegressor):
         }
         if not has_room(design, 5 * factor * error_mean[:-1, :-1]):
             # Errors this large may come from a few useless rows, which must not set the moments.
-            typical = typical_moments(data.rows, frame)
+            typical = typical_moments(rows, frame)
             state["latent_mean_"], state["_observed_covariance"] = typical.mean, typical.covariance
             state["latent_covariance_"] = typical.covariance - factor * typical.error[:-1, :-1]
             if absolute and fit.identified:

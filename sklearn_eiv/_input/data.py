@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,15 @@ from .._core.linalg import Array
 from .._core.moments import Moments, compute_moments, merge_moments
 from .._core.row_errors import error_total
 from .columns import Columns
-from .per_row import ALL_ZERO, check_block, check_joint_correlations, given, read_per_row
+from .per_row import (
+    ALL_ZERO,
+    Ranges,
+    check_block,
+    check_joint_correlations,
+    given,
+    merge_ranges,
+    read_per_row,
+)
 from .tables import Table, check_aligned, check_finite, column_names, is_frame, read_table
 
 
@@ -48,6 +56,7 @@ class Scan:
     moments: Moments
     error_total: Array | None  # the weighted sum of the rows' error covariances
     n_rows: int
+    ranges: Ranges = field(default_factory=dict)  # of the weights and the error bars
 
 
 def read_x(X: Any) -> Table:
@@ -158,20 +167,22 @@ def merge_scans(first: Scan, second: Scan) -> Scan:
         merge_moments(first.moments, second.moments),
         add(first.error_total, second.error_total),
         first.n_rows + second.n_rows,
+        merge_ranges(first.ranges, second.ranges),
     )
 
 
 def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Partition) -> Scan:
     total = None
+    ranges: Ranges = {}
     if rows.weight is not None or rows.errors:
         # X is not needed here, and reading it can cost a copy.
         for block in replace(rows, X=rows.y, expand=None).all_blocks(columns.count):
-            check_block(block, columns)
+            ranges = merge_ranges(ranges, check_block(block, columns))
             if block.errors and constant is not None:
                 check_joint_correlations(block, constant)
                 total = add(total, error_total(block, constant))
     try:
-        return Scan(compute_moments(rows), total, len(rows))
+        return Scan(compute_moments(rows), total, len(rows), ranges)
     except FloatingPointError:
         pass
     check_finite(rows.X, "X", columns.names)

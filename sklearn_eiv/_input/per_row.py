@@ -1,7 +1,7 @@
 """Weights and errors that come with each row."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from .columns import Columns
 from .constant_errors import check_covariances, read_covariance, read_per_column
 from .parameters import check_one_description
 from .tables import Table, check_finite, column_label, is_frame, read_table
+
+Ranges: TypeAlias = dict[str, tuple[float, float]]
 
 ROW_ERRORS = ("x_error_std", "y_error_std", "xy_error_corr", "error_cov")
 ALL_ZERO = "Every sample_weight is zero. At least one weight must be above zero."
@@ -115,10 +117,11 @@ def is_per_row(std: Any, columns: Columns) -> bool:
     return columns.count == 1 and shape[0] != 1 and not by_name
 
 
-def check_values(values: Array, name: str, names: list[str] | None = None) -> None:
-    """Require finite weights or standard deviations that are not negative."""
-    if values.size == 0 or (values.min() >= 0 and values.max() < 1e150):
-        return
+def check_values(values: Array, name: str, names: list[str] | None = None) -> tuple[float, float]:
+    """Require finite weights or standard deviations that are not negative. Return their range."""
+    low, high = values.min(), values.max()
+    if low >= 0 and high < 1e150:
+        return low, high
     check_finite(values, name, names)
     cell = np.unravel_index(values.argmin(), values.shape)
     if values[cell] >= 0:
@@ -127,10 +130,11 @@ def check_values(values: Array, name: str, names: list[str] | None = None) -> No
     raise ValueError(f"{name} is negative ({values[cell]:.6g}){where}. It must be at least 0.")
 
 
-def check_block(block: Block, columns: Columns) -> None:
-    """Check the values of a block's weights and errors."""
+def check_block(block: Block, columns: Columns) -> Ranges:
+    """Check a block's weights and errors. Return the ranges of its weights and error bars."""
+    ranges = {}
     if block.weight is not None:
-        check_values(block.weight, "sample_weight")
+        ranges["sample_weight"] = check_values(block.weight, "sample_weight")
     for name, values in block.errors.items():
         if name == "error_cov":
             check_finite(values, name, [*columns.labels, "y"])
@@ -141,7 +145,18 @@ def check_block(block: Block, columns: Columns) -> None:
                 worst = values.flat[np.abs(values).argmax()]
                 raise ValueError(f"{name} must lie in [-1, 1]; got {worst:.6g}.")
         else:
-            check_values(values, name, columns.names if name == "x_error_std" else None)
+            names = columns.names if name == "x_error_std" else None
+            ranges[name] = check_values(values, name, names)
+    return ranges
+
+
+def merge_ranges(first: Ranges, second: Ranges) -> Ranges:
+    """The ranges over both sets of rows."""
+    merged = dict(first)
+    for name, (low, high) in second.items():
+        least, most = first.get(name, (low, high))
+        merged[name] = min(low, least), max(high, most)
+    return merged
 
 
 def check_joint_correlations(block: Block, constant: Array) -> None:

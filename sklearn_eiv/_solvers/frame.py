@@ -12,12 +12,23 @@ from .._core.row_errors import row_errors
 
 
 @dataclass(frozen=True)
+class StatedErrors:
+    """What the first pass knows of the errors of ``(x..., y)``."""
+
+    constant: Array  # the covariance that goes with the per-row errors
+    mean: Array  # the rows' mean covariance
+    per_row: list[str]  # the arguments of fit that were given
+    ranges: dict[str, tuple[float, float]]  # of the error bars and the weights
+
+
+@dataclass(frozen=True)
 class Frame:
     """Inner coordinates, extended to y and to the errors."""
 
     design: Design
     constant: Array  # the error covariance that goes with the per-row errors
     independent: bool = False  # whether no row has correlated errors
+    even: bool = False  # whether the error bars and the weights are each of one order of size
     least_variance: float = 0.0  # keeps v above zero where an exact cell meets a zero slope
     residual_scale: float | None = None  # if set, y gives way to its residual in this unit
 

@@ -7,15 +7,15 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from .._core.blocks import Rows
+from .._core.blocks import Block, Rows
 from .._core.design import Design, unidentified
 from .._core.linalg import Array, psd_inverse
 from .._core.newton import Minimum, inverse_information, minimise, not_converged
+from .._core.row_errors import row_errors
 from ..exceptions import ErrorModelWarning, IdentificationWarning
 from .corrected import Restate, has_room, no_room
 from .frame import Frame, typical_moments
 from .scatter_likelihood import Likelihood
-from .york_objective import chi_square_sums
 
 _UNBOUNDED = (
     "The likelihood is unbounded: with no scatter, the relation can pass exactly through the rows "
@@ -76,7 +76,7 @@ def solve_scatter(
     if abs(best.point[-1]) < 1e-3:
         flat = np.append(best.point[:-1], 0.0)
         value = likelihood(flat)[0]
-        if np.isinf(value) and not best.converged:
+        if not best.converged and (np.isinf(value) or abs(best.point[-1]) < 1e-5):
             return _least_squares(frame, IdentificationWarning(_UNBOUNDED))
         best = replace(best, point=flat) if value <= best.value + 10 * tol + 1e-14 else best
     return _solution(likelihood, best, max_iter)
@@ -88,18 +88,31 @@ def _longest_step(point: Array, step: Array) -> float:
     return 0.5 / max(fall, 0.5)
 
 
-def _too_little_scatter(likelihood: Likelihood, relation: Array) -> list[Warning]:
-    """A warning, if the errors alone would scatter the rows far more than they are scattered."""
-    dof = likelihood.frame.design.dof
-    chi2 = chi_square_sums(likelihood.rows, likelihood.frame, relation)[0]
-    if dof <= 0 or special.chdtr(dof, chi2) > 1e-3:
-        return []
-    return [
-        ErrorModelWarning(
-            "The scatter is estimated at 0, and the stated errors explain more scatter than the "
-            f"data have (reduced chi-square {chi2 / dof:.3g}). They may be overstated."
+def _doubts_near_zero(likelihood: Likelihood, relation: Array, std: float) -> list[Warning]:
+    """A scatter near zero may come from overstated errors, or from a few very precise rows."""
+    frame, design = likelihood.frame, likelihood.frame.design
+    chi2, total, squares = likelihood.rows.sum(partial(_precision_sums, frame, relation, std))
+    if total**2 / squares < min(design.n_params + 1, design.n / 4):
+        message = (
+            "The scatter is estimated near 0 because the relation passes through a few rows that "
+            "are far more precise than the rest. The estimate is biased and the intervals are too "
+            "narrow. Check those rows' error bars, or use AdditiveEIVRegressor."
         )
-    ]
+        return [IdentificationWarning(message)]
+    if std == 0 and design.dof > 0 and special.chdtr(design.dof, chi2) < 1e-3:
+        message = (
+            "The scatter is estimated at 0, and the stated errors explain more scatter than the "
+            f"data have (reduced chi-square {chi2 / design.dof:.3g}). They may be overstated."
+        )
+        return [ErrorModelWarning(message)]
+    return []
+
+
+def _precision_sums(frame: Frame, relation: Array, std: float, block: Block) -> Array:
+    user = frame.to_user @ relation
+    precision = 1 / (np.abs(user @ row_errors(block, frame.constant).times(user)) + std**2 + 1e-30)
+    residual = relation @ frame.inner(frame.centred(block))
+    return np.array([precision * residual**2, precision, precision**2]) @ block.counts
 
 
 def _user_log_likelihood(frame: Frame, value: float) -> float:
@@ -134,8 +147,8 @@ def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFi
     slopes = np.linalg.solve(latent_root.T, root[-1, :-1])
     ratio = np.append(mean @ np.append(-slopes, 1), slopes)
     notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter, max_iter)]
-    if point[-1] == 0:
-        notes += _too_little_scatter(likelihood, np.append(-ratio, 1))
+    if abs(point[-1]) < 0.2:
+        notes += _doubts_near_zero(likelihood, np.append(-ratio, 1), point[-1])
     linear = np.hstack([np.eye(len(mean) - 1), mean[1:, :-1]])
     latent = linear.T @ linear
     latent[len(linear) :, len(linear) :] += latent_root @ latent_root.T

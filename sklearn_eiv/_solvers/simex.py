@@ -6,11 +6,12 @@ the noise.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from .._core.blocks import subtract_row
+from .._core.blocks import Block, Partition, subtract_row
 from .._core.design import Design
 from .._core.linalg import Array, positive_part, psd_inverse, unit_diagonal
 from .extrapolation import extrapolate
@@ -51,6 +52,16 @@ class Noise:
         return result
 
 
+def row_ranks(values: Array) -> Array:
+    """Each row's place in the order of its noisy values."""
+    order = np.argsort(values[-1])
+    if not np.diff(values[-1][order]).all():
+        order = np.lexsort(values)
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
 def inverse_link(family: str, eta: Array) -> Array:
     """The mean of a "linear", "logistic" or "poisson" model."""
     return (
@@ -77,16 +88,22 @@ class Glm:
 
     def covariance(self, X: Array, params: Array) -> tuple[Array, float]:
         """One fit's model-based covariance, and its residual variance if it is linear."""
-        design, first = self.design, int(self.design.fit_intercept)
-        z = np.ones((design.n_params, len(X)))
-        np.matmul(design.whiten.T, subtract_row(X, design.centre).T, out=z[first:])
-        mean, scale = inverse_link(self.family, X @ params[1:] + params[0]), 1.0
-        weight = np.ones(len(X)) if self.weight is None else self.weight
+        rows = Partition(X, self.y[:, None], None if self.weight is None else self.weight[:, None])
+        information, squares = rows.sum(partial(self._sums, params))
+        scale = float(squares / self.design.dof) if self.family == "linear" else 1.0
+        return scale * psd_inverse(information), scale
+
+    def _sums(self, params: Array, block: Block) -> tuple[Array, float]:
+        design, weight, squares = self.design, block.counts, 0.0
+        z = np.ones((design.n_params, len(weight)))
+        centred = subtract_row(block.X, design.centre)
+        np.matmul(design.whiten.T, centred.T, out=z[int(design.fit_intercept) :])
+        mean = inverse_link(self.family, block.X @ params[1:] + params[0])
         if self.family == "linear":
-            scale = float(weight @ (self.y - mean) ** 2 / design.dof)
+            squares = float(weight @ (block.y[:, 0] - mean) ** 2)
         else:
             weight = weight * (mean * (1 - mean) if self.family == "logistic" else mean)
-        return scale * psd_inverse((z * weight) @ z.T), scale
+        return (z * weight) @ z.T, squares
 
 
 def stefanski_cook(

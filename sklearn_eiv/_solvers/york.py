@@ -10,7 +10,7 @@ from .._core.design import Design, unidentified
 from .._core.linalg import Array, is_diagonal
 from .._core.newton import Minimum, inverse_information, minimise, not_converged
 from ..exceptions import IdentificationWarning
-from .frame import Frame
+from .frame import Frame, StatedErrors
 from .york_objective import across, chi_square, chi_square_sums, normalise
 from .york_search import search_sample, starting_relations
 
@@ -28,12 +28,13 @@ class YorkFit:
     notes: list[Warning]
 
 
-def york_frame(design: Design, constant: Array, error_mean: Array, errors: list[str]) -> Frame:
-    """The frame for these errors, of which ``errors`` names the per-row ones."""
-    independent = is_diagonal(constant) and set(errors) <= {"x_error_std", "y_error_std"}
-    frame = Frame(design, constant, independent)
-    size = float(np.trace(frame.to_user.T @ error_mean @ frame.to_user)) or float(error_mean.any())
-    return replace(frame, least_variance=1e-40 * size)
+def york_frame(design: Design, errors: StatedErrors) -> Frame:
+    """The frame for these errors."""
+    to_user = Frame(design, errors.constant).to_user
+    size = float(np.trace(to_user.T @ errors.mean @ to_user)) or float(errors.mean.any())
+    independent = is_diagonal(errors.constant) and set(errors.per_row) <= set(errors.ranges)
+    even = independent and size > 0 and all(high < 30 * low for low, high in errors.ranges.values())
+    return Frame(design, errors.constant, independent, even, least_variance=1e-40 * size)
 
 
 def solve_york(

@@ -24,23 +24,23 @@ def chi_square_sums(rows: Rows, frame: Frame, relation: Array, extra: int = 0) -
     design = frame.design
     is_line = design.fit_intercept and design.whiten.shape == (1, 1) and design.n_exact == 0
     if is_line and frame.independent and abs(relation[2]) > 0.01 * abs(relation[1]):
-        return _complete_line(
-            frame, relation, rows.sum(partial(_line_sums, frame, relation, extra))
-        )
+        minus_slope, scale = (frame.to_user @ relation).tolist()
+        line = design.y_centre[0] - relation[0] / scale, -minus_slope / scale
+        task = partial(_line_sums, frame, *line, frame.least_variance / scale**2, extra)
+        return _complete_line(frame, relation, rows.sum(task))
     return rows.sum(partial(_general_sums, frame, relation, extra))
 
 
-def _line_sums(frame: Frame, relation: Array, extra: int, block: Block) -> Array:
+def _line_sums(
+    frame: Frame, level: float, slope: float, floor: float, extra: int, block: Block
+) -> Array:
     """`_general_sums` for one column with independent errors, by slope and in the user's units.
 
     This commonest case takes a third of the time in plain vectors, with no work for y's own
     coefficient.
     """
-    design, errors = frame.design, block.errors
-    minus_slope, scale = frame.to_user @ relation
-    slope = -minus_slope / scale
-    x = block.X[:, 0] - design.centre[0]
-    residual = block.y[:, 0] - (design.y_centre[0] - relation[0] / scale)
+    x, errors = block.X[:, 0] - frame.design.centre[0], block.errors
+    residual = block.y[:, 0] - level
     residual -= slope * x
     x_variance, y_variance = (
         np.square(errors[name][:, 0]) if name in errors else np.full(len(x), frame.constant[j, j])
@@ -48,7 +48,7 @@ def _line_sums(frame: Frame, relation: Array, extra: int, block: Block) -> Array
     )
     precision = x_variance * slope**2
     precision += y_variance
-    precision += frame.least_variance / scale**2
+    precision += floor
     np.reciprocal(precision, out=precision)
     u = weighted_u = residual * precision
     if block.weight is not None:

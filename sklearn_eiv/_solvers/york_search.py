@@ -47,22 +47,6 @@ def _census(frame: Frame, block: Block) -> Array:
     return np.bincount(_strata(frame, block), minlength=_N_BINS**2)
 
 
-def _extremes(block: Block) -> list[list[float]]:
-    """The least and minus the greatest of each error bar, and of the roots of the weights."""
-    ends = [(values.min(), values.max()) for values in block.errors.values()]
-    if block.weight is not None:
-        ends.append((block.weight.min() ** 0.5, block.weight.max() ** 0.5))
-    return [[float(end) for low, high in ends for end in (low, -high)]]
-
-
-def _is_even(rows: Rows, frame: Frame) -> bool:
-    """Whether the error bars and the weights are each of one order of size."""
-    if not frame.independent:
-        return False
-    low, high = np.min(rows.sum(_extremes), axis=0).reshape(-1, 2).T
-    return bool((-high < 30 * low).all())
-
-
 def _plain_draw(chance: float, rows: Partition) -> list[Block]:
     chosen = np.random.default_rng(0).integers(len(rows) or 1, size=ceil(chance * len(rows)))
     block = rows.take(chosen)
@@ -97,7 +81,7 @@ def _is_typical(sample: Partition, frame: Frame) -> bool:
 def search_sample(rows: Rows, frame: Frame) -> Partition:
     """All rows if they are few, or a reweighted sample. Rows with no error at all are refused."""
     count = frame.design.moments.count
-    if count > WHOLE_SEARCH and frame.least_variance and _is_even(rows, frame):
+    if count > WHOLE_SEARCH and frame.even:
         sample = _joined(rows.reduce(partial(_plain_draw, SAMPLE_SIZE / count), add))
         if _is_typical(sample, frame):
             return sample
