@@ -22,6 +22,8 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_title = "sklearn-eiv"
 html_show_sourcelink = False
+# The pages are short, and code needs the width.
+html_theme_options = {"secondary_sidebar_items": []}
 html_sidebars = {"index": [], "figures": []}
 
 sphinx_gallery_conf = {

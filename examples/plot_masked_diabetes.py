@@ -57,8 +57,8 @@ for j, name in enumerate(names):
 # %%
 # Many maskings
 # -------------
-# One seed can flatter. A few maskings leave the corrected moments nearly singular, where the
-# small-sample correction steps in and warns; they are counted here.
+# One seed can flatter. A masking can leave the corrected moments nearly singular, where the
+# small-sample correction steps in and warns; any that do are counted.
 
 draws, n_warned = {"naive": [], "corrected": []}, 0
 with warnings.catch_warnings(action="ignore", category=ErrorModelWarning):

@@ -34,4 +34,5 @@ SensitivityDisplay.from_estimator(
     ax=right,
 )
 right.invert_xaxis()
+right.get_legend().set_loc("upper left")
 plt.show()

@@ -37,6 +37,7 @@ from .simex_refits import (
     base_parameters,
     fit_in_place,
     unpenalised_family,
+    wants_raw_input,
 )
 from .state import State, column_state
 
@@ -140,7 +141,9 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
             )
         if y is None:
             raise ValueError("This estimator requires y to be passed, but the target y is None.")
-        table, target = base_input(self.estimator, X), self._read_target(y)
+        # Kept, because get_params can fail on a base that an older scikit-learn saved.
+        raw = wants_raw_input(self.estimator)
+        table, target = base_input(X, raw), self._read_target(y)
         check_column_names(X)
         columns = Columns(table.shape[1], column_names(X))
         tables = {"X": Table(table, None, row_index(X)), "y": target}
@@ -171,7 +174,9 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
                 keep_models="coef_" not in vars(step),
             )
             pairs = run_tasks(refit, seeds, self.n_jobs, "SIMEX" if self.verbose else None)
-        state.update(naive_estimator_=naive, levels_=levels, _extrapolant=self.extrapolant)
+        state.update(
+            naive_estimator_=naive, levels_=levels, _extrapolant=self.extrapolant, _raw_input=raw
+        )
         if hasattr(step, "classes_"):
             state["classes_"] = step.classes_
         if hasattr(step, "coef_"):

@@ -30,7 +30,7 @@ class SimexPredictor(BaseSimex):
         self._check_fitted()
         if hasattr(X, "columns"):
             self._check_columns(X)
-        table = base_input(self.naive_estimator_, X)
+        table = base_input(X, self._raw_input)
         if not hasattr(X, "columns"):
             self._check_columns(table)
         if x_error_std is not None:

@@ -27,10 +27,10 @@ def wants_raw_input(base: Any) -> bool:
     return nested or tags.allow_nan or tags.categorical or tags.string
 
 
-def base_input(base: Any, X: Any) -> Any:
-    """X as the base should get it: checked float64, unless it may want text or missing values."""
+def base_input(X: Any, raw: bool) -> Any:
+    """X as the base should get it: checked float64, unless it wants its input ``raw``."""
     refuse_lazy(X)
-    if wants_raw_input(base):
+    if raw:
         table = as_table(X)
         if len(table.shape) == 2 and table.shape[1]:
             return table
