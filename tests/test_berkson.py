@@ -62,14 +62,17 @@ def test_profile_and_irls_equal_the_papers_steps(coef):
     curve, s, tau = paper_step(x, y, np.polyfit(x, y, degree)[::-1], np.ones(len(x)))
     model = BerksonPolynomialRegressor(degree=degree, method="profile").fit(X, y)
     assert_allclose(estimates(model), [*curve.coef, s, tau], rtol=1e-5)
-    for _ in range(2):
+    with pytest.warns(ConvergenceWarning):
+        start = BerksonPolynomialRegressor(degree=degree, method="irls", max_iter=1).fit(X, y)
+    assert_allclose(start.conf_int(), model.conf_int())
+    for max_iter in 2, 3:
         first, second, fourth = (conditional_mean(curve**k, x, s) for k in (1, 2, 4))
         W, U = second - first**2 + tau, fourth - second**2 + 2 * tau**2 + 4 * tau * second
         curve, s, tau = paper_step(x, y, np.polyfit(x, y, degree, w=W**-0.5)[::-1], 1 / U)
-    with pytest.warns(ConvergenceWarning):
-        model.set_params(method="irls", max_iter=2).fit(X, y)
-    assert_allclose(estimates(model), [*curve.coef, s, tau], rtol=1e-5)
-    assert model.n_iter_ == 2
+        with pytest.warns(ConvergenceWarning):
+            model.set_params(method="irls", max_iter=max_iter).fit(X, y)
+        assert_allclose(estimates(model), [*curve.coef, s, tau], rtol=1e-5)
+        assert model.n_iter_ == max_iter
 
 
 @quiet

@@ -62,7 +62,8 @@ class BerksonPolynomialRegressor(FormulaRegressor):
         For "moments" only, the setting about which the polynomial of y^2 is expanded. None is the
         mean setting. The paper uses 0, which is erratic unless the settings surround it.
     max_iter : int, default=200
-        The most iterations. With "irls", 2 gives the paper's runs.
+        The most iterations. With "irls" the first is the unweighted fit, and 2 gives the paper's
+        runs.
     tol : float, default=1e-8
         The relative change at which iteration stops.
     predict_from : {"observed", "true"}, default="observed"

@@ -74,6 +74,8 @@ def solve_berkson(rows: Rows, curve: Curve, options: Options) -> BerksonFit:
             rows, curve, known, *(limits if options.method == "quasi" else (20, 1e-4))
         )
     method = "quasi" if options.method == "ml" else options.method
+    if method == "irls" and solution.n_iter == 1:
+        method = "profile"
     equations = Equations(curve, solution.estimate, method, free, picks)
     covariance = partial(regression_covariance, rows, equations, options.robust)
     if options.method == "ml":

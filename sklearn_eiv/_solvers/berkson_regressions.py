@@ -113,9 +113,9 @@ def _mean_sums(curve: Curve, estimate: Estimate, block: Block) -> tuple[Array, A
 def solve_irls(
     rows: Rows, curve: Curve, known: float | None, max_iter: int, tol: float
 ) -> Solution:
-    """Section 4, steps 1 to 5."""
+    """Section 4, steps 1 to 5. The unweighted start is iteration 1, as in the paper's tables."""
     estimate = solve_profile(rows, curve, known).estimate
-    for iteration in range(1, max_iter + 1):
+    for iteration in range(2, max_iter + 1):
         information, score = rows.sum(partial(_mean_sums, curve, estimate))
         moved = replace(estimate, inner=estimate.inner + psd_inverse(information) @ score)
         previous, estimate = estimate, _profile(rows, curve, moved, known, estimate)
