@@ -13,7 +13,14 @@ from sklearn.base import clone
 from ._core.linalg import Array
 from ._core.parallel import run_tasks
 from ._core.random import spawn_seeds
-from ._estimators.refit import final_step, parameters_of, quiet_fit, report_trouble, seeded_clone
+from ._estimators.refit import (
+    final_step,
+    guarded,
+    parameters_of,
+    quiet_fit,
+    report_trouble,
+    seeded_clone,
+)
 from ._estimators.state import StatefulEstimator
 from ._input.mixed import count_rows, take_rows
 from ._input.parameters import check_choice, check_integer, check_level
@@ -212,7 +219,7 @@ def bootstrap(
     template = clone(estimator)
     if statistic is None and hasattr(final_step(template), "cov_type"):
         final_step(template).set_params(cov_type=None)
-    fitted = seeded_clone(template, int(rng.integers(2**31))).fit(X, y, **params)
+    fitted = seeded_clone(template, int(rng.integers(2**31))).fit(guarded(template, X), y, **params)
     count_name = _frequency_weights(final_step(template), params)
     resample = _Resampler(template, X, y, params, count_name, statistic)
     estimate, n = resample.measure(fitted), count_rows(X)

@@ -12,6 +12,7 @@ import sklearn_eiv as eiv
 from sklearn_eiv.datasets import make_additive
 from sklearn_eiv.exceptions import IdentificationWarning
 from sklearn_eiv.inference import bootstrap
+from sklearn_eiv.inspection import sensitivity_curve
 
 
 @pytest.mark.filterwarnings("ignore:The fit warned on")
@@ -117,3 +118,17 @@ def test_undetermined_parameters_and_estimated_errors_are_reported():
             n_resamples=5,
             random_state=0,
         )
+
+
+def test_a_step_that_works_in_place_changes_nothing():
+    X, y = make_additive(200, random_state=0)
+
+    def results(function):
+        steps = [("double", FunctionTransformer(function))]
+        model = Pipeline([*steps, ("fit", eiv.AdditiveEIVRegressor(x_error_variance=0.5))])
+        curve = sensitivity_curve(model, X, y, param_name="x_error_variance", param_range=[0, 0.5])
+        return bootstrap(model, X, y, n_resamples=20, method="percentile", random_state=0), curve
+
+    safe, in_place = results(lambda X: 2 * X), results(lambda X: np.multiply(X, 2, out=X))
+    assert_array_equal(in_place[0].samples, safe[0].samples)
+    assert_array_equal(in_place[1].coef, safe[1].coef)

@@ -274,3 +274,22 @@ def test_large_counts_keep_the_whole_correction():
 def test_the_base_must_be_of_the_right_kind():
     with pytest.raises(ValueError, match="must be a classifier"):
         SimexClassifier(LinearRegression()).fit(*classes())
+
+
+@pytest.mark.parametrize("form", [np.array, pd.DataFrame])
+@pytest.mark.parametrize("variance", [0.1, [0.1, 0]])
+@pytest.mark.parametrize(
+    "base",
+    [
+        lambda copy: LinearRegression(copy_X=copy),
+        lambda copy: make_pipeline(StandardScaler(copy=copy), LinearRegression(copy_X=copy)),
+    ],
+    ids=["alone", "pipeline"],
+)
+def test_a_base_that_works_in_place_changes_nothing(base, variance, form):
+    X, y = make_additive(300, coef=[1, 2], x_error_variance=0.1, random_state=0)
+    given, options = form(X + 5), {"x_error_variance": variance, "n_repeats": 4, "random_state": 0}
+    safe, in_place = (SimexRegressor(base(copy), **options).fit(given, y) for copy in (True, False))
+    assert_allclose(in_place.conf_int(), safe.conf_int())
+    assert_allclose(in_place.predict(given), safe.predict(given))
+    assert_array_equal(given, X + 5)

@@ -28,7 +28,7 @@ from .._solvers.simex import Glm, Noise, row_ranks, stefanski_cook
 from ..exceptions import IdentificationWarning, UnavailableError
 from .coefficients import COVARIANCE_NAMES, CoefficientEstimator, covariance_state
 from .from_design import checked_covariance, naive_stderr, parameter_maps
-from .refit import final_step, seeded_clone, to_final_step
+from .refit import final_step, guarded, seeded_clone, to_final_step
 from .simex_refits import (
     Pair,
     Refitter,
@@ -157,7 +157,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         state = {**column_state(columns), **_latent_state(numeric, errors, columns, notes)}
         *seeds, own = spawn_seeds(self.random_state, n_pairs + 1)
         naive = seeded_clone(self.estimator, int(own.generate_state(1)[0]))
-        fit_in_place(naive, table, target.values, errors.weight)
+        fit_in_place(naive, guarded(naive, table), target.values, errors.weight)
         step = final_step(naive)
         glm = _glm(step, to_final_step(naive, table), target.values, errors.weight)
         pairs: list[Pair] = []

@@ -17,7 +17,7 @@ from .._input.data import read_x, refuse_lazy
 from .._input.mixed import as_table, with_columns
 from .._input.tables import check_finite
 from .._solvers.simex import Glm, Noise
-from .refit import final_step, to_final_step
+from .refit import final_step, guarded, to_final_step
 
 
 def wants_raw_input(base: Any) -> bool:
@@ -114,16 +114,20 @@ class Refitter:
     def __call__(self, seed: np.random.SeedSequence) -> Pair:
         draw, template = self.noise.draw(np.random.default_rng(seed)), final_step(self.naive)
         plain = not wants_raw_input(self.naive)
+        # A model that is kept may hold on to its rows.
+        buffer = None if self.keep_models else np.empty_like(draw)
         models: list[list[Any]] = []
         params, covariances, variances = [], [], []
         for level in self.levels:
             models.append([])
-            for noise in draw, -draw:
-                X = with_columns(self.X, self.positions, self.noise.applied(noise, level))
-                X = to_final_step(self.naive, X)
+            for sign in 1, -1:
+                noisy = self.noise.applied(draw, level, sign, buffer)
+                X = to_final_step(self.naive, with_columns(self.X, self.positions, noisy))
+                # The covariance below needs X as it was before the fit.
+                given = X if getattr(template, "copy_X", True) else guarded(template, X)
                 # The first fit checked the parameters, and only a transformer can spoil X.
                 with config_context(skip_parameter_validation=True, assume_finite=plain or None):
-                    step = fit_last_step(clone(template), X, self.y, self.weight)
+                    step = fit_last_step(clone(template), given, self.y, self.weight)
                 if self.keep_models:
                     models[-1].append(step)
                 if hasattr(step, "coef_"):

@@ -58,11 +58,12 @@ def numeric_columns(X: Any, required: Array) -> dict[int, Array]:
 
 
 def with_columns(X: Any, positions: Sequence[int], values: Array) -> Any:
-    """A copy of a table with some columns replaced by the rows of ``values``."""
+    """A new table with the columns at ascending positions replaced by the rows of ``values``."""
     if not is_frame(X):
-        result = X.astype(object if X.dtype == object else np.float64)
-        for j, column in zip(positions, values, strict=True):
-            result[:, j] = column
+        if len(positions) == X.shape[1]:
+            return values.T
+        result = X.astype(object if X.dtype == object else np.float64, order="F")
+        result[:, positions] = values.T
         return result
     if not hasattr(X, "iloc"):
         series = type(X.to_series(0))

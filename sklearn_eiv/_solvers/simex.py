@@ -28,7 +28,7 @@ class Noise:
     multiplied: Array  # (noisy,) bool
 
     def _normal(self, rng: np.random.Generator, count: int) -> Array:
-        return rng.standard_normal((count, len(self.rank))).take(self.rank, axis=1)
+        return rng.standard_normal((len(self.rank), count)).take(self.rank, axis=0).T
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Noise at level 1."""
@@ -37,18 +37,17 @@ class Noise:
             noise += self.row_std * self._normal(rng, len(self.values))
         return noise
 
-    def applied(self, noise: Array, level: float) -> Array:
-        """The columns with that noise at a level.
+    def applied(self, noise: Array, level: float, sign: int, out: Array | None) -> Array:
+        """The columns with that noise at a level, in ``out`` if it is given.
 
         A log-normal factor of mean 1 takes the second moment M of the whole factor to
         ``M^(1 + level)``, which is 1 at level -1.
         """
-        result, which = self.values + np.sqrt(level) * noise, self.multiplied
-        if which.any():
-            variance = (self.root[which] ** 2).sum(axis=1, keepdims=True)
-            result[which] = self.values[which] * np.exp(
-                np.sqrt(level) * noise[which] - level * variance / 2
-            )
+        result, which = np.multiply(noise, sign * np.sqrt(level), out=out), self.multiplied
+        variance = (self.root[which] ** 2).sum(axis=1, keepdims=True)
+        factor = np.exp(result[which] - level * variance / 2)
+        result += self.values
+        result[which] = self.values[which] * factor
         return result
 
 

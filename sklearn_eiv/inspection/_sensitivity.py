@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from .._core.linalg import Array
 from .._core.parallel import run_tasks
 from .._estimators.coefficients import CoefficientEstimator
-from .._estimators.refit import final_step, parameters_of, seeded_clone
+from .._estimators.refit import final_step, guarded, parameters_of, seeded_clone
 from .._estimators.state import silenced
 from .._input.columns import Columns
 from .._input.constant_errors import read_numbers, read_per_column
@@ -154,7 +154,7 @@ def _fit(
     owner.set_params(**{name: value})
     try:
         with silenced():
-            model = final_step(copy.fit(X, y, **params))
+            model = final_step(copy.fit(guarded(copy, X), y, **params))
     except ErrorModelError as error:
         return error
     table = model.summary(level)
@@ -168,7 +168,7 @@ def _with_one_changed(
     if stated is None or hasattr(final_step(estimator), "feature"):
         return {feature: value}
     if isinstance(estimator, Pipeline) and len(estimator) > 1:
-        X = clone(estimator)[:-1].fit_transform(X, y)
+        X = clone(estimator)[:-1].fit_transform(guarded(estimator, X), y)
     columns = Columns(np.shape(X)[1], column_names(X))
     values = read_per_column(stated, name, columns, missing=float(name.endswith("reliability")))
     values[columns.position(feature, "feature")] = value
