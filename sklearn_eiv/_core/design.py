@@ -73,6 +73,14 @@ class Design:
         """The inner design of centred rows, with its column of ones."""
         return self.with_level(np.ones(len(centred)), centred @ self.whiten)
 
+    def inner_columns(self, X: Array) -> Array:
+        """The inner design of rows as given, transposed: ``(k, rows)``."""
+        z = np.empty((self.n_params, len(X)))
+        first = int(self.fit_intercept)
+        z[:first] = 1
+        np.matmul(self.whiten.T, subtract_row(X, self.centre).T, out=z[first:])
+        return z
+
     def with_level(self, level: Array, slopes: Array) -> Array:
         """Put the intercept's column before the others, if there is an intercept."""
         return np.column_stack([level, slopes]) if self.fit_intercept else slopes

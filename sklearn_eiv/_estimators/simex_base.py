@@ -159,7 +159,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         naive = seeded_clone(self.estimator, int(own.generate_state(1)[0]))
         fit_in_place(naive, guarded(naive, table), target.values, errors.weight)
         step = final_step(naive)
-        glm = _glm(step, to_final_step(naive, table), target.values, errors.weight)
+        glm = _glm(naive, table, target.values, errors.weight)
         pairs: list[Pair] = []
         if errors.noisy.any():
             refit = Refitter(
@@ -172,6 +172,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
                 levels[1:],
                 glm if glm is not None and glm.design.dof > 0 else None,
                 keep_models="coef_" not in vars(step),
+                raw_input=raw,
             )
             pairs = run_tasks(refit, seeds, self.n_jobs, "SIMEX" if self.verbose else None)
         state.update(
@@ -224,7 +225,6 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
             "term_names_": np.array(names, dtype=object),
             "_path": path,
             "_path_end": end,
-            "_mc_stderr": error,
             "_target_names": [str(label) for label in labels] if len(start) > 1 else None,
             "_statistics": {
                 "Base": type(step).__name__,
@@ -304,11 +304,12 @@ def _term_names(naive: Any, columns: Columns) -> list[str]:
     return names if len(names) == count else Columns(count).labels
 
 
-def _glm(step: Any, X: Any, y: Array, weight: Array | None) -> Glm | None:
+def _glm(naive: Any, table: Any, y: Array, weight: Array | None) -> Glm | None:
+    step = final_step(naive)
     family = unpenalised_family(step)
     if family is None:
         return None
-    X = as_dense(X)
+    X = as_dense(to_final_step(naive, table))
     target = y if family == "linear" else np.zeros(len(y))
     moments = scan(read_data(X, target, weight)).moments
     labels, exact = Columns(X.shape[1]).labels, np.zeros(X.shape[1], bool)

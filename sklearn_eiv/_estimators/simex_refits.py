@@ -110,10 +110,11 @@ class Refitter:
     levels: Array  # above 0
     glm: Glm | None
     keep_models: bool
+    raw_input: bool
 
     def __call__(self, seed: np.random.SeedSequence) -> Pair:
         draw, template = self.noise.draw(np.random.default_rng(seed)), final_step(self.naive)
-        plain = not wants_raw_input(self.naive)
+        plain = not self.raw_input
         # A model that is kept may hold on to its rows.
         buffer = None if self.keep_models else np.empty_like(draw)
         models: list[list[Any]] = []

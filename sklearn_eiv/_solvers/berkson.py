@@ -126,13 +126,13 @@ def _diagnose(
 
 def _curvature_pvalue(rows: Rows, curve: Curve, estimate: Estimate) -> float:
     """Test that the mean at a setting is a line. The sandwich keeps this valid whatever W is."""
+    if curve.design.dof <= 0:
+        return 0.0
     information, score, meat = rows.sum(partial(_curvature_sums, curve, estimate))
     inverse, design = psd_inverse(information), curve.design
     higher = curve.to_polynomial[2:]
     value, bread = higher @ (estimate.inner + inverse @ score), higher @ inverse
     statistic = value @ psd_inverse(bread @ meat @ bread.T) @ value * design.dof / design.n
-    if design.dof <= 0:
-        return 0.0
     return float(special.fdtrc(len(value), design.dof, statistic / len(value)))
 
 
@@ -147,13 +147,14 @@ def _uncorrected(rows: Rows, curve: Curve, options: Options) -> BerksonFit:
     """Least squares is the answer: for a line, with exact settings, or with no scatter."""
     design, known = curve.design, options.known
     estimate = least_squares(curve, known or 0.0)
+    undefined = known is None and curve.degree == 1
     notes: list[Warning] = []
     if known:
         added = rows.sum(partial(_curve_variance_sum, curve, estimate)) / design.n
         left = estimate.y_variance - added
         notes += [negative_variance(left)] * (left < 0)
         estimate = Estimate(estimate.inner, known, max(left, 0.0))
-    elif known is None and curve.degree == 1:
+    elif undefined:
         notes.append(
             IdentificationWarning(
                 "With degree=1 the fit is least squares, which is right for a line, but the two "
@@ -161,7 +162,6 @@ def _uncorrected(rows: Rows, curve: Curve, options: Options) -> BerksonFit:
                 "residual_variance_ holds all the scatter."
             )
         )
-    undefined = known is None and curve.degree == 1
     covariance = partial(_least_squares_covariance, rows, curve, estimate, options)
     boundary = [] if undefined else _on_boundary(estimate, known)
     return BerksonFit(estimate, 1, covariance, not undefined, boundary, notes)

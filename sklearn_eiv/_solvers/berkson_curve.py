@@ -59,20 +59,13 @@ class Curve:
         matrix[0, 1:] = self.design.centre[: self.degree]
         return matrix
 
-    def inner_rows(self, block: Block) -> Array:
-        """The inner design, ``(k, rows)``."""
-        z = np.empty((self.design.n_params, len(block.X)))
-        z[0] = 1
-        np.matmul(self.design.whiten.T, block.X.T - self.design.centre[:, None], out=z[1:])
-        return z
-
 
 class RowMoments:
     """The model's moments in a block, at an estimate. Rows lie on the last axis."""
 
     def __init__(self, curve: Curve, estimate: Estimate, block: Block) -> None:
         self.curve, self.estimate = curve, estimate
-        self.counts, self.z = block.counts, curve.inner_rows(block)
+        self.counts, self.z = block.counts, curve.design.inner_columns(block.X)
         self.residual = block.y[:, 0] - curve.design.y_centre[0] - estimate.inner @ self.z
         self.powers = expected_powers(block.X[:, 0], curve.degree)
         self.polynomial = curve.to_polynomial @ estimate.inner

@@ -51,7 +51,8 @@ class Likelihood:
 def _derivatives(curve: Curve, point: Array, block: Block) -> tuple[float, Array, Array, Array]:
     inner, (x_std, y_std), k = point[:-2], point[-2:], len(point) - 2
     t, counts, to_polynomial = block.X[:, 0], block.counts, curve.to_polynomial
-    covariates = curve.inner_rows(block) - to_polynomial.T @ expected_powers(t, curve.degree)
+    covariates = curve.design.inner_columns(block.X)
+    covariates -= to_polynomial.T @ expected_powers(t, curve.degree)
     y = block.y[:, 0] - curve.design.y_centre[0] - inner @ covariates
     at = integrate(t, y, to_polynomial @ inner, x_std, y_std)
     z = (to_polynomial.T @ expected_powers(at.u.ravel(), curve.degree)).reshape(k, *at.u.shape)

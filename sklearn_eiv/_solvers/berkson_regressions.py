@@ -183,9 +183,8 @@ def solve_quasi(
         point = images[-1] - (1 - damping) * gap / metric
         if len(gaps) > 1 and size < 0.3:
             mix = np.linalg.lstsq(np.diff(gaps, axis=0).T, gap, rcond=1e-10)[0]
-            point = images[-1] - mix @ np.diff(images, axis=0)
-            if (point[-2:] < 0).any():
-                point = images[-1] - (1 - damping) * gap / metric
+            mixed = images[-1] - mix @ np.diff(images, axis=0)
+            point = point if (mixed[-2:] < 0).any() else mixed
         estimate = Estimate(
             point[:-2], float(point[-2]) if known is None else known, float(point[-1])
         )

@@ -134,6 +134,11 @@ def _least_squares(frame: Frame, problem: IdentificationWarning | None) -> Scatt
     )
 
 
+def _slopes(root: Array) -> Array:
+    """The regression of true y on true x, from the Cholesky factor of their covariance."""
+    return np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
+
+
 def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFit:
     frame, point = likelihood.frame, best.point
     mean, root = likelihood.unpack(point)
@@ -144,7 +149,7 @@ def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFi
             "vertical. The coefficients are the uncorrected ones, with no standard errors."
         )
         return _least_squares(frame, problem)
-    slopes = np.linalg.solve(latent_root.T, root[-1, :-1])
+    slopes = _slopes(root)
     ratio = np.append(mean @ np.append(-slopes, 1), slopes)
     notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter, max_iter)]
     if abs(point[-1]) < 0.2:
@@ -174,7 +179,7 @@ def scatter_covariance(likelihood: Likelihood, point: Array, robust: bool) -> tu
     _, _, hessian, meat = likelihood.sums(point, robust)
     inverse = inverse_information(hessian)
     covariance = inverse @ meat @ inverse if robust else inverse
-    slopes = np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
+    slopes = _slopes(root)
     relation, columns = np.append(-slopes, 1), []
     for change in np.eye(len(point)):
         d_mean, d_root = likelihood.unpack(change)
@@ -188,7 +193,7 @@ def scatter_covariance(likelihood: Likelihood, point: Array, robust: bool) -> tu
 def error_variance(likelihood: Likelihood, point: Array) -> float:
     """What a typical row's errors add to the variance of its residual, in the user's units."""
     frame, root = likelihood.frame, likelihood.unpack(point)[1]
-    relation = np.append(-np.linalg.solve(root[:-1, :-1].T, root[-1, :-1]), 1)
+    relation = np.append(-_slopes(root), 1)
     user = frame.y_scale * frame.to_user[:, frame.n_exact :] @ relation
     return float(user @ likelihood.typical @ user)
 

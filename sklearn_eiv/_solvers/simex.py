@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from .._core.blocks import Block, Partition, subtract_row
+from .._core.blocks import Block, Partition
 from .._core.design import Design
 from .._core.linalg import Array, positive_part, psd_inverse, unit_diagonal
 from .extrapolation import extrapolate
@@ -93,10 +93,7 @@ class Glm:
         return scale * psd_inverse(information), scale
 
     def _sums(self, params: Array, block: Block) -> tuple[Array, float]:
-        design, weight, squares = self.design, block.counts, 0.0
-        z = np.ones((design.n_params, len(weight)))
-        centred = subtract_row(block.X, design.centre)
-        np.matmul(design.whiten.T, centred.T, out=z[int(design.fit_intercept) :])
+        z, weight, squares = self.design.inner_columns(block.X), block.counts, 0.0
         mean = inverse_link(self.family, block.X @ params[1:] + params[0])
         if self.family == "linear":
             squares = float(weight @ (block.y[:, 0] - mean) ** 2)
