@@ -169,8 +169,8 @@ def test_inputs_are_not_changed_and_a_column_of_y_is_accepted(case):
 @seeded
 @given(seed=st.integers(0, 99), powers=st.tuples(*[st.integers(-12, 12)] * 4))
 def test_units_do_not_matter(case, seed, powers):
-    # A SIMEX fit is only as indifferent to units as its base.
-    *sx, sy = 10.0 ** (np.array(powers) / (12 if case.simex else 1))
+    # The classifier is only as indifferent to units as its base's optimiser.
+    *sx, sy = 10.0 ** (np.array(powers) / (12 if case.classifier else 1))
     sy = 1 if case.classifier else sy
     X, y, errors = case.data(seed)
     scaled = {
@@ -187,7 +187,7 @@ def test_units_do_not_matter(case, seed, powers):
 @given(seed=st.integers(0, 99), shifts=st.tuples(*[st.sampled_from([0, -300, 1e5, 1.7e9])] * 4))
 def test_origins_do_not_matter(case, seed, shifts):
     shift = np.array(shifts) * [case.x_origin, 1, 1, not case.classifier]
-    shift = np.clip(shift, -30, 30) if case.simex else shift
+    shift = np.clip(shift, -30, 30) if case.classifier else shift
     X, y, errors = case.data(seed)
     near, far = case.fit(X, y, **errors), case.fit(X + shift[:3], y + shift[3], **errors)
     same = slice(1 + case.curved, None)

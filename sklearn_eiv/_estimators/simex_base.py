@@ -24,21 +24,14 @@ from .._solvers.corrected import has_room, no_room
 from .._solvers.extrapolation import EXTRAPOLANTS, extrapolate, monte_carlo_error
 from .._solvers.frame import Frame, typical_moments
 from .._solvers.multiplicative import centred_columns, noise_moment, restate_noise
-from .._solvers.simex import Glm, Noise, row_ranks, stefanski_cook
+from .._solvers.simex import Noise, row_ranks, stefanski_cook
+from .._solvers.simex_glm import Glm
 from ..exceptions import IdentificationWarning, UnavailableError
 from .coefficients import COVARIANCE_NAMES, CoefficientEstimator, covariance_state
 from .from_design import checked_covariance, naive_stderr, parameter_maps
-from .refit import final_step, guarded, seeded_clone, to_final_step
-from .simex_refits import (
-    Pair,
-    Refitter,
-    as_dense,
-    base_input,
-    base_parameters,
-    fit_in_place,
-    unpenalised_family,
-    wants_raw_input,
-)
+from .refit import final_step, seeded_clone, to_final_step
+from .simex_naive import as_dense, base_input, base_parameters, fit_naive, wants_raw_input
+from .simex_refits import Pair, Refitter
 from .state import State, column_state
 
 NO_COEFFICIENTS = (
@@ -157,9 +150,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         state = {**column_state(columns), **_latent_state(numeric, errors, columns, notes)}
         *seeds, own = spawn_seeds(self.random_state, n_pairs + 1)
         naive = seeded_clone(self.estimator, int(own.generate_state(1)[0]))
-        fit_in_place(naive, guarded(naive, table), target.values, errors.weight)
-        step = final_step(naive)
-        glm = _glm(naive, table, target.values, errors.weight)
+        glm, step = fit_naive(naive, table, target.values, errors.weight), final_step(naive)
         pairs: list[Pair] = []
         if errors.noisy.any():
             refit = Refitter(
@@ -170,7 +161,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
                 np.flatnonzero(errors.noisy).tolist(),
                 _noise(numeric, errors),
                 levels[1:],
-                glm if glm is not None and glm.design.dof > 0 else None,
+                glm,
                 keep_models="coef_" not in vars(step),
                 raw_input=raw,
             )
@@ -249,18 +240,19 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         jacobian, null = parameter_maps(design)
 
         def compute() -> Array:
-            covariance, variance = glm.covariance(as_dense(to_final_step(naive, table)), path[0, 0])
-            model_based, variances = (
-                np.tile(covariance, (len(levels), 1, 1)),
-                np.full(len(levels), variance),
-            )
+            if glm.family == "linear":
+                covariance = glm.linear_covariance(design)
+                variances = np.full(len(levels), glm.residual_variance(design))
+                if pairs:
+                    variances[1:] = np.mean([pair.residual_variance for pair in pairs], axis=0)
+                scatter = float(extrapolate(levels, variances, self.extrapolant).at())
+                own["_scatter_variance"] = max(scatter, 0)
+            else:
+                covariance = glm.covariance(as_dense(to_final_step(naive, table)), path[0, 0])
+            own["_naive_stderr"] = naive_stderr(jacobian, covariance)
+            model_based = np.tile(covariance, (len(levels), 1, 1))
             if pairs:
                 model_based[1:] = np.mean([pair.covariance for pair in pairs], axis=0)
-                variances[1:] = np.mean([pair.residual_variance for pair in pairs], axis=0)
-            own["_naive_stderr"] = naive_stderr(jacobian, covariance)
-            own["_scatter_variance"] = max(
-                float(extrapolate(levels, variances, self.extrapolant).at()), 0
-            )
             draws = np.array([pair.params for pair in pairs]).reshape(
                 -1, len(levels) - 1, 2, path.shape[2]
             )
@@ -302,23 +294,6 @@ def _term_names(naive: Any, columns: Columns) -> list[str]:
             names = []
         naive = naive[-1]
     return names if len(names) == count else Columns(count).labels
-
-
-def _glm(naive: Any, table: Any, y: Array, weight: Array | None) -> Glm | None:
-    step = final_step(naive)
-    family = unpenalised_family(step)
-    if family is None:
-        return None
-    X = as_dense(to_final_step(naive, table))
-    target = y if family == "linear" else np.zeros(len(y))
-    moments = scan(read_data(X, target, weight)).moments
-    labels, exact = Columns(X.shape[1]).labels, np.zeros(X.shape[1], bool)
-    return Glm(
-        family,
-        make_design(moments, labels, exact, fit_intercept=step.fit_intercept),
-        target,
-        weight,
-    )
 
 
 def _noise(numeric: dict[int, Array], errors: SimexErrors) -> Noise:

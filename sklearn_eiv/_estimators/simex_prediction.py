@@ -15,11 +15,11 @@ from .._input.per_row import check_values, read_new_error_std
 from .._input.tables import Table, check_aligned, row_index
 from .._solvers.calibration import calibrate
 from .._solvers.extrapolation import extrapolate
-from .._solvers.simex import inverse_link
+from .._solvers.simex_glm import inverse_link
 from .coefficients import critical_value
 from .refit import final_step, to_final_step
 from .simex_base import BaseSimex, pole_warning
-from .simex_refits import as_dense, base_input
+from .simex_naive import as_dense, base_input
 
 
 class SimexPredictor(BaseSimex):

@@ -6,15 +6,12 @@ the noise.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from scipy import special
 
-from .._core.blocks import Block, Partition
-from .._core.design import Design
-from .._core.linalg import Array, positive_part, psd_inverse, unit_diagonal
+from .._core.linalg import Array, positive_part, unit_diagonal
 from .extrapolation import extrapolate
+from .simex_glm import Glm
 
 
 @dataclass(frozen=True)
@@ -59,47 +56,6 @@ def row_ranks(values: Array) -> Array:
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(order))
     return ranks
-
-
-def inverse_link(family: str, eta: Array) -> Array:
-    """The mean of a "linear", "logistic" or "poisson" model."""
-    return (
-        eta if family == "linear" else special.expit(eta) if family == "logistic" else np.exp(eta)
-    )
-
-
-@dataclass(frozen=True)
-class Glm:
-    """An unpenalised base model, in the inner coordinates of the data as given."""
-
-    family: str
-    design: Design
-    y: Array
-    weight: Array | None
-
-    def inner_parameters(self, params: Array) -> Array:
-        """Rows of (intercept, coefficients) in inner coordinates."""
-        design, flat = self.design, params.reshape(-1, params.shape[-1])
-        inner = design.with_level(
-            flat[:, 0] + flat[:, 1:] @ design.centre, flat[:, 1:] @ design.loadings().T
-        )
-        return inner.reshape(*params.shape[:-1], -1)
-
-    def covariance(self, X: Array, params: Array) -> tuple[Array, float]:
-        """One fit's model-based covariance, and its residual variance if it is linear."""
-        rows = Partition(X, self.y[:, None], None if self.weight is None else self.weight[:, None])
-        information, squares = rows.sum(partial(self._sums, params))
-        scale = float(squares / self.design.dof) if self.family == "linear" else 1.0
-        return scale * psd_inverse(information), scale
-
-    def _sums(self, params: Array, block: Block) -> tuple[Array, float]:
-        z, weight, squares = self.design.inner_columns(block.X), block.counts, 0.0
-        mean = inverse_link(self.family, block.X @ params[1:] + params[0])
-        if self.family == "linear":
-            squares = float(weight @ (block.y[:, 0] - mean) ** 2)
-        else:
-            weight = weight * (mean * (1 - mean) if self.family == "logistic" else mean)
-        return (z * weight) @ z.T, squares
 
 
 def stefanski_cook(

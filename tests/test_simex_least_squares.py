@@ -1,0 +1,106 @@
+"""SIMEX solves a LinearRegression from moments. That must be what its own solver would give."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import answers
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
+from support import params
+
+from sklearn_eiv import SimexRegressor
+from sklearn_eiv.datasets import make_additive
+
+
+class OwnSolver(LinearRegression):
+    """A subclass is refitted like any other base."""
+
+
+def simex(base, **options):
+    options = options or {"x_error_variance": {0: 0.1}}
+    return SimexRegressor(base, n_repeats=4, random_state=0, **options)
+
+
+def data(n=300):
+    X, y = make_additive(n, coef=[2, -1], x_error_variance=[0.1, 0], random_state=0)
+    return X + 4, y
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(
+    "kind", ["plain", "factors", "per row", "weights", "redundant", "polynomial", "sparse", "long"]
+)
+def test_refits_match_the_bases_own(kind, fit_intercept):
+    (X, y), rng = data(25_000 if kind == "long" else 300), np.random.default_rng(1)
+    options, given, steps = {}, {}, []
+    if kind == "factors":
+        options = {"noise_variance": {0: 0.005}}
+    elif kind == "per row":
+        options, given = {"levels": (1, 2)}, {"x_error_std": rng.uniform(0, 0.5, X.shape)}
+    elif kind == "weights":
+        given = {"sample_weight": rng.uniform(0, 3, len(y)) * (rng.random(len(y)) < 0.9)}
+    elif kind == "redundant":
+        X = np.column_stack([X, 10 * X[:, 1], np.eye(3)[np.arange(len(y)) % 3], np.ones(len(y))])
+    elif kind == "polynomial":
+        steps = [PolynomialFeatures(include_bias=False)]
+    elif kind == "sparse":
+        steps = [FunctionTransformer(sparse.coo_matrix)]
+    ours, own = (
+        simex(make_pipeline(*steps, base(fit_intercept=fit_intercept)), **options).fit(
+            X, y, **given
+        )
+        for base in (LinearRegression, OwnSolver)
+    )
+    for name in "coef_path_", "intercept_path_", "coef_mc_stderr_":
+        assert_allclose(getattr(ours, name), getattr(own, name), rtol=1e-8, atol=1e-9)
+    assert_allclose(ours.predict(X), own.predict(X), atol=1e-8)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("n_rows", [2, 300])
+@pytest.mark.filterwarnings("ignore:Too few rows")
+def test_the_naive_estimator_is_whole(fit_intercept, n_rows):
+    X, y = make_additive(n_rows, coef=[1, 2, 3], random_state=0)
+    X, weight = pd.DataFrame(X, columns=list("abc")), np.arange(n_rows) + 0.5
+    base = make_pipeline(LinearRegression(fit_intercept=fit_intercept))
+    naive = SimexRegressor(base).fit(X, y, weight).naive_estimator_[-1]
+    expected = vars(base[-1].fit(X, y, weight))
+    assert vars(naive).keys() == expected.keys()
+    assert list(naive.feature_names_in_) == list("abc")
+    for name in "coef_", "intercept_", "rank_", "singular_", "n_features_in_":
+        assert_allclose(getattr(naive, name), expected[name], atol=1e-10)
+
+
+def test_a_column_in_small_units_is_kept():
+    X, y = data()
+    plain, scaled = (simex(LinearRegression()).fit(X * [1, unit], y) for unit in (1, 1e15))
+    assert_allclose(answers(scaled) * [1, 1, 1e15], answers(plain))
+    assert_allclose(
+        scaled.naive_estimator_.predict(X * [1, 1e15]), plain.naive_estimator_.predict(X)
+    )
+
+
+@pytest.mark.parametrize("setting", [{"positive": True}, {"tol": 0.99}], ids=str)
+def test_a_constrained_base_fits_itself(setting):
+    if not setting.keys() <= LinearRegression().get_params().keys():
+        pytest.skip("This scikit-learn's LinearRegression has no tol.")
+    ours, own = (simex(base(**setting)).fit(*data()) for base in (LinearRegression, OwnSolver))
+    assert_allclose(params(ours), params(own))
+    with pytest.raises(AttributeError, match="unpenalised"):
+        ours.conf_int()
+
+
+def test_the_bases_parameters_are_still_checked():
+    with pytest.raises(ValueError, match="'fit_intercept' parameter"):
+        simex(LinearRegression(fit_intercept="no")).fit(*data())
+
+
+@pytest.mark.filterwarnings("ignore:invalid value encountered in log")
+def test_noise_that_an_earlier_step_cannot_take():
+    X, y = data()
+    base = make_pipeline(FunctionTransformer(np.log), LinearRegression())
+    with pytest.raises(ValueError, match=r"added noise.*NaN.*noise_variance"):
+        simex(base, x_error_variance=0.5).fit(X - X.min(axis=0) + 0.01, y)
