@@ -39,7 +39,7 @@ _SECTIONS = """
     n_jobs : int or None, default=None
         The number of joblib workers. It does not change the result.
     random_state : int, Generator, RandomState or None, default=None
-        Seeds the noise, and the base if it is random and has no seed.
+        Seeds the noise, and any ``random_state`` of the base that is None.
     verbose : bool, default=False
         Show a progress bar. This needs tqdm.
 

@@ -1,5 +1,6 @@
 """The course of a SIMEX fit, which the regressor and the classifier share."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -29,7 +30,7 @@ from .._solvers.simex_glm import Glm
 from ..exceptions import IdentificationWarning, UnavailableError
 from .coefficients import COVARIANCE_NAMES, CoefficientEstimator, covariance_state
 from .from_design import checked_covariance, naive_stderr, parameter_maps
-from .refit import final_step, seeded_clone, to_final_step
+from .refit import final_step, seeded_clone
 from .simex_naive import as_dense, base_input, base_parameters, fit_naive, wants_raw_input
 from .simex_refits import Pair, Refitter
 from .state import State, column_state
@@ -150,11 +151,12 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         state = {**column_state(columns), **_latent_state(numeric, errors, columns, notes)}
         *seeds, own = spawn_seeds(self.random_state, n_pairs + 1)
         naive = seeded_clone(self.estimator, int(own.generate_state(1)[0]))
-        glm, step = fit_naive(naive, table, target.values, errors.weight), final_step(naive)
+        steps, glm = fit_naive(naive, table, target.values, errors.weight)
+        step = final_step(naive)
         pairs: list[Pair] = []
         if errors.noisy.any():
             refit = Refitter(
-                naive,
+                steps,
                 table,
                 target.values,
                 errors.weight,
@@ -173,7 +175,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
             state["classes_"] = step.classes_
         if hasattr(step, "coef_"):
             state.update(self._coefficient_state(naive, columns, levels, pairs, notes))
-            state.update(self._inference_state(state, table, glm, pairs, notes))
+            state.update(self._inference_state(state, partial(steps, table), glm, pairs, notes))
             state["_error_model"] = errors.words(columns.labels)
         else:
             state["_absent"] = dict.fromkeys(
@@ -227,7 +229,12 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         }
 
     def _inference_state(
-        self, state: State, table: Any, glm: Glm | None, pairs: list[Pair], notes: list[Warning]
+        self,
+        state: State,
+        terms: Callable[[], Any],
+        glm: Glm | None,
+        pairs: list[Pair],
+        notes: list[Warning],
     ) -> State:
         naive, levels, path = state["naive_estimator_"], state["levels_"], state["_path"]
         step = final_step(naive)
@@ -248,7 +255,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
                 scatter = float(extrapolate(levels, variances, self.extrapolant).at())
                 own["_scatter_variance"] = max(scatter, 0)
             else:
-                covariance = glm.covariance(as_dense(to_final_step(naive, table)), path[0, 0])
+                covariance = glm.covariance(as_dense(terms()), path[0, 0])
             own["_naive_stderr"] = naive_stderr(jacobian, covariance)
             model_based = np.tile(covariance, (len(levels), 1, 1))
             if pairs:

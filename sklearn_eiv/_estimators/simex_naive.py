@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
-from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
@@ -16,7 +15,8 @@ from .._input.data import read_data, read_x, refuse_lazy, scan
 from .._input.mixed import as_table, take_rows
 from .._input.tables import check_finite
 from .._solvers.simex_glm import Glm, least_squares
-from .refit import final_step, guarded, to_final_step
+from .refit import final_step, guarded
+from .simex_steps import HeldSteps, fit_earlier_steps
 
 # LinearRegression's default. A larger one is a request for a truncated fit.
 DEFAULT_TOL = 1e-6
@@ -63,34 +63,17 @@ def base_parameters(step: Any) -> Array:
     return np.column_stack([np.broadcast_to(getattr(step, "intercept_", 0.0), len(coef)), coef])
 
 
-def fit_naive(base: Any, X: Any, y: Any, weight: Array | None) -> Glm | None:
-    """Fit a base in place, and return its model if that has a known covariance.
+def fit_naive(base: Any, X: Any, y: Any, weight: Array | None) -> tuple[HeldSteps, Glm | None]:
+    """Fit a base in place. Return its earlier steps, and its model if that has a known covariance.
 
     Weights go to a Pipeline's last step, with metadata routing on or off.
     """
-    step = final_step(base)
+    step, (steps, terms) = final_step(base), fit_earlier_steps(base, X, y)
     if _is_least_squares(step):
-        terms = X if step is base else _fit_earlier_steps(base, guarded(base, X), y)
-        return _fit_least_squares(step, terms, y, weight)
-    fit_last_step(step, _fit_earlier_steps(base, guarded(base, X), y), y, weight)
+        return steps, _fit_least_squares(step, terms, y, weight)
+    fit_last_step(step, guarded(step, X) if terms is X else terms, y, weight)
     family = _unpenalised_family(step)
-    if family is None:
-        return None
-    return _glm(family, step, to_final_step(base, X), np.zeros(len(y)), weight)
-
-
-def _fit_earlier_steps(base: Any, X: Any, y: Any) -> Any:
-    """Return what the last step is to be fitted to."""
-    if not isinstance(base, Pipeline):
-        return X
-    for _, step in base.steps[:-1]:
-        if step is not None and step != "passthrough":
-            X = (
-                step.fit_transform(X, y)
-                if hasattr(step, "fit_transform")
-                else step.fit(X, y).transform(X)
-            )
-    return _fit_earlier_steps(base[-1], X, y)
+    return steps, None if family is None else _glm(family, step, terms, np.zeros(len(y)), weight)
 
 
 def _is_least_squares(step: Any) -> bool:

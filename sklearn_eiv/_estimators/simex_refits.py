@@ -11,8 +11,9 @@ from .._core.linalg import Array
 from .._input.mixed import with_columns
 from .._solvers.simex import Noise
 from .._solvers.simex_glm import Glm, least_squares
-from .refit import final_step, guarded, to_final_step
+from .refit import final_step, guarded
 from .simex_naive import as_dense, base_parameters, fit_last_step
+from .simex_steps import HeldSteps
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Pair:
 class Refitter:
     """Makes a `Pair` from a seed."""
 
-    naive: Any  # the base, fitted to the data as given
+    steps: HeldSteps
     X: Any
     y: Any
     weight: Array | None
@@ -41,7 +42,7 @@ class Refitter:
     raw_input: bool
 
     def _fit(self, X: Any) -> Any:
-        template = final_step(self.naive)
+        template = final_step(self.steps.base)
         # The covariance needs X as it was before the fit.
         given = X if getattr(template, "copy_X", True) else guarded(template, X)
         # The first fit checked the parameters, and only a transformer can spoil X.
@@ -59,7 +60,7 @@ class Refitter:
             models.append([])
             for sign in 1, -1:
                 noisy = self.noise.applied(draw, level, sign, buffer)
-                X = to_final_step(self.naive, with_columns(self.X, self.positions, noisy))
+                X = self.steps(with_columns(self.X, self.positions, noisy))
                 if glm is not None and glm.family == "linear":
                     design = glm.redesign(as_dense(X))
                     params.append(least_squares(design)[None])
