@@ -10,13 +10,14 @@ import time
 import tracemalloc
 import warnings
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from odrpack import odr_fit
 from sklearn.base import clone
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import sklearn_eiv as eiv
 from sklearn_eiv.datasets import make_additive, make_berkson
@@ -195,27 +196,6 @@ def simex():
     report("SIMEX, logistic, n = 1e4: times the bare refits", ours / bare, "<=", 1.3)
 
 
-def simex_share():
-    """How much of SIMEX's growth with the rows is its base's."""
-    fit, spent = LinearRegression.fit, []
-
-    def timed_fit(self, X, y):
-        spent.extend(best_times(partial(fit, self, X, y), rounds=1))
-        return self
-
-    def parts(X, y):
-        spent.clear()
-        (whole,) = best_times(partial(model.fit, X, y), rounds=1)
-        return sum(spent), whole - sum(spent)
-
-    model = eiv.SimexRegressor(LinearRegression(), x_error_variance=0.05, n_repeats=2)
-    tables = [linear_data(n, 5, "exponential") for n in (100_000, 1_000_000)]
-    with patch.object(LinearRegression, "fit", timed_fit):
-        few, many = np.min([[parts(*table) for table in tables] for _ in range(5)], axis=0)
-    base, own = many / few
-    print(f"  inside SIMEX, LinearRegression grows {base:.1f} times, and the rest {own:.1f}")
-
-
 def scaling():
     def linear(n):
         return (*linear_data(n, 5, "exponential"), {})
@@ -235,8 +215,15 @@ def scaling():
         "characteristic": (eiv.CharacteristicFunctionSlope(), linear, 100_000),
         "York": (eiv.YorkRegressor(), partial(error_bars, p=2), 100_000),
         "scatter": (eiv.IntrinsicScatterRegressor(), partial(error_bars, p=2), 10_000),
-        "SIMEX regressor": (eiv.SimexRegressor(LinearRegression(), **options), linear, 100_000),
-        "SIMEX classifier": (
+        **{
+            f"SIMEX, {name}": (eiv.SimexRegressor(base, **options), linear, 100_000)
+            for name, base in {
+                "least squares": LinearRegression(),
+                "pipeline": make_pipeline(StandardScaler(), LinearRegression()),
+                "ridge": Ridge(),
+            }.items()
+        },
+        "SIMEX, logistic": (
             eiv.SimexClassifier(LogisticRegression(), **options),
             labelled,
             100_000,
@@ -246,8 +233,6 @@ def scaling():
         fits = [partial(model.fit, X, y, **errors) for X, y, errors in (make(n), make(10 * n))]
         few, many = best_times(*fits, rounds=3)
         report(f"{name}: time at {10 * n:,} rows over time at {n:,}", many / few, "<=", 12)
-        if name == "SIMEX regressor":
-            simex_share()
 
 
 SECTIONS = moments, small, orthogonal, york, berkson, simulation, characteristic, simex, scaling

@@ -50,8 +50,12 @@ CHECKED = [
 ]
 
 
+# scikit-learn 1.6 gives a generator of cases, which pytest deprecates.
+CHECKS = parametrize_with_checks(CHECKED)
+
+
 @degenerate
-@parametrize_with_checks(CHECKED)
+@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

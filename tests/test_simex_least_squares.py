@@ -31,10 +31,10 @@ def data(n=300):
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize(
-    "kind", ["plain", "factors", "per row", "weights", "redundant", "polynomial", "sparse", "long"]
+    "kind", ["plain", "factors", "per row", "weights", "redundant", "polynomial", "sparse"]
 )
 def test_refits_match_the_bases_own(kind, fit_intercept):
-    (X, y), rng = data(25_000 if kind == "long" else 300), np.random.default_rng(1)
+    (X, y), rng = data(), np.random.default_rng(1)
     options, given, steps = {}, {}, []
     if kind == "factors":
         options = {"noise_variance": {0: 0.005}}
@@ -48,15 +48,35 @@ def test_refits_match_the_bases_own(kind, fit_intercept):
         steps = [PolynomialFeatures(include_bias=False)]
     elif kind == "sparse":
         steps = [FunctionTransformer(sparse.coo_matrix)]
+    bases = [base(fit_intercept=fit_intercept) for base in (LinearRegression, OwnSolver)]
     ours, own = (
-        simex(make_pipeline(*steps, base(fit_intercept=fit_intercept)), **options).fit(
-            X, y, **given
-        )
-        for base in (LinearRegression, OwnSolver)
+        simex(make_pipeline(*steps, base) if steps else base, **options).fit(X, y, **given)
+        for base in bases
     )
     for name in "coef_path_", "intercept_path_", "coef_mc_stderr_":
         assert_allclose(getattr(ours, name), getattr(own, name), rtol=1e-8, atol=1e-9)
     assert_allclose(ours.predict(X), own.predict(X), atol=1e-8)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_chunks_of_rows_give_the_answer_of_whole_tables(fit_intercept):
+    """Alone it is read in three chunks; in a Pipeline, or as a subclass, all at once."""
+    (X, y), rng = data(90_000), np.random.default_rng(1)
+    X = np.column_stack([X, X[:, 0] > 4.5, np.ones(len(y))])  # constant within a chunk
+    given = {
+        "sample_weight": rng.uniform(0.1, 1, len(y)),
+        "x_error_std": rng.uniform(0, 0.3, X.shape) * [0, 1, 0, 0],
+    }
+    alone, piped, own = (
+        simex(base, noise_variance={0: 0.002}, levels=(1, 2)).fit(X, y, **given)
+        for base in (
+            LinearRegression(fit_intercept=fit_intercept),
+            make_pipeline(LinearRegression(fit_intercept=fit_intercept)),
+            OwnSolver(fit_intercept=fit_intercept),
+        )
+    )
+    assert_allclose(params(alone), params(own), atol=1e-8)
+    assert_allclose(alone.coef_stderr_[:3], piped.coef_stderr_[:3], equal_nan=False)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

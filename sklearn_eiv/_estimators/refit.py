@@ -33,11 +33,11 @@ def guarded(estimator: Any, X: Any) -> Any:
     return X if isinstance(estimator, CoefficientEstimator) or not hasattr(X, "copy") else X.copy()
 
 
-def to_final_step(estimator: Any, X: Any) -> Any:
-    """X as the last step of a fitted Pipeline sees it."""
+def to_final_step(estimator: Any, X: Any, spare: bool = False) -> Any:
+    """X as the last step of a fitted Pipeline sees it. The steps may overwrite a ``spare`` X."""
     if not isinstance(estimator, Pipeline):
         return X
-    X = guarded(estimator, X)
+    X = X if spare else guarded(estimator, X)
     for _, step in estimator.steps[:-1]:
         X = X if step is None or step == "passthrough" else step.transform(X)
     return to_final_step(estimator[-1], X)

@@ -17,7 +17,7 @@ from .._core.random import spawn_seeds
 from .._input.columns import Columns
 from .._input.constant_errors import read_numbers
 from .._input.data import check_column_names, read_data, scan
-from .._input.mixed import numeric_columns, take_rows
+from .._input.mixed import numeric_part, take_rows
 from .._input.parameters import check_choice, check_integer
 from .._input.simex_errors import SimexErrors, read_simex_errors
 from .._input.tables import Table, column_names, row_index
@@ -25,7 +25,7 @@ from .._solvers.corrected import has_room, no_room
 from .._solvers.extrapolation import EXTRAPOLANTS, extrapolate, monte_carlo_error
 from .._solvers.frame import Frame, typical_moments
 from .._solvers.multiplicative import centred_columns, noise_moment, restate_noise
-from .._solvers.simex import Noise, row_ranks, stefanski_cook
+from .._solvers.simex import Noise, stefanski_cook
 from .._solvers.simex_glm import Glm
 from ..exceptions import IdentificationWarning, UnavailableError
 from .coefficients import COVARIANCE_NAMES, CoefficientEstimator, covariance_state
@@ -146,9 +146,9 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         if errors.weight is not None and errors.noisy.any():
             copies, errors = errors.with_counts_as_rows()
             table, target = take_rows(table, copies), Table(target.values[copies])
-        numeric = numeric_columns(table, errors.noisy)
+        numeric, kept = numeric_part(table, errors.noisy)
         notes: list[Warning] = []
-        state = {**column_state(columns), **_latent_state(numeric, errors, columns, notes)}
+        state = {**column_state(columns), **_latent_state(numeric, kept, errors, columns, notes)}
         *seeds, own = spawn_seeds(self.random_state, n_pairs + 1)
         naive = seeded_clone(self.estimator, int(own.generate_state(1)[0]))
         steps, glm = fit_naive(naive, table, target.values, errors.weight)
@@ -161,13 +161,14 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
                 target.values,
                 errors.weight,
                 np.flatnonzero(errors.noisy).tolist(),
-                _noise(numeric, errors),
+                _noise(errors),
                 levels[1:],
                 glm,
                 keep_models="coef_" not in vars(step),
                 raw_input=raw,
             )
-            pairs = run_tasks(refit, seeds, self.n_jobs, "SIMEX" if self.verbose else None)
+            task = refit.task(numeric, kept)
+            pairs = run_tasks(task, seeds, self.n_jobs, "SIMEX" if self.verbose else None)
         state.update(
             naive_estimator_=naive, levels_=levels, _extrapolant=self.extrapolant, _raw_input=raw
         )
@@ -303,22 +304,20 @@ def _term_names(naive: Any, columns: Columns) -> list[str]:
     return names if len(names) == count else Columns(count).labels
 
 
-def _noise(numeric: dict[int, Array], errors: SimexErrors) -> Noise:
+def _noise(errors: SimexErrors) -> Noise:
     noisy = errors.noisy
-    values = np.array([numeric[j] for j in np.flatnonzero(noisy).tolist()])
     root = psd_root((errors.additive + errors.log_covariance)[np.ix_(noisy, noisy)])
-    row_std = None if errors.row_std is None else errors.row_std.T[noisy]
-    return Noise(values, row_ranks(values), root, row_std, errors.share.diagonal()[noisy] > 0)
+    row_std = None if errors.row_std is None else errors.row_std.compress(noisy, axis=1)
+    return Noise(root, row_std, errors.share.diagonal()[noisy] > 0)
 
 
 def _latent_state(
-    numeric: dict[int, Array], errors: SimexErrors, columns: Columns, notes: list[Warning]
+    X: Array, kept: list[int], errors: SimexErrors, columns: Columns, notes: list[Warning]
 ) -> State:
-    """Check that the numeric columns have room for the errors, and keep their moments."""
-    kept = list(numeric)
+    """Check that the numeric columns X have room for the errors, and keep their moments."""
     if not kept:
         return {"_numeric": kept}
-    X, pick = np.column_stack(list(numeric.values())), np.ix_(kept, kept)
+    pick = np.ix_(kept, kept)
     weight, share, additive = errors.weight, errors.share[pick], errors.mean_additive[pick]
     moments = scan(read_data(X, np.zeros(len(X)), weight)).moments
     design = make_design(moments, [columns.labels[j] for j in kept], errors.noisy[kept])

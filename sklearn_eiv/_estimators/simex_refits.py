@@ -1,15 +1,20 @@
 """The refits of SIMEX's base, with its first steps held fixed."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from sklearn import config_context
 from sklearn.base import clone
 
+from .._core.blocks import BLOCK_CELLS, block_slices
 from .._core.linalg import Array
+from .._core.moments import Moments, merge_moments
 from .._input.mixed import with_columns
-from .._solvers.simex import Noise
+from .._solvers.simex import Noise, row_order
 from .._solvers.simex_glm import Glm, least_squares
 from .refit import final_step, guarded
 from .simex_naive import as_dense, base_parameters, fit_last_step
@@ -26,61 +31,103 @@ class Pair:
     residual_variance: Array  # (levels,) of a linear base
 
 
+def _pair(
+    n_levels: int, params: list, covariances: list, variances: list, models: list[Any]
+) -> Pair:
+    """Arrange the results of refits that came level by level, with both signs at each."""
+
+    def by_level(values: list) -> Array:
+        return np.reshape(values, (n_levels, 2, *np.shape(values)[1:]))
+
+    return Pair(
+        by_level(params) if params else None,
+        [models[2 * i : 2 * i + 2] for i in range(n_levels)],
+        by_level(covariances).mean(axis=1) if covariances else np.zeros(0),
+        by_level(variances).mean(axis=1) if variances else np.zeros(0),
+    )
+
+
+def _least_squares_pair(glm: Glm, moments: list[Moments]) -> Pair:
+    designs = list(map(glm.redesign, moments))
+    params = [least_squares(design)[None] for design in designs]
+    covariances = list(map(glm.linear_covariance, designs))
+    variances = list(map(glm.residual_variance, designs))
+    return _pair(len(designs) // 2, params, covariances, variances, [])
+
+
 @dataclass(frozen=True)
 class Refitter:
-    """Makes a `Pair` from a seed."""
+    """Its `task` makes a `Pair` from a seed."""
 
     steps: HeldSteps
     X: Any
     y: Any
     weight: Array | None
-    positions: list[int]
+    positions: list[int]  # of the noisy columns
     noise: Noise
     levels: Array  # above 0
     glm: Glm | None
     keep_models: bool
     raw_input: bool
 
+    def task(self, numeric: Array, kept: list[int]) -> Callable[[np.random.SeedSequence], Pair]:
+        """Prepare what all draws share. ``numeric`` holds the columns of X that ``kept`` lists."""
+        noisy = np.searchsorted(kept, self.positions)
+        order = row_order([numeric[:, j] for j in noisy])
+        if self.glm is not None and self.glm.family == "linear" and not self.raw_input:
+            return partial(self._in_chunks, self.glm, order)
+        rank, values = np.empty_like(order), np.empty((len(noisy), len(order)))
+        rank[order] = np.arange(len(order))
+        for rows in block_slices(*numeric.shape):
+            values[:, rows] = numeric[rows].T[noisy]
+        return partial(self._whole, values, rank)
+
+    def _noisy_tables(self, X: Any, values: Array, draw: Array) -> Iterator[Any]:
+        """X at each level and sign. Each may overwrite the one before."""
+        buffer = np.empty_like(draw)
+        for level, sign in product(self.levels, (1, -1)):
+            # A model that is kept may hold on to its rows.
+            buffer = np.empty_like(draw) if self.keep_models else buffer
+            noisy = self.noise.applied(values, draw, level, sign, buffer)
+            yield with_columns(X, self.positions, noisy)
+
+    def _in_chunks(self, glm: Glm, order: Array, seed: np.random.SeedSequence) -> Pair:
+        """Least squares with no earlier steps needs only moments, and so no copy of X."""
+        rng, width = np.random.default_rng(seed), self.X.shape[1]
+        # A few blocks, and many more rows than columns, so that merging costs little.
+        size = max(4 * BLOCK_CELLS // max(width, 8), 16 * width)
+        total: list[Moments] = []
+        for start in range(0, len(order), size):
+            rows = order[start : start + size]
+            X = np.asfortranarray(self.X[rows])
+            draw = self.noise.scaled(self.noise.normal(rng, len(rows)), rows)
+            moments = glm.moments(self._noisy_tables(X, X.T[self.positions], draw), rows)
+            total = list(map(merge_moments, total, moments)) if total else moments
+        return _least_squares_pair(glm, total)
+
+    def _whole(self, values: Array, rank: Array, seed: np.random.SeedSequence) -> Pair:
+        draw, glm = self.noise.draw(np.random.default_rng(seed), rank), self.glm
+        # An array is ours to spoil, but a frame shares its exact columns with the user's.
+        spare = isinstance(self.X, np.ndarray)
+        tables = (self.steps(X, spare) for X in self._noisy_tables(self.X, values, draw))
+        if glm is not None and glm.family == "linear":
+            return _least_squares_pair(glm, glm.moments(map(as_dense, tables)))
+        models, params, covariances = [], [], []
+        for X in tables:
+            step = self._fit(X)
+            if self.keep_models:
+                models.append(step)
+            if hasattr(step, "coef_"):
+                params.append(base_parameters(step))
+            if glm is not None:
+                covariances.append(glm.covariance(as_dense(X), params[-1][0]))
+        return _pair(len(self.levels), params, covariances, [], models)
+
     def _fit(self, X: Any) -> Any:
         template = final_step(self.steps.base)
-        # The covariance needs X as it was before the fit.
+        # X may share columns with the user's frame.
         given = X if getattr(template, "copy_X", True) else guarded(template, X)
         # The first fit checked the parameters, and only a transformer can spoil X.
         plain = not self.raw_input
         with config_context(skip_parameter_validation=True, assume_finite=plain or None):
             return fit_last_step(clone(template), given, self.y, self.weight)
-
-    def __call__(self, seed: np.random.SeedSequence) -> Pair:
-        draw, glm = self.noise.draw(np.random.default_rng(seed)), self.glm
-        # A model that is kept may hold on to its rows.
-        buffer = None if self.keep_models else np.empty_like(draw)
-        models: list[list[Any]] = []
-        params, covariances, variances = [], [], []
-        for level in self.levels:
-            models.append([])
-            for sign in 1, -1:
-                noisy = self.noise.applied(draw, level, sign, buffer)
-                X = self.steps(with_columns(self.X, self.positions, noisy))
-                if glm is not None and glm.family == "linear":
-                    design = glm.redesign(as_dense(X))
-                    params.append(least_squares(design)[None])
-                    covariances.append(glm.linear_covariance(design))
-                    variances.append(glm.residual_variance(design))
-                    continue
-                step = self._fit(X)
-                if self.keep_models:
-                    models[-1].append(step)
-                if hasattr(step, "coef_"):
-                    params.append(base_parameters(step))
-                if glm is not None:
-                    covariances.append(glm.covariance(as_dense(X), params[-1][0]))
-
-        def by_level(values: list) -> Array:
-            return np.reshape(values, (len(self.levels), 2, *np.shape(values)[1:]))
-
-        return Pair(
-            by_level(params) if params else None,
-            models,
-            by_level(covariances).mean(axis=1) if covariances else np.zeros(0),
-            by_level(variances).mean(axis=1) if variances else np.zeros(0),
-        )

@@ -26,8 +26,8 @@ class HeldSteps:
     # By column of that input, (2, n): what the first fit saw, and what transform gives.
     gaps: dict[int, Array] = field(default_factory=dict)
 
-    def __call__(self, X: Any) -> Any:
-        terms = to_final_step(self.base, X)
+    def __call__(self, X: Any, spare: bool = False) -> Any:
+        terms = to_final_step(self.base, X, spare)
         if not self.gaps:
             return terms
         # Subtracting first restores exactly, ties included, what the noise does not reach.
@@ -68,6 +68,8 @@ def _gaps(first: Any, second: Any) -> dict[int, Array]:
     if sparse.issparse(first):
         return _sparse_gaps(first.tocsc(), sparse.csc_matrix(second))
     if not (is_frame(first) or isinstance(first, np.ndarray)) or len(first.shape) != 2:
+        return {}
+    if isinstance(first, np.ndarray) and first.dtype != object and np.array_equal(first, second):
         return {}
     optional = np.zeros(first.shape[1], bool)
     left, right = numeric_columns(first, optional), numeric_columns(second, optional)

@@ -57,6 +57,14 @@ def numeric_columns(X: Any, required: Array) -> dict[int, Array]:
     return found
 
 
+def numeric_part(X: Any, required: Array) -> tuple[Array, list[int]]:
+    """`numeric_columns` as one array, which may be X itself, and their positions."""
+    if isinstance(X, np.ndarray) and X.dtype == np.float64 and np.isfinite(X).all():
+        return X, list(range(X.shape[1]))
+    found = numeric_columns(X, required)
+    return np.array(list(found.values())).T, list(found)
+
+
 def with_columns(X: Any, positions: Sequence[int], values: Array) -> Any:
     """A new table with the columns at ascending positions replaced by the rows of ``values``."""
     if not is_frame(X):

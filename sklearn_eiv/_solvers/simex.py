@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.blocks import block_slices
 from .._core.linalg import Array, positive_part, unit_diagonal
 from .extrapolation import extrapolate
 from .simex_glm import Glm
@@ -16,46 +17,55 @@ from .simex_glm import Glm
 
 @dataclass(frozen=True)
 class Noise:
-    """The noisy columns as rows, and the laws of the noise to add to them."""
+    """The laws of the noise to add. Noise and noisy columns are held as ``(noisy, rows)``."""
 
-    values: Array  # (noisy, n)
-    rank: Array  # (n,) which draw each row gets, so that the order of the rows does not matter
     root: Array  # (noisy, any) of the covariance: of the error, or of the log of the factor
-    row_std: Array | None  # (noisy, n) per-row errors
+    row_std: Array | None  # (n, noisy) per-row errors
     multiplied: Array  # (noisy,) bool
 
-    def _normal(self, rng: np.random.Generator, count: int) -> Array:
-        return rng.standard_normal((len(self.rank), count)).take(self.rank, axis=0).T
+    def normal(self, rng: np.random.Generator, n_rows: int) -> Array:
+        """The standard normal draws for some rows. Drawing in parts gives the same numbers."""
+        per_row = 0 if self.row_std is None else len(self.root)
+        return rng.standard_normal((n_rows, self.root.shape[1] + per_row))
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        """Noise at level 1."""
-        noise = self.root @ self._normal(rng, self.root.shape[1])
+    def scaled(self, normal: Array, rows: Array | slice) -> Array:
+        """The noise at level 1 that these draws give to those rows."""
+        count = self.root.shape[1]
+        noise = self.root @ normal.T[:count]
         if self.row_std is not None:
-            noise += self.row_std * self._normal(rng, len(self.values))
+            noise += (self.row_std[rows] * normal[:, count:]).T
         return noise
 
-    def applied(self, noise: Array, level: float, sign: int, out: Array | None) -> Array:
-        """The columns with that noise at a level, in ``out`` if it is given.
+    def draw(self, rng: np.random.Generator, rank: Array) -> Array:
+        """Noise at level 1 for all rows, where ``rank`` says which draw each gets."""
+        normal, noise = self.normal(rng, len(rank)), np.empty((len(self.root), len(rank)))
+        for rows in block_slices(len(rank), len(noise)):
+            noise[:, rows] = self.scaled(normal.take(rank[rows], axis=0), rows)
+        return noise
+
+    def applied(self, values: Array, noise: Array, level: float, sign: int, out: Array) -> Array:
+        """The columns with that noise at a level, in ``out``.
 
         A log-normal factor of mean 1 takes the second moment M of the whole factor to
         ``M^(1 + level)``, which is 1 at level -1.
         """
-        result, which = np.multiply(noise, sign * np.sqrt(level), out=out), self.multiplied
+        which = np.flatnonzero(self.multiplied)
         variance = (self.root[which] ** 2).sum(axis=1, keepdims=True)
-        factor = np.exp(result[which] - level * variance / 2)
-        result += self.values
-        result[which] = self.values[which] * factor
-        return result
+        for rows in block_slices(values.shape[1], len(values)):
+            result = np.multiply(noise[:, rows], sign * np.sqrt(level), out=out[:, rows])
+            factor = np.exp(result[which] - level * variance / 2)
+            result += values[:, rows]
+            result[which] = values[which, rows] * factor
+        return out
 
 
-def row_ranks(values: Array) -> Array:
-    """Each row's place in the order of its noisy values."""
-    order = np.argsort(values[-1])
-    if not np.diff(values[-1][order]).all():
-        order = np.lexsort(values)
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
-    return ranks
+def row_order(columns: list[Array]) -> Array:
+    """The rows in the order of their noisy values, which is how draws are dealt to them.
+
+    That makes the result the same in whatever order the rows are given.
+    """
+    last = np.ascontiguousarray(columns[-1])
+    return np.argsort(last) if np.diff(np.sort(last)).all() else np.lexsort(columns)
 
 
 def stefanski_cook(

@@ -1,6 +1,7 @@
 """The bases of SIMEX whose covariance is known: unpenalised generalised linear models."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import special
 from .._core.blocks import Block, Partition
 from .._core.design import Design, make_design
 from .._core.linalg import Array, psd_inverse
-from .._core.moments import compute_moments
+from .._core.moments import Moments, compute_moments
 
 
 def inverse_link(family: str, eta: Array) -> Array:
@@ -45,20 +46,25 @@ class Glm:
         )
         return inner.reshape(*params.shape[:-1], -1)
 
-    def _rows(self, X: Array) -> Partition:
-        return Partition(X, self.y[:, None], None if self.weight is None else self.weight[:, None])
+    def _rows(self, X: Array, rows: Array | slice = slice(None)) -> Partition:
+        weight = None if self.weight is None else self.weight[rows, None]
+        return Partition(X, self.y[rows, None], weight)
 
-    def redesign(self, X: Array) -> Design:
-        """The least-squares problem with other values of X, from one pass over them."""
-        design = self.design
+    def moments(self, tables: Iterable[Array], rows: Array | slice = slice(None)) -> list[Moments]:
+        """The moments with y of each of several versions of those rows of X."""
+        target = self._rows(self.y, rows)
         try:
-            moments = compute_moments(self._rows(X))
+            return [compute_moments(replace(target, X=X)) for X in tables]
         except FloatingPointError:
             raise ValueError(
                 "With SIMEX's added noise, the base's last step is given NaN, infinity or values "
                 "too large to square. Earlier steps must accept any value of a noisy column: for "
                 "one that must stay positive, state noise_variance in place of an additive error."
             ) from None
+
+    def redesign(self, moments: Moments) -> Design:
+        """The least-squares problem with other moments."""
+        design = self.design
         return make_design(moments, design.names, design.noisy, fit_intercept=design.fit_intercept)
 
     def residual_variance(self, fitted: Design) -> float:
