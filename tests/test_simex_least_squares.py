@@ -8,11 +8,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, SplineTransformer
 from support import params
 
 from sklearn_eiv import SimexRegressor
 from sklearn_eiv.datasets import make_additive
+from sklearn_eiv.exceptions import IdentificationWarning
 
 
 class OwnSolver(LinearRegression):
@@ -101,6 +102,23 @@ def test_a_column_in_small_units_is_kept():
     assert_allclose(
         scaled.naive_estimator_.predict(X * [1, 1e15]), plain.naive_estimator_.predict(X)
     )
+
+
+@pytest.mark.parametrize("kind", ["shares", "spline"])
+def test_columns_that_are_redundant_but_for_float32_rounding(kind):
+    (X, y), base = data(), LinearRegression()
+    if kind == "shares":
+        X = np.column_stack([X, np.random.default_rng(1).dirichlet([2, 2, 2], len(y))])
+    else:
+        base = make_pipeline(SplineTransformer(), base)
+    single, double = (simex(base).fit(X.astype(dtype), y) for dtype in ("float32", "float64"))
+    assert_allclose(params(single), params(double), atol=1e-3)
+
+
+def test_noise_that_separates_duplicate_columns_is_reported():
+    X, y = data()
+    with pytest.warns(IdentificationWarning, match="collinear with others"):
+        simex(LinearRegression()).fit(X[:, [0, 0, 1]], y)
 
 
 @pytest.mark.parametrize("setting", [{"positive": True}, {"tol": 0.99}], ids=str)

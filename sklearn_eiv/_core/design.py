@@ -118,8 +118,12 @@ def make_design(
     *,
     fit_intercept: bool = True,
     sampling: bool = False,
+    tol: float = 0.0,
 ) -> Design:
-    """Build inner coordinates from the moments of ``[X y]``."""
+    """Build inner coordinates from the moments of ``[X y]``.
+
+    A column is redundant if others explain it to within rounding, or ``tol`` of the spreads.
+    """
     p, mean = len(noisy), moments.mean
     root = moments.factor / np.sqrt(moments.weight)
     if not fit_intercept:
@@ -127,7 +131,7 @@ def make_design(
     spread = np.sqrt(np.einsum("ij,ij->j", root, root))
     # What is left of a redundant column is the rounding of the data and of the factorisation.
     stored = EPS * np.abs(mean)
-    tolerance = 1e-11 * spread + stored
+    tolerance = max(tol, 1e-11) * spread + stored
     kept = np.argsort(noisy, kind="stable")
     factor = _select(root, kept, p)
     inverse = _inverse_if_independent(factor[:p, :p], tolerance[kept])

@@ -29,15 +29,15 @@ def final_step(estimator: Any) -> Any:
 
 
 def guarded(estimator: Any, X: Any) -> Any:
-    """X, copied unless the estimator is ours: others may work in place, as with ``copy=False``."""
+    """A copy, unless the estimator is ours: others may work in place, as with ``copy=False``."""
     return X if isinstance(estimator, CoefficientEstimator) or not hasattr(X, "copy") else X.copy()
 
 
-def to_final_step(estimator: Any, X: Any, spare: bool = False) -> Any:
-    """X as the last step of a fitted Pipeline sees it. The steps may overwrite a ``spare`` X."""
+def to_final_step(estimator: Any, X: Any) -> Any:
+    """X as the last step of a fitted Pipeline sees it."""
     if not isinstance(estimator, Pipeline):
         return X
-    X = X if spare else guarded(estimator, X)
+    X = guarded(estimator, X)
     for _, step in estimator.steps[:-1]:
         X = X if step is None or step == "passthrough" else step.transform(X)
     return to_final_step(estimator[-1], X)

@@ -47,6 +47,11 @@ NEGATIVE = (
     "a variance extrapolates to below zero. Raise n_repeats, or use "
     "sklearn_eiv.inference.bootstrap."
 )
+RANK_CHANGED = (
+    "The added noise changes which terms are constant or collinear with others, so the refits are "
+    "not of the same model and their extrapolation cannot be trusted. Drop the redundant terms, or "
+    "centre a column before taking its powers."
+)
 
 
 class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
@@ -157,6 +162,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
         if errors.noisy.any():
             refit = Refitter(
                 steps,
+                step,
                 table,
                 target.values,
                 errors.weight,
@@ -169,6 +175,8 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator):
             )
             task = refit.task(numeric, kept)
             pairs = run_tasks(task, seeds, self.n_jobs, "SIMEX" if self.verbose else None)
+        if any(pair.rank_changed for pair in pairs):
+            notes.append(IdentificationWarning(RANK_CHANGED))
         state.update(
             naive_estimator_=naive, levels_=levels, _extrapolant=self.extrapolant, _raw_input=raw
         )

@@ -18,7 +18,8 @@ from .._solvers.simex_glm import Glm, least_squares
 from .refit import final_step, guarded
 from .simex_steps import HeldSteps, fit_earlier_steps
 
-# LinearRegression's default. A larger one is a request for a truncated fit.
+# LinearRegression's default, which covers the rounding of float32. A larger one is a request for a
+# truncated fit.
 DEFAULT_TOL = 1e-6
 
 
@@ -43,6 +44,7 @@ def base_input(X: Any, raw: bool) -> Any:
 
 def fit_last_step(step: Any, X: Any, y: Any, weight: Array | None) -> Any:
     """Fit, passing weights only if there are any."""
+    y = guarded(step, y)
     if weight is None:
         return step.fit(X, y)
     if not has_fit_parameter(step, "sample_weight"):
@@ -79,7 +81,7 @@ def fit_naive(base: Any, X: Any, y: Any, weight: Array | None) -> tuple[HeldStep
 def _is_least_squares(step: Any) -> bool:
     if type(step) is not LinearRegression or step.positive:
         return False
-    tol = getattr(step, "tol", 0)
+    tol = getattr(step, "tol", DEFAULT_TOL)
     return isinstance(tol, float | int) and tol <= DEFAULT_TOL
 
 
@@ -96,15 +98,16 @@ def _glm(family: str, step: Any, terms: Any, y: Array, weight: Array | None) -> 
     X = as_dense(terms)
     moments = scan(read_data(X, y, weight)).moments
     labels, exact = Columns(X.shape[1]).labels, np.zeros(X.shape[1], bool)
-    design = make_design(moments, labels, exact, fit_intercept=step.fit_intercept)
-    return Glm(family, design, y, weight)
+    tol = getattr(step, "tol", DEFAULT_TOL) if family == "linear" else 0.0
+    design = make_design(moments, labels, exact, fit_intercept=step.fit_intercept, tol=tol)
+    return Glm(family, design, y, weight, tol)
 
 
 def _fit_least_squares(step: Any, terms: Any, y: Array, weight: Array | None) -> Glm:
     """Fit a LinearRegression from moments.
 
-    Its own solver drops columns whose units are far smaller than another's, without a word, and
-    slows down once X outgrows the cache.
+    Its own solver applies ``tol`` to the columns as given, and so drops those in far smaller units
+    than another, without a word. It also slows down once X outgrows the cache.
     """
     # Two rows let it check its parameters and record the columns.
     step.fit(take_rows(terms.tocsr() if sparse.issparse(terms) else terms, np.arange(2)), y[:2])

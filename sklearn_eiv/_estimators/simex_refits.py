@@ -1,7 +1,7 @@
 """The refits of SIMEX's base, with its first steps held fixed."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -16,7 +16,7 @@ from .._core.moments import Moments, merge_moments
 from .._input.mixed import with_columns
 from .._solvers.simex import Noise, row_order
 from .._solvers.simex_glm import Glm, least_squares
-from .refit import final_step, guarded
+from .refit import guarded
 from .simex_naive import as_dense, base_parameters, fit_last_step
 from .simex_steps import HeldSteps
 
@@ -29,6 +29,7 @@ class Pair:
     models: list[list[Any]]  # kept only if predictions cannot come from coefficients
     covariance: Array  # (levels, k, k) the mean model-based covariance, if there is one
     residual_variance: Array  # (levels,) of a linear base
+    rank_changed: bool = False  # whether the noise made redundant columns of a linear base distinct
 
 
 def _pair(
@@ -52,7 +53,8 @@ def _least_squares_pair(glm: Glm, moments: list[Moments]) -> Pair:
     params = [least_squares(design)[None] for design in designs]
     covariances = list(map(glm.linear_covariance, designs))
     variances = list(map(glm.residual_variance, designs))
-    return _pair(len(designs) // 2, params, covariances, variances, [])
+    pair = _pair(len(designs) // 2, params, covariances, variances, [])
+    return replace(pair, rank_changed=any(design.rank != glm.design.rank for design in designs))
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Refitter:
     """Its `task` makes a `Pair` from a seed."""
 
     steps: HeldSteps
+    template: Any  # the last step
     X: Any
     y: Any
     weight: Array | None
@@ -124,10 +127,9 @@ class Refitter:
         return _pair(len(self.levels), params, covariances, [], models)
 
     def _fit(self, X: Any) -> Any:
-        template = final_step(self.steps.base)
-        # X may share columns with the user's frame.
-        given = X if getattr(template, "copy_X", True) else guarded(template, X)
+        # With no earlier steps, a frame still shares its exact columns with the user's.
+        given = X if self.steps.steps or isinstance(X, np.ndarray) else guarded(self.template, X)
         # The first fit checked the parameters, and only a transformer can spoil X.
         plain = not self.raw_input
         with config_context(skip_parameter_validation=True, assume_finite=plain or None):
-            return fit_last_step(clone(template), given, self.y, self.weight)
+            return fit_last_step(clone(self.template), given, self.y, self.weight)

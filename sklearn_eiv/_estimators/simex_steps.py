@@ -2,10 +2,11 @@
 
 A step may give its training rows other values than ``transform`` does: TargetEncoder cross-fits
 them. Extrapolation would take that jump between the first fit and the refits for an effect of the
-noise, and magnify it. So the gap is measured once, and added in every refit.
+noise, and magnify it. So the gap is measured once, and added to
+that step's output in every refit.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,52 +16,82 @@ from sklearn.pipeline import Pipeline
 from .._core.linalg import Array
 from .._input.mixed import numeric_columns, read_column, with_columns
 from .._input.tables import is_frame
-from .refit import final_step, guarded, to_final_step
+from .refit import guarded
+
+
+@dataclass(frozen=True)
+class HeldStep:
+    """A fitted transformer, for the training rows with or without more noise."""
+
+    step: Any
+    gaps: dict[int, Array]  # by output column, (2, n): from fit_transform, and from transform
+
+    def __call__(self, X: Any) -> Any:
+        terms, positions = self.step.transform(X), list(self.gaps)
+        if not positions:
+            return terms
+        if not sparse.issparse(terms):
+            now = np.array([read_column(terms, j) for j in positions])
+            return with_columns(terms, positions, self._moved(now))
+        now = terms.tocsc()[:, positions]
+        place = sparse.identity(terms.shape[1], format="csr")[positions]
+        return terms - now @ place + sparse.csr_matrix(self._moved(now.toarray().T).T) @ place
+
+    def _moved(self, now: Array) -> Array:
+        seen, again = np.stack(list(self.gaps.values()), axis=1)
+        # Subtracting first restores exactly, ties included, what the noise does not reach.
+        # What it does reach stays in the step's range: the next may refuse negative values.
+        both = np.hstack([now, seen])
+        return np.clip(now - again + seen, both.min(axis=1)[:, None], both.max(axis=1)[:, None])
 
 
 @dataclass(frozen=True)
 class HeldSteps:
-    """Turns the training rows, with or without more noise, into the last step's input."""
+    """Turns the training rows into the last step's input."""
 
-    base: Any
-    # By column of that input, (2, n): what the first fit saw, and what transform gives.
-    gaps: dict[int, Array] = field(default_factory=dict)
+    steps: list[HeldStep]
 
     def __call__(self, X: Any, spare: bool = False) -> Any:
-        terms = to_final_step(self.base, X, spare)
-        if not self.gaps:
-            return terms
-        # Subtracting first restores exactly, ties included, what the noise does not reach.
-        positions, (seen, again) = list(self.gaps), np.stack(list(self.gaps.values()), axis=1)
-        if sparse.issparse(terms):
-            place = sparse.identity(terms.shape[1], format="csr")[positions]
-            return terms - sparse.csr_matrix(again.T) @ place + sparse.csr_matrix(seen.T) @ place
-        now = np.array([read_column(terms, j) for j in positions])
-        return with_columns(terms, positions, now - again + seen)
+        """A ``spare`` X may be overwritten."""
+        X = X if spare or not self.steps else guarded(self.steps[0].step, X)
+        for step in self.steps:
+            X = step(X)
+        return X
 
 
 def fit_earlier_steps(base: Any, X: Any, y: Any) -> tuple[HeldSteps, Any]:
     """Fit them in place. Also return the last step's input, which is X itself if there are none."""
-    if base is final_step(base):
-        return HeldSteps(base), X
-    terms, again = _fit_transform(base, guarded(base, X), y), to_final_step(base, X)
-    gaps = _gaps(terms, again)
-    # A column that is drawn anew on each call has no fixed gap.
-    drawn = _gaps(again, to_final_step(base, X)) if gaps else {}
-    return HeldSteps(base, {j: gap for j, gap in gaps.items() if j not in drawn}), terms
+    held = []
+    for step in _earlier_steps(base):
+        given, target = guarded(step, X), guarded(step, y)
+        seen = (
+            step.fit_transform(given, target)
+            if hasattr(step, "fit_transform")
+            else step.fit(given, target).transform(guarded(step, X))
+        )
+        again = step.transform(guarded(step, X))
+        gaps = _gaps(seen, again)
+        # A column that is drawn anew on each call has no fixed gap.
+        drawn = _gaps(again, step.transform(guarded(step, X))) if gaps else {}
+        held.append(HeldStep(step, {j: gap for j, gap in gaps.items() if j not in drawn}))
+        X = seen
+    return HeldSteps(held), X
 
 
-def _fit_transform(base: Any, X: Any, y: Any) -> Any:
+def _earlier_steps(base: Any) -> list[Any]:
+    """What comes before the last step, with nested Pipelines opened."""
     if not isinstance(base, Pipeline):
-        return X
-    for _, step in base.steps[:-1]:
-        if step is not None and step != "passthrough":
-            X = (
-                step.fit_transform(X, y)
-                if hasattr(step, "fit_transform")
-                else step.fit(X, y).transform(X)
-            )
-    return _fit_transform(base[-1], X, y)
+        return []
+    return [leaf for _, step in base.steps[:-1] for leaf in _leaves(step)] + _earlier_steps(
+        base[-1]
+    )
+
+
+def _leaves(step: Any) -> list[Any]:
+    # A subclass may transform in its own way.
+    if type(step) is Pipeline:
+        return [leaf for _, inner in step.steps for leaf in _leaves(inner)]
+    return [] if step is None or step == "passthrough" else [step]
 
 
 def _gaps(first: Any, second: Any) -> dict[int, Array]:

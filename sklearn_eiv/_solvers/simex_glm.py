@@ -37,6 +37,7 @@ class Glm:
     design: Design
     y: Array
     weight: Array | None
+    tol: float  # with which redundant columns are found
 
     def inner_parameters(self, params: Array) -> Array:
         """Rows of (intercept, coefficients) in inner coordinates."""
@@ -65,7 +66,9 @@ class Glm:
     def redesign(self, moments: Moments) -> Design:
         """The least-squares problem with other moments."""
         design = self.design
-        return make_design(moments, design.names, design.noisy, fit_intercept=design.fit_intercept)
+        return make_design(
+            moments, design.names, design.noisy, fit_intercept=design.fit_intercept, tol=self.tol
+        )
 
     def residual_variance(self, fitted: Design) -> float:
         """Of a least-squares fit."""
