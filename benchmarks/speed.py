@@ -230,9 +230,15 @@ def scaling():
         ),
     }
     for name, (model, make, n) in work.items():
-        fits = [partial(model.fit, X, y, **errors) for X, y, errors in (make(n), make(10 * n))]
-        few, many = best_times(*fits, rounds=3)
+        tables = make(n), make(10 * n)
+        fits = [partial(model.fit, X, y, **errors) for X, y, errors in tables]
+        few, many = best_times(*fits, rounds=9)
         report(f"{name}: time at {10 * n:,} rows over time at {n:,}", many / few, "<=", 12)
+        if name in ("SIMEX, ridge", "SIMEX, logistic"):
+            # By columns, as the refits get it.
+            bare = [partial(model.estimator.fit, np.asfortranarray(X), y) for X, y, _ in tables]
+            few, many = best_times(*bare, rounds=9)
+            print(f"{'  its base alone':68}{many / few:9.2f}")
 
 
 SECTIONS = moments, small, orthogonal, york, berkson, simulation, characteristic, simex, scaling

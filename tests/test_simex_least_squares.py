@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from cases import answers
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -12,6 +13,8 @@ from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, Splin
 from support import params
 
 from sklearn_eiv import SimexRegressor
+from sklearn_eiv._estimators.simex_steps import BY_ROW
+from sklearn_eiv._solvers.simex import row_order
 from sklearn_eiv.datasets import make_additive
 from sklearn_eiv.exceptions import IdentificationWarning
 
@@ -61,7 +64,7 @@ def test_refits_match_the_bases_own(kind, fit_intercept):
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_chunks_of_rows_give_the_answer_of_whole_tables(fit_intercept):
-    """Alone it is read in three chunks; in a Pipeline, or as a subclass, all at once."""
+    """Alone it is read in three chunks; after a function, or as a subclass, all at once."""
     (X, y), rng = data(90_000), np.random.default_rng(1)
     X = np.column_stack([X, X[:, 0] > 4.5, np.ones(len(y))])  # constant within a chunk
     given = {
@@ -72,7 +75,7 @@ def test_chunks_of_rows_give_the_answer_of_whole_tables(fit_intercept):
         simex(base, noise_variance={0: 0.002}, levels=(1, 2)).fit(X, y, **given)
         for base in (
             LinearRegression(fit_intercept=fit_intercept),
-            make_pipeline(LinearRegression(fit_intercept=fit_intercept)),
+            make_pipeline(FunctionTransformer(), LinearRegression(fit_intercept=fit_intercept)),
             OwnSolver(fit_intercept=fit_intercept),
         )
     )
@@ -142,3 +145,37 @@ def test_noise_that_an_earlier_step_cannot_take():
     base = make_pipeline(FunctionTransformer(np.log), LinearRegression())
     with pytest.raises(ValueError, match=r"added noise.*NaN.*noise_variance"):
         simex(base, x_error_variance=0.5).fit(X - X.min(axis=0) + 0.01, y)
+
+
+@pytest.mark.parametrize("form", [np.asfortranarray, pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("kind", BY_ROW)
+def test_steps_that_go_by_row_may_get_chunks(kind, form):
+    X, y = data(45_000)
+    ours, own = (
+        simex(make_pipeline(kind(), base()), x_error_variance=[0.1, 0], levels=(1, 2)).fit(
+            form(X), y
+        )
+        for base in (LinearRegression, OwnSolver)
+    )
+    assert_allclose(params(ours), params(own), atol=1e-7)
+
+
+def test_other_steps_get_all_rows_in_their_order():
+    lag = FunctionTransformer(lambda X: np.hstack([X, np.roll(X, 1, axis=0)]))
+    ours, own = (
+        simex(make_pipeline(lag, base())).fit(*data()) for base in (LinearRegression, OwnSolver)
+    )
+    assert_allclose(params(ours), params(own))
+
+
+@pytest.mark.parametrize("kind", ["plain", "far", "outlier", "ties", "zeros"])
+def test_rows_are_ordered_by_their_values(kind):
+    first, last = np.random.default_rng(0).normal(size=(2, 4096))
+    last = {
+        "plain": last,
+        "far": 1.7e9 + last,
+        "outlier": np.append(last[1:], -1e17),
+        "ties": last.round(1),
+        "zeros": np.append([0.0, -0.0], np.abs(last[2:])),
+    }[kind]
+    assert_array_equal(row_order([first, last]), np.lexsort([first, last]))

@@ -73,7 +73,8 @@ def fit_naive(base: Any, X: Any, y: Any, weight: Array | None) -> tuple[HeldStep
     step, (steps, terms) = final_step(base), fit_earlier_steps(base, X, y)
     if _is_least_squares(step):
         return steps, _fit_least_squares(step, terms, y, weight)
-    fit_last_step(step, guarded(step, X) if terms is X else terms, y, weight)
+    exposed = terms is X and not getattr(step, "copy_X", False)
+    fit_last_step(step, guarded(step, X) if exposed else terms, y, weight)
     family = _unpenalised_family(step)
     return steps, None if family is None else _glm(family, step, terms, np.zeros(len(y)), weight)
 

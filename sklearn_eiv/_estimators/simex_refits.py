@@ -13,7 +13,7 @@ from sklearn.base import clone
 from .._core.blocks import BLOCK_CELLS, block_slices
 from .._core.linalg import Array
 from .._core.moments import Moments, merge_moments
-from .._input.mixed import with_columns
+from .._input.mixed import read_column, take_rows, with_columns
 from .._solvers.simex import Noise, row_order
 from .._solvers.simex_glm import Glm, least_squares
 from .refit import guarded
@@ -48,6 +48,13 @@ def _pair(
     )
 
 
+def _gather(X: Any, rows: Array) -> Any:
+    if not isinstance(X, np.ndarray):
+        return take_rows(X, rows)
+    # take is faster, but would first copy the whole of an array that is not stored by rows.
+    return np.asfortranarray(X.take(rows, axis=0) if X.flags.c_contiguous else X[rows])
+
+
 def _least_squares_pair(glm: Glm, moments: list[Moments]) -> Pair:
     designs = list(map(glm.redesign, moments))
     params = [least_squares(design)[None] for design in designs]
@@ -77,7 +84,7 @@ class Refitter:
         """Prepare what all draws share. ``numeric`` holds the columns of X that ``kept`` lists."""
         noisy = np.searchsorted(kept, self.positions)
         order = row_order([numeric[:, j] for j in noisy])
-        if self.glm is not None and self.glm.family == "linear" and not self.raw_input:
+        if self.glm is not None and self.glm.family == "linear" and self.steps.by_row:
             return partial(self._in_chunks, self.glm, order)
         rank, values = np.empty_like(order), np.empty((len(noisy), len(order)))
         rank[order] = np.arange(len(order))
@@ -86,33 +93,34 @@ class Refitter:
         return partial(self._whole, values, rank)
 
     def _noisy_tables(self, X: Any, values: Array, draw: Array) -> Iterator[Any]:
-        """X at each level and sign. Each may overwrite the one before."""
+        """The last step's input at each level and sign. Each may overwrite the one before."""
+        # An array is ours to spoil, but a frame shares its exact columns with X.
+        spare = isinstance(X, np.ndarray)
         buffer = np.empty_like(draw)
         for level, sign in product(self.levels, (1, -1)):
             # A model that is kept may hold on to its rows.
             buffer = np.empty_like(draw) if self.keep_models else buffer
             noisy = self.noise.applied(values, draw, level, sign, buffer)
-            yield with_columns(X, self.positions, noisy)
+            yield self.steps(with_columns(X, self.positions, noisy), spare)
 
     def _in_chunks(self, glm: Glm, order: Array, seed: np.random.SeedSequence) -> Pair:
-        """Least squares with no earlier steps needs only moments, and so no copy of X."""
-        rng, width = np.random.default_rng(seed), self.X.shape[1]
+        """Least squares needs only moments, and so no copy of X."""
+        rng, width = np.random.default_rng(seed), len(glm.design.names)
         # A few blocks, and many more rows than columns, so that merging costs little.
         size = max(4 * BLOCK_CELLS // max(width, 8), 16 * width)
         total: list[Moments] = []
         for start in range(0, len(order), size):
             rows = order[start : start + size]
-            X = np.asfortranarray(self.X[rows])
+            X = _gather(self.X, rows)
+            values = np.array([read_column(X, j) for j in self.positions])
             draw = self.noise.scaled(self.noise.normal(rng, len(rows)), rows)
-            moments = glm.moments(self._noisy_tables(X, X.T[self.positions], draw), rows)
+            moments = glm.moments(map(as_dense, self._noisy_tables(X, values, draw)), rows)
             total = list(map(merge_moments, total, moments)) if total else moments
         return _least_squares_pair(glm, total)
 
     def _whole(self, values: Array, rank: Array, seed: np.random.SeedSequence) -> Pair:
         draw, glm = self.noise.draw(np.random.default_rng(seed), rank), self.glm
-        # An array is ours to spoil, but a frame shares its exact columns with the user's.
-        spare = isinstance(self.X, np.ndarray)
-        tables = (self.steps(X, spare) for X in self._noisy_tables(self.X, values, draw))
+        tables = self._noisy_tables(self.X, values, draw)
         if glm is not None and glm.family == "linear":
             return _least_squares_pair(glm, glm.moments(map(as_dense, tables)))
         models, params, covariances = [], [], []

@@ -11,12 +11,23 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn import preprocessing
 from sklearn.pipeline import Pipeline
 
 from .._core.linalg import Array
 from .._input.mixed import numeric_columns, read_column, with_columns
 from .._input.tables import is_frame
 from .refit import guarded
+
+# Steps known to treat each row alone. Others may not: a function can take lags or ranks.
+BY_ROW = (
+    preprocessing.MaxAbsScaler,
+    preprocessing.MinMaxScaler,
+    preprocessing.PolynomialFeatures,
+    preprocessing.RobustScaler,
+    preprocessing.SplineTransformer,
+    preprocessing.StandardScaler,
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,11 @@ class HeldSteps:
     """Turns the training rows into the last step's input."""
 
     steps: list[HeldStep]
+
+    @property
+    def by_row(self) -> bool:
+        """Whether the rows may be given a few at a time, in any order."""
+        return all(type(held.step) in BY_ROW and not held.gaps for held in self.steps)
 
     def __call__(self, X: Any, spare: bool = False) -> Any:
         """A ``spare`` X may be overwritten."""

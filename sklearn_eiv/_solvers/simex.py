@@ -65,7 +65,27 @@ def row_order(columns: list[Array]) -> Array:
     That makes the result the same in whatever order the rows are given.
     """
     last = np.ascontiguousarray(columns[-1])
-    return np.argsort(last) if np.diff(np.sort(last)).all() else np.lexsort(columns)
+    near = _rough_order(last)
+    values = last.take(near)
+    # The stable sort takes linear time on values that are nearly in order.
+    finish = np.argsort(values, kind="stable")
+    return near.take(finish) if np.diff(values.take(finish)).all() else np.lexsort(columns)
+
+
+def _rough_order(values: Array) -> Array:
+    """The order of the values' leading bits.
+
+    argsort reads values at random, which is slow beyond the cache. Here each value's position
+    replaces its last bits, and so travels with it through a plain sort.
+    """
+    mask = (1 << len(values).bit_length()) - 1
+    keys = values - values.min()  # not negative, so the bits sort as the numbers do
+    packed = keys.view(np.int64)
+    packed &= ~mask
+    packed |= np.arange(len(values))
+    packed.sort()
+    packed &= mask
+    return packed
 
 
 def stefanski_cook(

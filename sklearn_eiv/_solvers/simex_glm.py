@@ -48,8 +48,8 @@ class Glm:
         return inner.reshape(*params.shape[:-1], -1)
 
     def _rows(self, X: Array, rows: Array | slice = slice(None)) -> Partition:
-        weight = None if self.weight is None else self.weight[rows, None]
-        return Partition(X, self.y[rows, None], weight)
+        weight = None if self.weight is None else self.weight[rows][:, None]
+        return Partition(X, self.y[rows][:, None], weight)
 
     def moments(self, tables: Iterable[Array], rows: Array | slice = slice(None)) -> list[Moments]:
         """The moments with y of each of several versions of those rows of X."""
