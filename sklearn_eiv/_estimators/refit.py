@@ -33,14 +33,29 @@ def guarded(estimator: Any, X: Any) -> Any:
     return X if isinstance(estimator, CoefficientEstimator) or not hasattr(X, "copy") else X.copy()
 
 
+def earlier_steps(estimator: Any) -> list[Any]:
+    """The transformers before `final_step`, with nested Pipelines opened."""
+    if not isinstance(estimator, Pipeline):
+        return []
+    own = [leaf for _, step in estimator.steps[:-1] for leaf in _leaves(step)]
+    return own + earlier_steps(estimator[-1])
+
+
+def _leaves(step: Any) -> list[Any]:
+    # A subclass may transform in its own way.
+    if type(step) is Pipeline:
+        return [leaf for _, inner in step.steps for leaf in _leaves(inner)]
+    return [] if step is None or step == "passthrough" else [step]
+
+
 def to_final_step(estimator: Any, X: Any) -> Any:
     """X as the last step of a fitted Pipeline sees it."""
     if not isinstance(estimator, Pipeline):
         return X
     X = guarded(estimator, X)
-    for _, step in estimator.steps[:-1]:
-        X = X if step is None or step == "passthrough" else step.transform(X)
-    return to_final_step(estimator[-1], X)
+    for step in earlier_steps(estimator):
+        X = step.transform(X)
+    return X
 
 
 def seeded_clone(estimator: Any, seed: int) -> Any:

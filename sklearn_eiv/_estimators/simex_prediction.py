@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.linalg import Array, quadratic_forms
-from .._input.mixed import numeric_columns, with_columns
+from .._input.mixed import read_column, with_columns
 from .._input.parameters import check_choice
 from .._input.per_row import check_values, read_new_error_std
 from .._input.tables import Table, check_aligned, row_index
@@ -49,8 +49,7 @@ class SimexPredictor(BaseSimex):
             )
         if not std.any():
             return table.values
-        numeric = numeric_columns(table.values, np.isin(np.arange(columns.count), kept))
-        X = np.column_stack([numeric[j] for j in kept])
+        X = np.column_stack([read_column(table.values, j) for j in kept])
         mean, covariance, observed = self._latent_moments
         latent = calibrate(X, std[:, kept], mean, covariance, observed, X[:0]).latent
         changed = std[:, kept].any(axis=0)

@@ -2,8 +2,8 @@
 
 A step may give its training rows other values than ``transform`` does: TargetEncoder cross-fits
 them. Extrapolation would take that jump between the first fit and the refits for an effect of the
-noise, and magnify it. So the gap is measured once, and added to
-that step's output in every refit.
+noise, and magnify it. So the gap is measured once, and added to that step's output in every
+refit.
 """
 
 from dataclasses import dataclass
@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn import preprocessing
-from sklearn.pipeline import Pipeline
 
 from .._core.linalg import Array
 from .._input.mixed import numeric_columns, read_column, with_columns
 from .._input.tables import is_frame
-from .refit import guarded
+from .refit import earlier_steps, guarded
 
 # Steps known to treat each row alone. Others may not: a function can take lags or ranks.
 BY_ROW = (
@@ -35,10 +34,11 @@ class HeldStep:
     """A fitted transformer, for the training rows with or without more noise."""
 
     step: Any
-    gaps: dict[int, Array]  # by output column, (2, n): from fit_transform, and from transform
+    positions: list[int]  # of the output columns that have a gap
+    gaps: Array  # (positions, 2, n): their values from fit_transform, and from transform
 
     def __call__(self, X: Any) -> Any:
-        terms, positions = self.step.transform(X), list(self.gaps)
+        terms, positions = self.step.transform(X), self.positions
         if not positions:
             return terms
         if not sparse.issparse(terms):
@@ -49,7 +49,7 @@ class HeldStep:
         return terms - now @ place + sparse.csr_matrix(self._moved(now.toarray().T).T) @ place
 
     def _moved(self, now: Array) -> Array:
-        seen, again = np.stack(list(self.gaps.values()), axis=1)
+        seen, again = self.gaps[:, 0], self.gaps[:, 1]
         # Subtracting first restores exactly, ties included, what the noise does not reach.
         # What it does reach stays in the step's range: the next may refuse negative values.
         both = np.hstack([now, seen])
@@ -65,7 +65,7 @@ class HeldSteps:
     @property
     def by_row(self) -> bool:
         """Whether the rows may be given a few at a time, in any order."""
-        return all(type(held.step) in BY_ROW and not held.gaps for held in self.steps)
+        return all(type(held.step) in BY_ROW and not held.positions for held in self.steps)
 
     def __call__(self, X: Any, spare: bool = False) -> Any:
         """A ``spare`` X may be overwritten."""
@@ -78,7 +78,7 @@ class HeldSteps:
 def fit_earlier_steps(base: Any, X: Any, y: Any) -> tuple[HeldSteps, Any]:
     """Fit them in place. Also return the last step's input, which is X itself if there are none."""
     held = []
-    for step in _earlier_steps(base):
+    for step in earlier_steps(base):
         given, target = guarded(step, X), guarded(step, y)
         seen = (
             step.fit_transform(given, target)
@@ -89,25 +89,10 @@ def fit_earlier_steps(base: Any, X: Any, y: Any) -> tuple[HeldSteps, Any]:
         gaps = _gaps(seen, again)
         # A column that is drawn anew on each call has no fixed gap.
         drawn = _gaps(again, step.transform(guarded(step, X))) if gaps else {}
-        held.append(HeldStep(step, {j: gap for j, gap in gaps.items() if j not in drawn}))
+        fixed = [j for j in gaps if j not in drawn]
+        held.append(HeldStep(step, fixed, np.array([gaps[j] for j in fixed])))
         X = seen
     return HeldSteps(held), X
-
-
-def _earlier_steps(base: Any) -> list[Any]:
-    """What comes before the last step, with nested Pipelines opened."""
-    if not isinstance(base, Pipeline):
-        return []
-    return [leaf for _, step in base.steps[:-1] for leaf in _leaves(step)] + _earlier_steps(
-        base[-1]
-    )
-
-
-def _leaves(step: Any) -> list[Any]:
-    # A subclass may transform in its own way.
-    if type(step) is Pipeline:
-        return [leaf for _, inner in step.steps for leaf in _leaves(inner)]
-    return [] if step is None or step == "passthrough" else [step]
 
 
 def _gaps(first: Any, second: Any) -> dict[int, Array]:
