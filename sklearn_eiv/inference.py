@@ -219,7 +219,8 @@ def bootstrap(
     template = clone(estimator)
     if statistic is None and hasattr(final_step(template), "cov_type"):
         final_step(template).set_params(cov_type=None)
-    fitted = seeded_clone(template, int(rng.integers(2**31))).fit(guarded(template, X), y, **params)
+    fitted = seeded_clone(template, int(rng.integers(2**31)))
+    fitted.fit(guarded(template, X), guarded(template, y), **params)
     count_name = _frequency_weights(final_step(template), params)
     resample = _Resampler(template, X, y, params, count_name, statistic)
     estimate, n = resample.measure(fitted), count_rows(X)

@@ -4,6 +4,7 @@ import pytest
 from cases import CASES, answers, select
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.cross_decomposition import PLSRegression
 from sklearn.exceptions import FitFailedWarning
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -132,3 +133,14 @@ def test_a_step_that_works_in_place_changes_nothing():
     safe, in_place = results(lambda X: 2 * X), results(lambda X: np.multiply(X, 2, out=X))
     assert_array_equal(in_place[0].samples, safe[0].samples)
     assert_array_equal(in_place[1].coef, safe[1].coef)
+
+
+def test_an_estimator_that_centres_y_in_place():
+    X = np.random.default_rng(0).normal(size=(100, 3))
+    y = X[:, 0] + 5
+    safe, in_place = (
+        bootstrap(PLSRegression(copy=copy), X, y, n_resamples=20, random_state=0)
+        for copy in (True, False)
+    )
+    assert_allclose(in_place.samples, safe.samples)
+    assert_array_equal(y, X[:, 0] + 5)
