@@ -1,15 +1,13 @@
 """Synthetic data with known truth, and one small published table."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from ._core.linalg import Array, psd_root
-from ._core.random import make_generator
+from ._core.random import Seed, make_generator
 from ._input.columns import Columns
-from ._input.constant_errors import read_covariance, read_numbers
+from ._input.constant_errors import ErrorSize, read_covariance, read_numbers
 from ._input.parameters import check_choice, check_integer
 from .noise import ClippedNormal
 
@@ -45,7 +43,7 @@ def _read_coef(coef: ArrayLike) -> Array:
 
 
 def make_energy_survey(
-    n_samples: int = 5979, *, return_truth: bool = False, random_state: Any = None
+    n_samples: int = 5979, *, return_truth: bool = False, random_state: Seed = None
 ) -> tuple:
     """Make a synthetic household energy survey, masked as in Hwang's section 4.
 
@@ -117,12 +115,12 @@ def make_additive(
     *,
     coef: ArrayLike = (2.0,),
     intercept: float = 0.0,
-    x_error_variance: Any = 0.5,
+    x_error_variance: ErrorSize = 0.5,
     residual_variance: float = 1.0,
     latent: str = "normal",
-    latent_covariance: Any = 1.0,
+    latent_covariance: ErrorSize = 1.0,
     return_truth: bool = False,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> tuple:
     """Make a synthetic linear relation whose predictors have normal additive errors.
 
@@ -177,7 +175,7 @@ def make_berkson(
     residual_variance: float = 0.5,
     settings: str = "normal",
     return_truth: bool = False,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> tuple:
     """Make a synthetic curve whose true predictor scatters round a setting.
 

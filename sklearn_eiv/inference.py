@@ -8,23 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
+from ._base.interface import parameters_of, record_of
+from ._base.record import Record
+from ._base.refit import final_step, guarded, quiet_fit, report_trouble, seeded_clone
 from ._core.linalg import Array
 from ._core.parallel import run_tasks
-from ._core.random import spawn_seeds
-from ._estimators.refit import (
-    final_step,
-    guarded,
-    parameters_of,
-    quiet_fit,
-    report_trouble,
-    seeded_clone,
-)
-from ._estimators.state import StatefulEstimator
+from ._core.random import Seed, spawn_seeds
 from ._input.mixed import count_rows, take_rows
 from ._input.parameters import check_choice, check_integer, check_level
-from ._input.per_row import given
 from ._input.tables import read_table
 from .exceptions import ErrorModelWarning, IdentificationWarning
 
@@ -104,14 +97,16 @@ class BootstrapResult:
 class _Resampler:
     """Refits on rows chosen by a task: a resample's seed, or the rows that a jackknife drops."""
 
-    estimator: Any
-    X: Any
-    y: Any
+    estimator: BaseEstimator
+    X: object
+    y: object
     params: dict[str, Any]
     count_name: str | None  # the parameter that holds frequency weights
-    statistic: Callable[[Any], ArrayLike] | None
+    statistic: Callable[[BaseEstimator], ArrayLike] | None
 
-    def __call__(self, task: tuple[np.random.SeedSequence, Array | None]) -> Any:
+    def __call__(
+        self, task: tuple[np.random.SeedSequence, Array | None]
+    ) -> tuple[Array, list[Warning]] | str:
         seed, dropped = task
         rng, n = np.random.default_rng(seed), count_rows(self.X)
         counts = None
@@ -139,27 +134,26 @@ class _Resampler:
         if isinstance(outcome, str):
             return outcome
         values = self.measure(outcome.estimator)
-        null = getattr(final_step(outcome.estimator), "_null", None)
-        if self.statistic is None and null is not None:
-            values = np.where(np.resize(null.any(axis=1), len(values)), np.nan, values)
+        if self.statistic is None:
+            values = np.where(parameters_of(outcome.estimator).identified, values, np.nan)
         return values, outcome.notes
 
-    def measure(self, fitted: Any) -> Array:
+    def measure(self, fitted: BaseEstimator) -> Array:
         if self.statistic is None:
-            return parameters_of(final_step(fitted))[1]
+            return parameters_of(fitted).values
         return np.asarray(self.statistic(fitted), dtype=np.float64).ravel()
 
 
 def bootstrap(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: ArrayLike,
     y: ArrayLike,
     *,
     n_resamples: int = 999,
     confidence_level: float = 0.95,
     method: str = "bca",
-    statistic: Callable[[Any], ArrayLike] | None = None,
-    random_state: Any = None,
+    statistic: Callable[[BaseEstimator], ArrayLike] | None = None,
+    random_state: Seed = None,
     n_jobs: int | None = None,
     verbose: bool = False,
     **fit_params: Any,
@@ -215,17 +209,20 @@ def bootstrap(
     check_level(confidence_level)
     check_choice(method, "method", _METHODS)
     *seeds, own = spawn_seeds(random_state, total + _JACKKNIFE_SIZE + 1)
-    rng, params = np.random.default_rng(own), given(**fit_params)
+    rng, params = np.random.default_rng(own), {k: v for k, v in fit_params.items() if v is not None}
     template = clone(estimator)
     if statistic is None and hasattr(final_step(template), "cov_type"):
         final_step(template).set_params(cov_type=None)
     fitted = seeded_clone(template, int(rng.integers(2**31)))
     fitted.fit(guarded(template, X), guarded(template, y), **params)
-    count_name = _frequency_weights(final_step(template), params)
+    record = record_of(fitted)
+    count_name = None if record is None or record.sampling else _frequency_weights(params)
     resample = _Resampler(template, X, y, params, count_name, statistic)
     estimate, n = resample.measure(fitted), count_rows(X)
     names = [f"statistic {j}" for j in range(len(estimate))]
-    tasks: list[Any] = [(seed, None) for seed in seeds[:total]]
+    tasks: list[tuple[np.random.SeedSequence, Array | None]] = [
+        (seed, None) for seed in seeds[:total]
+    ]
     if method == "bca":
         units = n if count_name is None else min(round(params[count_name].sum()), _JACKKNIFE_SIZE)
         groups = np.array_split(rng.permutation(units), min(units, _JACKKNIFE_SIZE))
@@ -234,10 +231,10 @@ def bootstrap(
     errors = [outcome for outcome in outcomes[:total] if isinstance(outcome, str)]
     report_trouble(errors, total, "resamples")
     samples, notes = zip(*(o for o in outcomes[:total] if not isinstance(o, str)), strict=True)
-    _report_doubts(final_step(template), np.array(samples), notes)
+    _report_doubts(record, np.array(samples), notes)
     left_out = [outcome[0] for outcome in outcomes[total:] if not isinstance(outcome, str)]
     return BootstrapResult(
-        parameters_of(final_step(fitted))[0] if statistic is None else names,
+        parameters_of(fitted).names if statistic is None else names,
         estimate,
         np.array(samples),
         _acceleration(np.reshape(left_out, (-1, len(estimate)))) if method == "bca" else None,
@@ -247,13 +244,10 @@ def bootstrap(
     )
 
 
-def _frequency_weights(model: Any, params: dict[str, Any]) -> str | None:
+def _frequency_weights(params: dict[str, Any]) -> str | None:
     """Find the parameter that holds counts, and make it an array."""
     names = [name for name in params if name.rpartition("__")[2] == "sample_weight"]
-    are_counts = (
-        isinstance(model, StatefulEstimator) and getattr(model, "weight_type", "") != "sampling"
-    )
-    if not names or not are_counts or np.isscalar(params[names[-1]]):
+    if not names or np.isscalar(params[names[-1]]):
         return None
     counts = np.array(read_table(params[names[-1]], "sample_weight").values[:], dtype=float).ravel()
     if counts.sum() < min(np.count_nonzero(counts), 10):
@@ -265,7 +259,7 @@ def _frequency_weights(model: Any, params: dict[str, Any]) -> str | None:
     return names[-1]
 
 
-def _report_doubts(model: Any, samples: Array, notes: tuple[list[Warning], ...]) -> None:
+def _report_doubts(record: Record | None, samples: Array, notes: tuple[list[Warning], ...]) -> None:
     messages = []
     # A negative residual variance leaves the coefficients alone, and other warnings may not.
     doubts = [[note for note in own if not isinstance(note, ErrorModelWarning)] for own in notes]
@@ -280,7 +274,7 @@ def _report_doubts(model: Any, samples: Array, notes: tuple[list[Warning], ...])
             f"{count} of {len(notes)} resamples leave some parameter undetermined, as a rare "
             "category does. Its interval rests on the others."
         )
-    if getattr(model, "error_dof", None) is not None:
+    if record is not None and record.error_dof is not None:
         messages.append(
             "The bootstrap takes the stated errors as known, so its intervals leave out the "
             "uncertainty of error_dof, which the estimator's own include."

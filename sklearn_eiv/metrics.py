@@ -6,19 +6,18 @@ it undoes the correction.
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
+from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimators.berkson import BerksonPolynomialRegressor
-from ._estimators.refit import final_step, to_final_step
-from ._estimators.regressor import FormulaRegressor
+from ._base.interface import compared_rows, record_type
+from ._base.relation import Relation
+from ._core.blocks import Partition
 from ._input.per_row import ROW_ERRORS, row_error_arguments
-from ._solvers.moment_conditions import twice_log_pvalue
 from .exceptions import ErrorModelWarning, IdentificationWarning
 
 __all__ = ["corrected_r2_scorer", "error_model_is_identified", "error_model_scorer"]
@@ -49,7 +48,7 @@ class _Scorer:
 
     def __call__(
         self,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: ArrayLike,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
@@ -60,22 +59,11 @@ class _Scorer:
         error_cov: ArrayLike | None = None,
     ) -> float:
         """Score a fitted estimator, or a Pipeline that ends in one, on held-out rows."""
-        model = final_step(estimator)
-        if not isinstance(model, FormulaRegressor):
-            raise TypeError(
-                f"{self.__name__} needs a regressor of sklearn_eiv other than SIMEX, or a Pipeline "
-                f"that ends in one; got {type(model).__name__}."
-            )
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        return self._score(model, to_final_step(estimator, X), y, sample_weight, errors)
+        return self._score(*compared_rows(estimator, X, y, sample_weight, errors, self.__name__))
 
-    def _score(self, model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> float:
+    def _score(self, relation: Relation, rows: Partition) -> float:
         raise NotImplementedError
-
-
-def _residuals(model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> list[list]:
-    rows = model._read_rows(X, y, weight, errors)
-    return [list(model._residuals(rows, target)) for target in range(len(model._params()))]
 
 
 class _ErrorModelScorer(_Scorer):
@@ -90,11 +78,8 @@ class _ErrorModelScorer(_Scorer):
 
     __name__ = "error_model_scorer"
 
-    def _score(self, model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> float:
-        if isinstance(model, BerksonPolynomialRegressor):
-            return model.log_likelihood(X, y, weight)
-        sampling = getattr(model, "weight_type", None) == "sampling"
-        return twice_log_pvalue(_residuals(model, X, y, weight, errors), sampling)
+    def _score(self, relation: Relation, rows: Partition) -> float:
+        return relation.error_model_score(rows)
 
 
 class _CorrectedR2Scorer(_Scorer):
@@ -107,9 +92,9 @@ class _CorrectedR2Scorer(_Scorer):
 
     __name__ = "corrected_r2_scorer"
 
-    def _score(self, model: Any, X: Any, y: Any, weight: Any, errors: Mapping[str, Any]) -> float:
+    def _score(self, relation: Relation, rows: Partition) -> float:
         scores = []
-        for target, parts in enumerate(_residuals(model, X, y, weight, errors)):
+        for target, parts in enumerate(relation.residuals_by_target(rows)):
             counts = np.concatenate([part.block.counts for part in parts])
             values = np.concatenate([part.block.y[:, target] for part in parts])
             loss = counts @ np.concatenate([part.residual**2 - part.excess for part in parts])
@@ -122,7 +107,7 @@ error_model_scorer = _ErrorModelScorer()
 corrected_r2_scorer = _CorrectedR2Scorer()
 
 
-def error_model_is_identified(search: Any) -> bool:
+def error_model_is_identified(search: BaseEstimator) -> bool:
     """Tell whether a search with `error_model_scorer` found anything. If not, warn of why.
 
     Parameters
@@ -157,8 +142,8 @@ def error_model_is_identified(search: Any) -> bool:
     totals = totals[np.isfinite(totals)]
     if not totals.size:
         raise ValueError("No candidate of the search could be fitted and scored on every fold.")
-    model = final_step(getattr(search, "best_estimator_", search.estimator))
-    if isinstance(model, BerksonPolynomialRegressor):
+    kind = record_type(getattr(search, "best_estimator_", search.estimator))
+    if kind is not None and kind.scores_by_likelihood:
         # A flat curve rules out large variances, and leaves a plateau below them.
         flat = 2 * (totals.max() - np.median(totals)) < 4
         reason = "The curve may be too straight"

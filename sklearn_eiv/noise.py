@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ._core.linalg import Array
-from ._core.random import make_generator
+from ._core.random import Seed, make_generator
 
 __all__ = ["ClippedNormal", "Replicates", "from_replicates"]
 
@@ -103,7 +103,7 @@ class ClippedNormal:
         """
         return self._even_central_moment(2)
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Any:
         """Draw factors.
 
         Parameters

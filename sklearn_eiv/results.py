@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 from html import escape
 from textwrap import fill
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from ._core.linalg import Array
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 __all__ = ["ConfidenceRegion", "Summary", "TestResult"]
 
@@ -149,14 +152,14 @@ class Summary:
     pvalue: Array
     identified: Array
     confidence_level: float
-    statistics: dict[str, Any]
+    statistics: dict[str, float | str | None]
     warnings: list[str]
 
     def _columns(self) -> dict[str, Array]:
         names = ("naive", "coef", "stderr", "lower", "upper", "pvalue")
         return {name: getattr(self, name) for name in names}
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """Give the table as a DataFrame. This needs pandas.
 
         Returns

@@ -3,21 +3,23 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
+from sklearn.base import BaseEstimator
 
+from ._base.interface import parameters_of
+from ._base.refit import final_step, quiet_fit, report_trouble
 from ._core.linalg import Array, psd_root
 from ._core.parallel import run_tasks
-from ._core.random import spawn_seeds
-from ._estimators.refit import final_step, parameters_of, quiet_fit, report_trouble
+from ._core.random import Seed, spawn_seeds
+from ._estimators.orthogonal.wishart import draw_fits
 from ._input.columns import Columns
-from ._input.constant_errors import read_covariance, read_numbers, read_per_column
+from ._input.constant_errors import ErrorSize, read_covariance, read_numbers, read_per_column
 from ._input.parameters import check_between, check_integer, check_level
 from ._input.tables import check_finite
-from ._solvers.wishart import draw_fits
 
 __all__ = [
     "CanonicalForm",
@@ -97,7 +99,9 @@ class CanonicalForm(NamedTuple):
     latent_covariance: Array
 
 
-def _read_model(coef: ArrayLike, latent_covariance: Any, error_scale: float) -> tuple[Array, Array]:
+def _read_model(
+    coef: ArrayLike, latent_covariance: ErrorSize, error_scale: float
+) -> tuple[Array, Array]:
     """The slopes as given, and Delta in units of the error."""
     slopes = np.atleast_1d(read_numbers(coef, "coef"))
     if slopes.ndim > 2 or slopes.size == 0:
@@ -145,7 +149,7 @@ def simulate_orthogonal(
     intercept: ArrayLike = 0.0,
     latent_mean: ArrayLike = 0.0,
     n_replications: int = 10_000,
-    random_state: Any = None,
+    random_state: Seed = None,
     n_jobs: int | None = None,
 ) -> OrthogonalSimulation:
     """Simulate orthogonal regression with equal normal errors, as in Gleser's section 3.
@@ -207,7 +211,12 @@ def simulate_orthogonal(
 
 
 def _draw_batch(
-    slopes: Array, root: Array, mean: Array, n: int, error_scale: float, task: tuple[int, Any]
+    slopes: Array,
+    root: Array,
+    mean: Array,
+    n: int,
+    error_scale: float,
+    task: tuple[int, np.random.SeedSequence],
 ) -> tuple[Array, ...]:
     size, rng, p = task[0], np.random.default_rng(task[1]), len(root)
     draws = draw_fits(slopes, root, n, n - 1, size, rng)
@@ -252,14 +261,14 @@ class MonteCarloResult:
 
 
 def monte_carlo(
-    estimator: Any,
+    estimator: BaseEstimator,
     make_data: Callable[..., tuple],
     coef: ArrayLike,
     intercept: ArrayLike | None = None,
     *,
     n_replications: int = 1000,
     confidence_level: float = 0.95,
-    random_state: Any = None,
+    random_state: Seed = None,
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> MonteCarloResult:
@@ -336,7 +345,12 @@ def monte_carlo(
     )
 
 
-def _replicate(estimator: Any, make_data: Callable[..., tuple], level: float, seed: Any) -> Any:
+def _replicate(
+    estimator: BaseEstimator,
+    make_data: Callable[..., tuple],
+    level: float,
+    seed: np.random.SeedSequence,
+) -> tuple[list[str], Array, Array, bool] | str:
     data_seed, fit_seed = map(int, seed.generate_state(2))
     X, y, *rest = make_data(random_state=data_seed)
     if len(rest) > 1 or (rest and not isinstance(rest[0], Mapping)):
@@ -345,8 +359,8 @@ def _replicate(estimator: Any, make_data: Callable[..., tuple], level: float, se
     if isinstance(outcome, str):
         return outcome
     model = final_step(outcome.estimator)
-    names, values = parameters_of(model)
-    limits = np.full((len(values), 2), np.nan)
+    found = parameters_of(model)
+    limits = np.full((len(found.values), 2), np.nan)
     if hasattr(model, "covariance_") and hasattr(model, "conf_int"):
         limits = model.conf_int(level).reshape(-1, 2)
-    return names, values, limits, bool(outcome.notes)
+    return found.names, found.values, limits, bool(outcome.notes)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 from cases import CASES, NAMES
 
-from sklearn_eiv._estimators.state import FORMAT_VERSION
+from sklearn_eiv._base.migration import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "saved"
 ROWS = pd.DataFrame([[1.0, 30, 0], [2.5, 60, 1]], columns=NAMES)

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import runpy
 import sys
 from importlib.util import resolve_name
@@ -51,7 +52,9 @@ def api_lines():
         X, y, errors = case.data()
         model = case.fit(pd.DataFrame(X, columns=NAMES), y, **errors)
         fitted = sorted(name for name in vars(model) if name.endswith("_") and name[0] != "_")
-        lines.add(f"{type(model).__name__} in {type(model).__module__}: {' '.join(fitted)}")
+        folder = type(model).__module__.removesuffix(".estimator")
+        assert getattr(sys.modules[folder], type(model).__name__) is type(model)
+        lines.add(f"{type(model).__name__} in {folder}: {' '.join(fitted)}")
     return sorted(lines)
 
 
@@ -76,11 +79,20 @@ def test_docstrings_match_signatures(name):
 
 
 FLOORS = {
-    **dict.fromkeys(["_core", "noise", "exceptions"], 1),
-    **dict.fromkeys(["_input", "_solvers", "results"], 2),
-    "_estimators": 3,
-    **dict.fromkeys(["metrics", "inference", "inspection", "simulation", "datasets"], 4),
+    **dict.fromkeys(["_core", "exceptions"], 1),
+    **dict.fromkeys(["_input", "results", "noise"], 2),
+    "_base": 3,
+    "_estimators": 4,
+    **dict.fromkeys(["metrics", "inference", "inspection", "simulation", "datasets"], 5),
 }
+# These work with scikit-learn's estimators throughout.
+WRAPPERS = {"simex"}
+MODULES = sorted(set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"})
+ESTIMATORS = [value for value in vars(eiv).values() if isinstance(value, type)]
+
+
+def place_of(path):
+    return path.relative_to(SOURCE).with_suffix("").parts
 
 
 def imports(path):
@@ -94,21 +106,54 @@ def imports(path):
 
 
 def test_floors_import_only_from_below():
-    for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}:
-        place = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+    for path in MODULES:
+        place = place_of(path)[0]
         for name in imports(path):
             top, *parts = name.split(".")
             if top == "sklearn_eiv":
-                assert (
-                    parts[0] == place or FLOORS[parts[0]] < FLOORS[place] or FLOORS[parts[0]] == 1
-                ), (path, name)
-            if top == "sklearn":
-                assert place != "_solvers" and not any(part.startswith("_") for part in parts), (
-                    path,
-                    name,
-                )
+                below = parts[0] == "exceptions" or FLOORS[parts[0]] < FLOORS[place]
+                assert parts[0] == place or below, (path, name)
+            assert top != "sklearn" or not any(part.startswith("_") for part in parts), (path, name)
             assert top not in ("dask", "distributed") or path == SOURCE / "_core" / "lazy.py"
-            assert not name.startswith("scipy.odr")
+            assert not name.startswith(("scipy.odr", "odrpack", "rdatasets"))
+
+
+def test_each_method_is_one_folder_with_its_own_tests():
+    folders = {path.parent for path in SOURCE.glob("_estimators/*/estimator.py")}
+    assert {Path(inspect.getfile(kind)) for kind in ESTIMATORS} == {
+        folder / "estimator.py" for folder in folders
+    }
+    for folder in folders:
+        assert list((ROOT / "tests" / "estimators" / folder.name).glob("test_*.py")), folder
+    for path in SOURCE.glob("_estimators/*/*.py"):
+        method, is_mathematics = path.parent.name, path.stem not in ("estimator", "record")
+        for name in imports(path):
+            if name.startswith("sklearn_eiv._estimators.") and name.split(".")[2] != method:
+                assert method in WRAPPERS and name.split(".")[3] in eiv.__all__, (path, name)
+            if is_mathematics and method not in WRAPPERS:
+                assert not name.startswith(("sklearn.", "sklearn_eiv._base")), (path, name)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_few_classes_stand_above_an_estimator_and_its_record_is_frozen(kind):
+    assert sum(base.__module__.startswith("sklearn_eiv") for base in kind.__mro__[1:]) <= 3
+    assert kind._record_type.__dataclass_params__.frozen
+
+
+def test_tools_reach_into_no_estimator():
+    for path in (path for path in MODULES if FLOORS[place_of(path)[0]] == 5):
+        tree = ast.parse(path.read_text())
+        names = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+                names.add(getattr(node.args[1], "value", ""))
+        private = {name for name in names if re.match("_[a-z]", name)}
+        assert private <= {"_draw", "_shown", "_score"}, path
+
+
+def test_any_is_rare():
+    lines = [line for path in MODULES for line in path.read_text().splitlines()]
+    assert sum(bool(re.search(r"\bAny\b", line)) for line in lines) <= 0.01 * len(lines)
 
 
 def test_the_demo_runs_and_saves_its_plot(tmp_path, monkeypatch, capsys):

@@ -6,10 +6,10 @@ stays flat whatever the input's type, and lazy data needs no second code path.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -50,6 +50,14 @@ class Block:
         return Block(self.X[rows], self.y[rows], weight, errors, self.start)
 
 
+class Source(Protocol):
+    """Anything that gives an array when its rows are indexed."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __getitem__(self, rows: slice | Array, /) -> Array: ...
+
+
 class Rows(ABC):
     """A data set that can be passed over."""
 
@@ -64,12 +72,12 @@ class Rows(ABC):
 
 @dataclass(frozen=True)
 class Partition(Rows):
-    """Rows in memory. Each field is anything that gives an array when its rows are indexed."""
+    """Rows in memory. They are converted a block at a time."""
 
-    X: Any
-    y: Any
-    weight: Any = None
-    errors: dict[str, Any] = field(default_factory=dict)
+    X: Source
+    y: Source
+    weight: Source | None = None
+    errors: Mapping[str, Source] = field(default_factory=dict)
     expand: Callable[[Array], Array] | None = None  # columns -> the model's terms
 
     def __len__(self) -> int:
@@ -116,21 +124,23 @@ def add(first: Any, second: Any) -> Any:
     return first + second
 
 
-def _sum_blocks(partition: Partition, function: Callable[[Block], Any], width: int) -> Any:
+def _sum_blocks(partition: Partition, function: Callable[[Block], T], width: int) -> Any:
     return reduce(add, map(function, partition.blocks(width)), None)
 
 
 def factor_of_rows(rows: Rows, function: Callable[[Block], Array]) -> Array:
     """The triangular factor of the matrices that ``function`` makes of the blocks, stacked."""
-    return rows.reduce(partial(_factor_blocks, function=function), _stack)
+    factor = rows.reduce(partial(_factor_blocks, function=function), _stack)
+    assert factor is not None
+    return factor
 
 
-def _stack(first: Any, second: Any) -> Any:
+def _stack(first: Array | None, second: Array | None) -> Array | None:
     parts = [part for part in (first, second) if part is not None]
     return triangular_factor(np.vstack(parts)) if parts else None
 
 
-def _factor_blocks(partition: Partition, function: Callable[[Block], Array]) -> Any:
+def _factor_blocks(partition: Partition, function: Callable[[Block], Array]) -> Array | None:
     return reduce(_stack, map(function, partition.blocks()), None)
 
 

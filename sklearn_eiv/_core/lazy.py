@@ -17,16 +17,16 @@ T = TypeVar("T")
 _FAN_IN = 8
 
 
-def is_lazy(value: Any) -> bool:
+def is_lazy(value: object) -> bool:
     """Tell whether a value is a Dask array, DataFrame or Series."""
     return "dask" in sys.modules and hasattr(value, "__dask_graph__")
 
 
-def _is_frame(value: Any) -> bool:
+def _is_frame(value: object) -> bool:
     return hasattr(value, "divisions")
 
 
-def _is_known(size: Any) -> bool:
+def _is_known(size: float) -> bool:
     return not np.isnan(size)
 
 

@@ -1,17 +1,18 @@
 """Tasks run through joblib, in order, with an optional progress bar."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 def run_tasks(
-    function: Callable[[Any], T],
-    tasks: Sequence[Any],
+    function: Callable[[U], T],
+    tasks: Sequence[U],
     n_jobs: int | None,
     progress: str | None = None,
 ) -> list[T]:

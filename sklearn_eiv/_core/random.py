@@ -1,11 +1,13 @@
 """Random numbers that do not depend on how work is shared out."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
-def make_generator(random_state: Any) -> np.random.Generator:
+
+def make_generator(random_state: Seed) -> np.random.Generator:
     """Turn a seed, a Generator, a RandomState or None into a Generator."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
@@ -18,6 +20,6 @@ def make_generator(random_state: Any) -> np.random.Generator:
         ) from None
 
 
-def spawn_seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
+def spawn_seeds(random_state: Seed, count: int) -> list[np.random.SeedSequence]:
     """Give each of ``count`` tasks a stream of its own."""
     return np.random.SeedSequence(make_generator(random_state).integers(2**63, size=2)).spawn(count)

@@ -1,8 +1,10 @@
 """Finding columns by name or position."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,13 @@ class Columns:
         """The names, or scikit-learn's stand-ins for them."""
         return self.names or [f"{self.owner.lower()}{j}" for j in range(self.count)]
 
-    def position(self, key: Any, name: str) -> int:
+    def attributes(self) -> dict[str, object]:
+        """scikit-learn's record of the columns seen in ``fit``."""
+        if self.names is None:
+            return {"n_features_in_": self.count}
+        return {"n_features_in_": self.count, "feature_names_in_": np.array(self.names, object)}
+
+    def position(self, key: object, name: str) -> int:
         """Resolve a name or a position that the argument ``name`` mentions."""
         if isinstance(key, str):
             if self.names is None:
@@ -45,7 +53,7 @@ class Columns:
             )
         return int(key) % self.count
 
-    def positions(self, keys: Any, name: str) -> list[int]:
+    def positions(self, keys: Iterable[object], name: str) -> list[int]:
         """Resolve several keys, none of which may repeat a column."""
         found = [self.position(key, name) for key in keys]
         if len(set(found)) < len(found):

@@ -1,20 +1,24 @@
 """Errors that are the same in every row: variances, covariances and reliabilities."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.linalg import Array, is_diagonal
 from .columns import Columns
 from .tables import check_finite, column_names, read_table
+
+# A number, one for each column, a covariance, or some of them by name or position.
+ErrorSize: TypeAlias = ArrayLike | Mapping[Any, float] | None
 
 
 def _is_keyed(value: Any) -> bool:
     return isinstance(value, Mapping) or (hasattr(value, "iloc") and value.ndim == 1)
 
 
-def read_numbers(value: Any, name: str) -> Array:
+def read_numbers(value: object, name: str) -> Array:
     """Read a small array as a float64 copy."""
     values = read_table(value, name).values
     return np.array(values[:] if values.ndim else values, dtype=np.float64)
@@ -44,7 +48,7 @@ def read_per_column(value: Any, name: str, columns: Columns, missing: float = 0.
     return result
 
 
-def read_covariance(value: Any, name: str, columns: Columns) -> Array:
+def read_covariance(value: object, name: str, columns: Columns) -> Array:
     """Read variances in any form of `read_per_column`, or a covariance matrix. None is zero."""
     if value is None:
         return np.zeros((columns.count, columns.count))
@@ -122,7 +126,7 @@ def read_cross_covariance(value: Any, columns: Columns, noisy: Array, n_targets:
     return matrix
 
 
-def read_reliability(value: Any, columns: Columns) -> Array:
+def read_reliability(value: object, columns: Columns) -> Array:
     """Read ``reliability``; columns left out have 1."""
     reliability = read_per_column(value, "reliability", columns, missing=1.0)
     outside = np.flatnonzero((reliability <= 0) | (reliability > 1))

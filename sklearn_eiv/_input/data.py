@@ -19,6 +19,7 @@ from .._core.row_errors import error_total
 from .columns import Columns
 from .per_row import (
     ALL_ZERO,
+    ROW_ERRORS,
     Ranges,
     check_block,
     check_joint_correlations,
@@ -37,6 +38,7 @@ class Data:
     columns: Columns
     targets: Columns
     y_is_2d: bool
+    errors: list[str]  # the names of the per-row errors
 
     def with_terms(self, expand: Callable[[Array], Array] | None) -> "Data":
         """The same data, with each block of X turned into the model's terms."""
@@ -59,7 +61,7 @@ class Scan:
     ranges: Ranges = field(default_factory=dict)  # of the weights and the error bars
 
 
-def read_x(X: Any) -> Table:
+def read_x(X: object) -> Table:
     """Read a matrix of predictors."""
     table = read_table(X, "X")
     if len(table.shape) != 2:
@@ -74,13 +76,13 @@ def read_x(X: Any) -> Table:
     return table
 
 
-def refuse_lazy(X: Any) -> None:
+def refuse_lazy(X: object) -> None:
     """Loading a lazy collection could exhaust memory, so that is left to the user."""
     if is_lazy(X):
         raise TypeError("X is a Dask collection, and this call needs all rows. Call X.compute().")
 
 
-def check_column_names(X: Any) -> None:
+def check_column_names(X: object) -> None:
     """Refuse in ``fit`` the names that scikit-learn would refuse when predicting."""
     names = column_names(X)
     if is_frame(X) and (names is None or len(set(names)) < len(names)):
@@ -88,10 +90,10 @@ def check_column_names(X: Any) -> None:
 
 
 def read_data(
-    X: Any,
-    y: Any,
-    sample_weight: Any = None,
-    errors: Mapping[str, Any] | None = None,
+    X: object,
+    y: object,
+    sample_weight: object = None,
+    errors: Mapping[str, object] | None = None,
     *,
     multi_output: bool = False,
     allow_lazy: bool = False,
@@ -124,10 +126,13 @@ def read_data(
             stacklevel=3,
         )
     columns = Columns(x_table.shape[1], x_table.names)
-    return Data(rows, columns, Columns(n_targets, y_table.names, "y"), y_is_2d and multi_output)
+    targets = Columns(n_targets, y_table.names, "y")
+    return Data(
+        rows, columns, targets, y_is_2d and multi_output, sorted(inputs.keys() & ROW_ERRORS)
+    )
 
 
-def _read_partition(expand: Callable[[Array], Array] | None = None, **inputs: Any) -> Partition:
+def _read_partition(expand: Callable[[Array], Array] | None = None, **inputs: object) -> Partition:
     rows = _assemble(read_x(inputs["X"]), read_table(inputs["y"], "y"), inputs)
     return replace(rows, expand=expand)
 

@@ -2,12 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
 
 from .._core.linalg import Array
-from .tables import check_finite, column_label, column_names, frame_column, is_frame, read_table
+from .tables import (
+    Table,
+    check_finite,
+    column_label,
+    column_names,
+    frame_column,
+    is_frame,
+    read_table,
+    row_index,
+)
 
 
 def count_rows(value: Any) -> int:
@@ -82,3 +94,23 @@ def with_columns(X: Any, positions: Sequence[int], values: Array) -> Any:
     for j, column in zip(positions, values, strict=True):
         result.isetitem(j, column)
     return result
+
+
+def read_target(y: Any, classes: bool) -> Table:
+    """One target, as finite numbers or as class labels."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    if not classes:
+        table = read_table(y, "y")
+        values = column_or_1d(np.asarray(table.values[:], dtype=np.float64), warn=True)
+        check_finite(values, "y")
+        return Table(values, None, table.index)
+    values = column_or_1d(np.asarray(y), warn=True)
+    if np.ma.is_masked(y) or (hasattr(y, "isna") and y.isna().to_numpy().any()):
+        raise ValueError("Input y contains NaN (a missing or masked value). Drop those rows.")
+    if values.dtype == object and all(isinstance(label, Real) for label in values):
+        values = np.array(values.tolist())
+    if values.dtype.kind == "f":
+        check_finite(values, "y")
+    check_classification_targets(values)
+    return Table(values, None, row_index(y))

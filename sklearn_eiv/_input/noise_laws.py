@@ -13,7 +13,7 @@ from .constant_errors import read_covariance
 _FORMS = "one law with a moment(k) method, or a list of (columns, law) pairs"
 
 
-def read_noise_share(noise_variance: Any, columns: Columns) -> Array:
+def read_noise_share(noise_variance: object, columns: Columns) -> Array:
     """Return ``1 - 1/M``, where M is the factors' second moment."""
     covariance = read_covariance(noise_variance, "noise_variance", columns)
     if covariance.min() <= -1:

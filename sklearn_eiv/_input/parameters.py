@@ -1,7 +1,7 @@
 """Checks of scalar options."""
 
+from math import comb
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -9,21 +9,21 @@ MAX_DEGREE = 10
 MAX_TERMS = 5000
 
 
-def check_choice(value: Any, name: str, choices: tuple[str | None, ...]) -> None:
+def check_choice(value: object, name: str, choices: tuple[str | None, ...]) -> None:
     """Require one of a few strings, or None if that is listed."""
     if not (value is None or isinstance(value, str)) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
 
 
-def check_flag(value: Any, name: str) -> bool:
+def check_flag(value: object, name: str) -> bool:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
 
-def check_integer(value: Any, name: str, low: int, high: float = np.inf) -> int:
+def check_integer(value: object, name: str, low: int, high: float = np.inf) -> int:
     """Require an integer from ``low`` to ``high``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         limits = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
@@ -31,7 +31,19 @@ def check_integer(value: Any, name: str, low: int, high: float = np.inf) -> int:
     return int(value)
 
 
-def check_between(value: Any, name: str, low: float, high: float = np.inf) -> float:
+def check_degree(value: object, n_columns: int) -> tuple[int, int]:
+    """Require a degree within the limits. Also return the number of terms that it makes."""
+    degree = check_integer(value, "degree", 1, MAX_DEGREE)
+    n_terms = comb(n_columns + degree, degree) - 1
+    if degree > 1 and n_terms > MAX_TERMS:
+        raise ValueError(
+            f"degree={degree} makes {n_terms} terms of {n_columns} columns, and the limit is "
+            f"{MAX_TERMS}. Lower the degree, or drop columns."
+        )
+    return degree, n_terms
+
+
+def check_between(value: object, name: str, low: float, high: float = np.inf) -> float:
     """Require a number strictly between ``low`` and ``high``."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         limits = f"above {low}" if high == np.inf else f"strictly between {low} and {high}"
@@ -39,12 +51,18 @@ def check_between(value: Any, name: str, low: float, high: float = np.inf) -> fl
     return float(value)
 
 
-def check_level(confidence_level: Any) -> float:
+def check_level(confidence_level: object) -> float:
     """Require a confidence level."""
     return check_between(confidence_level, "confidence_level", 0, 1)
 
 
-def check_one_description(**given: Any) -> None:
+def read_predict_from(value: object) -> bool:
+    """Tell whether rows to predict are taken as observed, not as true."""
+    check_choice(value, "predict_from", ("true", "observed"))
+    return value == "observed"
+
+
+def check_one_description(**given: object) -> None:
     """Refuse two descriptions of the same error."""
     names = [name for name, value in given.items() if value is not None]
     if len(names) > 1:

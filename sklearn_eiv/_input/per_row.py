@@ -19,12 +19,12 @@ ROW_ERRORS = ("x_error_std", "y_error_std", "xy_error_corr", "error_cov")
 ALL_ZERO = "Every sample_weight is zero. At least one weight must be above zero."
 
 
-def given(**arguments: Any) -> dict[str, Any]:
+def given(**arguments: object) -> dict[str, object]:
     """The arguments that are not None."""
     return {name: value for name, value in arguments.items() if value is not None}
 
 
-def row_error_arguments(*values: Any) -> dict[str, Any]:
+def row_error_arguments(*values: object) -> dict[str, object]:
     """The per-row errors that were given, from arguments in the order of `ROW_ERRORS`."""
     return given(**dict(zip(ROW_ERRORS, values, strict=True)))
 
@@ -50,7 +50,7 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
     if name in ("x_error_std", "xy_error_corr") and set(table.names or []) & set(
         columns.names or []
     ):
-        found = columns.positions(table.names, name)
+        found = columns.positions(table.names or [], name)
         order = [found.index(j) if j in found else None for j in range(p)]
         return Table(table.select(order), columns.names, table.index)
     if width > 1 and is_frame(value):
@@ -61,7 +61,7 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
     return table
 
 
-def _order_by_label(labels: list[Any], columns: Columns, name: str) -> list[int] | None:
+def _order_by_label(labels: list[int], columns: Columns, name: str) -> list[int] | None:
     """Match a frame that shares no name with X: by integer labels, or else by position."""
     own = columns.integer_labels
     if own is not None and len(labels) == len(set(own)) and set(labels) == set(own):
@@ -97,7 +97,7 @@ def _wrong_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> 
     return ValueError(f"{name} has shape {shape}, and shape {wanted} is wanted.{hint}")
 
 
-def read_new_error_std(value: Any, n_rows: int, columns: Columns) -> Table:
+def read_new_error_std(value: object, n_rows: int, columns: Columns) -> Table:
     """Read the ``x_error_std`` of rows to predict: a number, ``(p,)`` or ``(n, p)``."""
     if is_per_row(value, columns):
         return read_per_row(value, "x_error_std", n_rows, columns)
@@ -172,10 +172,10 @@ def check_joint_correlations(block: Block, constant: Array) -> None:
 
 
 def read_constant_part(
-    columns: Columns, errors: Mapping[str, Any], x_error_variance: Any, y_error_variance: Any = None
+    columns: Columns, errors: list[str], x_error_variance: object, y_error_variance: object = None
 ) -> Array:
     """Return the constant error covariance of ``(x..., y)`` that goes with per-row errors."""
-    x_std, y_std, corr, cov = map(errors.get, ROW_ERRORS)
+    x_std, y_std, corr, cov = (name in errors or None for name in ROW_ERRORS)
     check_one_description(x_error_variance=x_error_variance, x_error_std=x_std, error_cov=cov)
     check_one_description(y_error_variance=y_error_variance, y_error_std=y_std, error_cov=cov)
     check_one_description(xy_error_corr=corr, error_cov=cov)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._core.blocks import block_slices
+from .._core.blocks import Source, block_slices
 from .._core.linalg import Array
 
 
@@ -53,11 +53,11 @@ class Table:
         return ColumnStack([zeros if j is None else columns[j] for j in positions], n_rows)
 
 
-def _is_polars(value: Any) -> bool:
+def _is_polars(value: object) -> bool:
     return type(value).__module__.startswith("polars")
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     """Tell whether a value is a pandas or polars DataFrame."""
     return hasattr(value, "columns") and (hasattr(value, "iloc") or _is_polars(value))
 
@@ -161,7 +161,7 @@ def column_label(names: Sequence[str] | None, position: int) -> str:
     return f"column {position}" if names is None else f"column {names[position]!r}"
 
 
-def check_finite(values: Any, name: str, names: Sequence[str] | None = None) -> None:
+def check_finite(values: Source, name: str, names: Sequence[str] | None = None) -> None:
     """Raise an error that names the column of the first NaN or infinity."""
     for rows in block_slices(values.shape[0], int(np.prod(values.shape[1:]))):
         block = values[rows]

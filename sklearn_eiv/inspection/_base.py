@@ -1,9 +1,16 @@
 """What the displays share."""
 
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Self, TypeAlias
 
-from .._estimators.refit import final_step
 from .._input.columns import Columns
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = object  # matplotlib is optional
+
+Terms: TypeAlias = Iterable[str | int] | str | int | None
 
 NAIVE = "C1"
 CORRECTED = "C0"
@@ -12,10 +19,10 @@ CORRECTED = "C0"
 class Display:
     """Numbers, and a way to draw them. Subclasses supply `_draw`."""
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         raise NotImplementedError
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw, and set ``ax_`` and ``figure_``.
 
         Parameters
@@ -45,20 +52,11 @@ class Display:
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
-    def _shown(self, plot: bool, ax: Any) -> Self:
+    def _shown(self, plot: bool, ax: Axes | None) -> Self:
         return self.plot(ax) if plot else self
 
 
-def fitted_model(estimator: Any, kind: type, wanted: str) -> Any:
-    """The last step of a fitted estimator, which must be of a kind."""
-    model: Any = final_step(estimator)
-    if not issubclass(type(model), kind):
-        raise TypeError(f"This display needs {wanted}; got {type(model).__name__}.")
-    model._check_fitted()
-    return model
-
-
-def choose_terms(names: list[str], terms: Any) -> list[int]:
+def choose_terms(names: list[str], terms: Terms) -> list[int]:
     """Positions among a model's parameters. None is all but the intercepts.
 
     Integers count the coefficients, as in ``coef_``; an intercept is chosen by name.

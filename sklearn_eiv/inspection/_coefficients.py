@@ -1,18 +1,20 @@
 """Displays of coefficients and their uncertainty."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
+from sklearn.base import BaseEstimator
 
+from .._base.coefficients import critical_value
+from .._base.interface import parameters_of, require
+from .._base.record import Record
 from .._core.linalg import Array, psd_root
-from .._estimators.coefficients import CoefficientEstimator, critical_value
-from .._estimators.refit import parameters_of
 from .._input.parameters import check_level
-from ._base import CORRECTED, NAIVE, Display, choose_terms, fitted_model
+from ._base import CORRECTED, NAIVE, Axes, Display, Terms, choose_terms
 
-_WANTED = "an estimator of sklearn_eiv"
+_WANTED = "This display needs an estimator of sklearn_eiv"
 
 
 @dataclass(eq=False, repr=False)
@@ -38,11 +40,11 @@ class CoefficientDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
-        terms: Any = None,
+        terms: Terms = None,
         confidence_level: float = 0.95,
-        ax: Any = None,
+        ax: Axes | None = None,
         plot: bool = True,
     ) -> Self:
         """Show a fitted estimator's coefficients.
@@ -65,18 +67,18 @@ class CoefficientDisplay(Display):
         CoefficientDisplay
             The display.
         """
-        model = fitted_model(estimator, CoefficientEstimator, _WANTED)
-        table, names = model.summary(confidence_level), parameters_of(model)[0]
-        half = np.full(len(names), np.nan)
-        if hasattr(model, "_naive_stderr"):
-            critical = critical_value(getattr(model, "_naive_dof", model._dof), confidence_level)
-            half = np.where(table.identified, critical * model._naive_stderr.ravel(), np.nan)
+        record = require(estimator, Record, _WANTED)
+        table, own = record.summary("", confidence_level), record.table()
+        names, half = parameters_of(estimator).names, np.full(own.params.size, np.nan)
+        if own.naive_stderr is not None:
+            critical = critical_value(own.naive_dof, confidence_level)
+            half = np.where(table.identified, critical * own.naive_stderr.ravel(), np.nan)
         naive_limits = table.naive[:, None] + half[:, None] * [-1, 1]
         limits, shown = np.column_stack([table.lower, table.upper]), choose_terms(names, terms)
         numbers = (values[shown] for values in (table.naive, table.coef, naive_limits, limits))
         return cls([names[j] for j in shown], *numbers)._shown(plot, ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         rows = np.arange(len(self.names))
         series = [
             (rows - 0.12, self.naive, self.naive_interval, NAIVE, "s", "naive"),
@@ -120,11 +122,11 @@ class ConfidenceRegionDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
-        terms: Any = None,
+        terms: Terms = None,
         confidence_level: float = 0.95,
-        ax: Any = None,
+        ax: Axes | None = None,
         plot: bool = True,
     ) -> Self:
         """Show the region of two of a fitted estimator's parameters.
@@ -148,29 +150,30 @@ class ConfidenceRegionDisplay(Display):
         ConfidenceRegionDisplay
             The display.
         """
-        model = fitted_model(estimator, CoefficientEstimator, _WANTED)
-        level, (names, values) = check_level(confidence_level), parameters_of(model)
+        record = require(estimator, Record, _WANTED)
+        level, found = check_level(confidence_level), parameters_of(estimator)
+        names, values = found.names, found.values
         shown = choose_terms(names, terms)
         if terms is None:
             shown = shown[:2] if len(shown) > 1 else list(range(len(names)))
         if len(set(shown)) != 2 or len(shown) != 2:
             raise ValueError(f"terms must pick two of the parameters {names}.")
-        covariance = model.covariance_[np.ix_(shown, shown)]
+        covariance = record.covariance().matrix[np.ix_(shown, shown)]
         if np.isnan(covariance).any():
             raise ValueError("These parameters have no standard errors, so there is no region.")
-        dof = model._dof
+        dof = record.covariance().joint_dof(shown)
         cutoff = special.chdtri(2, 1 - level) if np.isinf(dof) else 2 * special.fdtri(2, dof, level)
         angle, root = np.linspace(0, 2 * np.pi, 200), psd_root(cutoff * covariance)
         boundary = (
             values[shown]
             + np.column_stack([np.cos(angle), np.sin(angle)])[:, : root.shape[1]] @ root.T
         )
-        naive = model._params("naive_").ravel()[shown]
+        naive = record.table().naive.ravel()[shown]
         return cls([names[j] for j in shown], naive, values[shown], boundary, level)._shown(
             plot, ax
         )
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         label = f"{100 * self.confidence_level:.4g}% region"
         ax.fill(*self.boundary.T, color=CORRECTED, alpha=0.25, label=label)
         ax.plot(*self.corrected, "o", color=CORRECTED, label="corrected")

@@ -1,16 +1,17 @@
 """Displays of how two particular methods reach their answers."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
+from .._base.interface import parameters_of, require
 from .._core.linalg import Array
-from .._estimators.characteristic import CharacteristicFunctionSlope
-from .._estimators.refit import parameters_of
-from .._estimators.simex_base import BaseSimex
-from .._solvers.extrapolation import extrapolate
-from ._base import CORRECTED, NAIVE, Display, choose_terms, fitted_model
+from .._estimators.characteristic.record import SlopeRecord
+from .._estimators.simex.extrapolation import extrapolate
+from .._estimators.simex.record import SimexRecord
+from ._base import CORRECTED, NAIVE, Axes, Display, Terms, choose_terms
 
 
 @dataclass(eq=False, repr=False)
@@ -37,7 +38,12 @@ class ContrastDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, confidence_level: float = 0.95, ax: Any = None, plot: bool = True
+        cls,
+        estimator: BaseEstimator,
+        *,
+        confidence_level: float = 0.95,
+        ax: Axes | None = None,
+        plot: bool = True,
     ) -> Self:
         """Show a fitted slope's contrast.
 
@@ -57,19 +63,19 @@ class ContrastDisplay(Display):
         ContrastDisplay
             The display.
         """
-        model = fitted_model(
-            estimator, CharacteristicFunctionSlope, "a CharacteristicFunctionSlope"
-        )
-        if not len(model.contrast_):
+        record = require(estimator, SlopeRecord, "This display needs a CharacteristicFunctionSlope")
+        if not len(record.contrast_):
             raise ValueError(
-                " ".join(["This fit made no search, so it has no contrast.", *model.warnings_])
+                " ".join(
+                    ["This fit made no search, so it has no contrast.", *map(str, record.notes)]
+                )
             )
-        table, j = model.summary(confidence_level), model._feature + 1
+        table, j = record.summary("", confidence_level), record.feature + 1
         interval = np.array([table.lower[j], table.upper[j]])
-        curve = model.contrast_slopes_, model.contrast_
+        curve = record.contrast_slopes_, record.contrast_
         return cls(*curve, float(table.naive[j]), float(table.coef[j]), interval)._shown(plot, ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         ax.plot(self.slopes, self.contrast, color="black")
         ax.axvline(self.naive, linestyle="--", color=NAIVE, label="naive")
         ax.axvline(self.corrected, color=CORRECTED, label="estimate")
@@ -106,7 +112,12 @@ class SimexDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, terms: Any = None, ax: Any = None, plot: bool = True
+        cls,
+        estimator: BaseEstimator,
+        *,
+        terms: Terms = None,
+        ax: Axes | None = None,
+        plot: bool = True,
     ) -> Self:
         """Show a SIMEX fit whose base has coefficients.
 
@@ -126,18 +137,23 @@ class SimexDisplay(Display):
         SimexDisplay
             The display.
         """
-        model = fitted_model(estimator, BaseSimex, "a SimexRegressor or SimexClassifier")
-        names, levels = parameters_of(model)[0], model.levels_
+        record = require(
+            estimator, SimexRecord, "This display needs a SimexRegressor or SimexClassifier"
+        )
+        names, levels = parameters_of(estimator).names, record.levels_
         shown = choose_terms(names, terms)
-        path = model._path[:, :, int(not model._has_intercept) :].reshape(len(levels), -1)[:, shown]
+        assert record.path is not None
+        path = record.path[:, :, int(not record.table().has_intercept) :].reshape(len(levels), -1)[
+            :, shown
+        ]
         curve, grid = (
-            extrapolate(levels, path, model._extrapolant),
+            extrapolate(levels, path, record.extrapolant),
             np.linspace(-1, levels[-1], 100),
         )
         curves = np.array([curve.at(level) for level in grid])
         return cls([names[j] for j in shown], levels, path, grid, curves)._shown(plot, ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         ax.axvspan(-1, 0, color="0.94")
         handles = []
         for j in range(len(self.names)):

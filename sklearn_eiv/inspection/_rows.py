@@ -1,28 +1,28 @@
 """Displays of a fit among its rows."""
 
-from copy import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
+from .._base.interface import compared_rows
+from .._base.relation import NewRows, Relation
 from .._core.blocks import Block, Partition
 from .._core.linalg import Array
-from .._estimators.refit import to_final_step
-from .._estimators.regressor import FormulaRegressor
+from .._core.residuals import latent_values, standardized
 from .._input.columns import Columns
 from .._input.parameters import check_integer
 from .._input.per_row import ROW_ERRORS, given
-from .._solvers.residuals import latent_values, standardized
-from ._base import CORRECTED, NAIVE, Display, fitted_model
+from ._base import CORRECTED, NAIVE, Axes, Display
 
 
 @dataclass(frozen=True)
 class _Sample:
     """Checked rows, few enough to draw, and the column and target to show."""
 
-    model: Any
+    relation: Relation
     block: Block
     feature: int
     target: int
@@ -31,29 +31,25 @@ class _Sample:
 
 
 def _sample(
-    estimator: Any,
-    X: Any,
-    y: Any,
-    feature: Any,
-    target: Any,
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike,
+    feature: int | str | None,
+    target: int | str,
     max_points: int,
-    errors: dict[str, Any],
+    errors: dict[str, ArrayLike | None],
 ) -> _Sample:
-    model = fitted_model(estimator, FormulaRegressor, "a regressor of sklearn_eiv other than SIMEX")
     if unknown := set(errors) - set(ROW_ERRORS):
         raise TypeError(f"Unknown argument {unknown.pop()!r}. The per-row errors are {ROW_ERRORS}.")
-    rows = model._read_rows(to_final_step(estimator, X), y, None, given(**errors))
+    relation, rows = compared_rows(estimator, X, y, None, given(**errors), "This display")
     size = min(check_integer(max_points, "max_points", 1), len(rows))
     block = rows.take(np.sort(np.random.default_rng(0).choice(len(rows), size, replace=False)))
-    columns, names = model._fitted_columns(), model._target_names
-    if feature is None:
-        noisy = getattr(model, "_error_mean", np.zeros((1, 1))).diagonal()[: columns.count] > 0
-        feature = getattr(model, "_feature", int(noisy.argmax()))
-    feature = columns.position(feature, "feature")
+    columns, names = relation.columns, relation.coefficients.targets
+    feature = columns.position(relation.feature if feature is None else feature, "feature")
     target = Columns(block.y.shape[1], names, "y").position(target, "target")
     name = getattr(y, "name", None)
     y_label = names[target] if names else name if isinstance(name, str) and name else "y"
-    return _Sample(model, block, feature, target, columns.labels[feature], y_label)
+    return _Sample(relation, block, feature, target, columns.labels[feature], y_label)
 
 
 @dataclass(eq=False, repr=False)
@@ -93,7 +89,7 @@ class FitDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: ArrayLike,
         y: ArrayLike,
         *,
@@ -101,9 +97,9 @@ class FitDisplay(Display):
         target: int | str = 0,
         confidence_level: float = 0.95,
         max_points: int = 1000,
-        ax: Any = None,
+        ax: Axes | None = None,
         plot: bool = True,
-        **errors: Any,
+        **errors: ArrayLike | None,
     ) -> Self:
         """Show a fitted regressor.
 
@@ -136,28 +132,26 @@ class FitDisplay(Display):
             The display.
         """
         sample = _sample(estimator, X, y, feature, target, max_points, errors)
-        model, block, j, t = copy(sample.model), sample.block, sample.feature, sample.target
-        model.predict_from, x = "true", block.X[:, j]
+        relation, block, j, t = sample.relation, sample.block, sample.feature, sample.target
+        x, others = block.X[:, j], relation.typical_row(block.X)
         grid = np.linspace(x.min(), x.max(), 200)
-        others = getattr(model, "latent_mean_", block.X.mean(axis=0))[: block.X.shape[1]]
         line, held = (np.tile(others, (len(values), 1)) for values in (grid, x))
         line[:, j], held[:, j] = grid, x
-        covariance = model._point_errors(block, j, t)
+        covariance = relation.point_errors(block, j, t)
         x_std, y_std = np.sqrt(covariance[:, 0, 0]), np.sqrt(covariance[:, 1, 1])
         corr = np.divide(covariance[:, 0, 1], x_std * y_std, out=0 * x, where=x_std * y_std > 0)
-        band = (
-            model._limits(confidence_level, False, line)[:, t]
-            if hasattr(model, "covariance_")
-            else None
-        )
-        adjusted = block.y[:, t] - model._mean(block.X)[:, t] + model._mean(held)[:, t]
+        band = None
+        if not isinstance(relation.coefficients.covariance, str):
+            band = relation.limits(NewRows(line), confidence_level)[:, t]
+        fitted, moved, curve = (relation.mean(NewRows(X))[:, t] for X in (block.X, held, line))
+        adjusted = block.y[:, t] - fitted + moved
         y_label = sample.y_label + ", other columns at their means" * (len(others) > 1)
-        curves = model._naive_mean(line)[:, t], model._mean(line)[:, t]
+        curves = relation.naive_mean(line)[:, t], curve
         return cls(
             x, adjusted, x_std, y_std, corr, grid, *curves, band, sample.x_label, y_label
         )._shown(plot, ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         from matplotlib.collections import PolyCollection
 
         faint = float(np.clip(8 / np.sqrt(len(self.x)), 0.2, 0.9))
@@ -213,16 +207,16 @@ class ResidualDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: ArrayLike,
         y: ArrayLike,
         *,
         feature: int | str | None = None,
         target: int | str = 0,
         max_points: int = 2000,
-        ax: Any = None,
+        ax: Axes | None = None,
         plot: bool = True,
-        **errors: Any,
+        **errors: ArrayLike | None,
     ) -> Self:
         """Show a fitted regressor's residuals.
 
@@ -254,13 +248,13 @@ class ResidualDisplay(Display):
         """
         sample = _sample(estimator, X, y, feature, target, max_points, errors)
         rows = Partition(sample.block.X, sample.block.y, None, sample.block.errors)
-        parts = list(sample.model._residuals(rows, sample.target, strict=True))
+        parts = list(sample.relation.residuals(rows, sample.target, strict=True))
         latent = np.concatenate([latent_values(part)[:, sample.feature] for part in parts])
         label = "estimated true " * any(part.pull[:, sample.feature].any() for part in parts)
         residuals = np.concatenate([standardized(part) for part in parts])
         return cls(latent, residuals, label + sample.x_label)._shown(plot, ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         ax.axhspan(-2, 2, color="0.93")
         ax.axhline(0, color="0.5", linewidth=0.8)
         ax.plot(

@@ -1,25 +1,29 @@
 """How the coefficients depend on the error that is assumed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
+from .._base.interface import parameters_of, record_type, require
+from .._base.notes import silenced
+from .._base.record import Record
+from .._base.refit import final_step, guarded, seeded_clone
 from .._core.linalg import Array
 from .._core.parallel import run_tasks
-from .._estimators.coefficients import CoefficientEstimator
-from .._estimators.refit import final_step, guarded, parameters_of, seeded_clone
-from .._estimators.state import silenced
 from .._input.columns import Columns
 from .._input.constant_errors import read_numbers, read_per_column
 from .._input.parameters import check_level
 from .._input.tables import column_names
 from ..exceptions import ErrorModelError
-from ._base import Display, choose_terms
+from ..results import Summary
+from ._base import Axes, Display, Terms, choose_terms
+
+_NEEDS = "sensitivity_curve needs an estimator of sklearn_eiv as the last step"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ class SensitivityCurve:
 
 
 def sensitivity_curve(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: ArrayLike,
     y: ArrayLike,
     *,
@@ -69,7 +73,7 @@ def sensitivity_curve(
     feature: int | str | None = None,
     confidence_level: float = 0.95,
     n_jobs: int | None = None,
-    **fit_params: Any,
+    **fit_params: object,
 ) -> SensitivityCurve:
     """Refit an estimator over a range of assumed errors.
 
@@ -112,18 +116,17 @@ def sensitivity_curve(
     values = read_numbers(param_range, "param_range")
     if values.ndim != 1 or not values.size:
         raise ValueError("param_range must be a list of numbers. To vary one column, use feature.")
-    if not isinstance(final_step(estimator), CoefficientEstimator):
-        raise TypeError("sensitivity_curve needs an estimator of sklearn_eiv as the last step.")
+    if record_type(estimator) is None:
+        raise TypeError(f"{_NEEDS}.")
     level = check_level(confidence_level)
     fit = partial(_fit, estimator, X, y, fit_params, param_name, feature, level)
     outcomes = run_tasks(fit, values.tolist(), n_jobs)
-    possible = np.array([not isinstance(outcome, ErrorModelError) for outcome in outcomes])
-    if not possible.any():
-        raise outcomes[0]
-    names = outcomes[possible.argmax()][0]
+    fits = [outcome for outcome in outcomes if isinstance(outcome, tuple)]
+    if not fits:
+        raise ErrorModelError(str(outcomes[0]))
+    names, possible = fits[0][0], np.array([isinstance(outcome, tuple) for outcome in outcomes])
     table = np.full((3, len(values), len(names)), np.nan)
-    for i in np.flatnonzero(possible):
-        table[:, i] = outcomes[i][1]
+    table[:, possible] = np.stack([[fit.coef, fit.lower, fit.upper] for _, fit in fits], axis=1)
     coef, lower, upper = table
     lost = np.logical_or.accumulate((lower > 0) | (upper < 0)) & (lower <= 0) & (upper >= 0)
     return SensitivityCurve(
@@ -134,36 +137,48 @@ def sensitivity_curve(
         lower,
         upper,
         possible,
-        [
-            outcome[2] if ok else [str(outcome)]
-            for outcome, ok in zip(outcomes, possible, strict=True)
-        ],
+        [o[1].warnings if isinstance(o, tuple) else [str(o)] for o in outcomes],
         np.nan if possible.all() else float(values[possible.argmin()]),
         np.where(lost.any(axis=0), values[lost.argmax(axis=0)], np.nan),
     )
 
 
 def _fit(
-    estimator: Any, X: Any, y: Any, params: dict, name: str, feature: Any, level: float, value: Any
-) -> Any:
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike,
+    params: dict[str, object],
+    name: str,
+    feature: int | str | None,
+    level: float,
+    value: float,
+) -> tuple[list[str], Summary] | ErrorModelError:
     # One seed for all values keeps a SIMEX curve smooth.
     copy = seeded_clone(estimator, 0)
     owner = copy if "__" in name else final_step(copy)
-    if feature is not None:
-        value = _with_one_changed(copy, X, y, name, owner.get_params().get(name), feature, value)
-    owner.set_params(**{name: value})
+    stated = owner.get_params().get(name)
+    error = (
+        value if feature is None else _with_one_changed(copy, X, y, name, stated, feature, value)
+    )
+    owner.set_params(**{name: error})
     try:
         with silenced():
-            model = final_step(copy.fit(guarded(copy, X), y, **params))
-    except ErrorModelError as error:
-        return error
-    table = model.summary(level)
-    return parameters_of(model)[0], [table.coef, table.lower, table.upper], model.warnings_
+            copy.fit(guarded(copy, X), y, **params)
+    except ErrorModelError as refusal:
+        return refusal
+    record = require(copy, Record, _NEEDS)
+    return parameters_of(copy).names, replace(record, advice=[]).summary("", level)
 
 
 def _with_one_changed(
-    estimator: Any, X: Any, y: Any, name: str, stated: Any, feature: Any, value: float
-) -> Any:
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike,
+    name: str,
+    stated: object,
+    feature: int | str,
+    value: float,
+) -> object:
     """The stated errors, in whatever form, with one column's replaced."""
     if stated is None or hasattr(final_step(estimator), "feature"):
         return {feature: value}
@@ -191,17 +206,17 @@ class SensitivityDisplay(Display):
     """
 
     curve: SensitivityCurve
-    terms: Any = None
+    terms: Terms = None
 
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: ArrayLike,
         y: ArrayLike,
         *,
-        terms: Any = None,
-        ax: Any = None,
+        terms: Terms = None,
+        ax: Axes | None = None,
         plot: bool = True,
         **options: Any,
     ) -> Self:
@@ -231,7 +246,7 @@ class SensitivityDisplay(Display):
         """
         return cls(sensitivity_curve(estimator, X, y, **options), terms)._shown(plot, ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Axes) -> None:
         curve, shown = self.curve, choose_terms(self.curve.names, self.terms)
         x, entries = curve.param_range, {}
         ax.axhline(0, color="0.6", linewidth=0.8)

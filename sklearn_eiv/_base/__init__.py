@@ -1,0 +1,1 @@
+"""What estimators share: the fitted record, saving, inference and prediction."""

@@ -1,0 +1,140 @@
+"""Coefficients and their covariance, as every method records them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._core.linalg import Array, quadratic_forms, unit_diagonal
+from .._input.parameters import check_level
+from ..results import TestResult, wald_result
+
+
+def critical_value(dof: Array | float, confidence_level: float) -> Array:
+    """The two-sided quantile of Student's t, which is normal where ``dof`` is infinite."""
+    tail = (1 + check_level(confidence_level)) / 2
+    return np.where(np.isinf(dof), special.ndtri(tail), special.stdtrit(dof, tail))
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Parameters are ordered target by target. What does not exist is NaN."""
+
+    matrix: Array  # of the user's parameters
+    inner: Array  # of the solver's own, which stay well conditioned far from the origin
+    jacobian: Array  # takes one target's inner parameters to the user's
+    dof: Array  # of Student's t, for each of the user's parameters; infinite for the normal law
+
+    @property
+    def stderr(self) -> Array:
+        return np.sqrt(self.matrix.diagonal())
+
+    def half_widths(self, confidence_level: float) -> Array:
+        return critical_value(self.dof, confidence_level) * self.stderr
+
+    def joint_dof(self, which: Array | list[int] | slice = slice(None)) -> float:
+        """The degrees of freedom of what combines these parameters: the fewest of theirs."""
+        return float(self.dof[which].min())
+
+
+def make_covariance(
+    inner: Array | str, jacobian: Array, null: Array, dof: Array | float
+) -> Covariance | str:
+    """Take an inner covariance to the user's parameters. A reason for having none passes on."""
+    if isinstance(inner, str):
+        return inner
+    r = len(inner) // jacobian.shape[1] if jacobian.size else 1
+    whole = jacobian if r == 1 else np.kron(np.eye(r), jacobian)
+    matrix = whole @ inner @ whole.T
+    matrix = (matrix + matrix.T) / 2
+    np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
+    if null.size:
+        unknown = np.tile(null.any(axis=1), r)
+        matrix[unknown] = matrix[:, unknown] = np.nan
+    each = np.full(len(matrix), dof, dtype=np.float64)
+    return Covariance(matrix, inner, jacobian, np.where(each > 0, each, np.nan))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Coefficients:
+    """A row of parameters for each target or class, the intercept first if there is one."""
+
+    terms: list[str]
+    params: Array  # (targets, k)
+    naive: Array  # (targets, k) the uncorrected fit
+    null: Array  # (k, any) changes of a target's parameters that the data cannot see
+    covariance: Covariance | str  # or why there is none
+    has_intercept: bool = True
+    targets: list[str] | None = None  # if results have an axis for them
+    is_2d: bool = False  # whether coef_ has that axis, as it does for two classes without it
+    naive_stderr: Array | None = None  # (targets, k) with X taken as exact
+    naive_dof: float = np.nan
+
+    @property
+    def names(self) -> list[str]:
+        """Of one target's parameters."""
+        return ["intercept"] * self.has_intercept + self.terms
+
+    @property
+    def coef(self) -> Array:
+        return self.params[:, int(self.has_intercept) :]
+
+    @property
+    def identified(self) -> Array:
+        """For each parameter, whether collinear columns leave it determined."""
+        return np.tile(~self.null.any(axis=1), len(self.params))
+
+    def shaped(self, params: Array, pattern: str = "{}_") -> dict[str, object]:
+        """Split ``(targets, k)`` values as scikit-learn splits ``coef_`` and ``intercept_``."""
+        coef = params[:, int(self.has_intercept) :]
+        intercept = params[:, 0] if self.has_intercept else np.zeros(len(params))
+        return {
+            pattern.format("coef"): coef.copy() if self.is_2d else coef[0].copy(),
+            pattern.format("intercept"): intercept.copy() if self.is_2d else float(intercept[0]),
+        }
+
+    def attributes(self) -> dict[str, object]:
+        """The estimator's fitted attributes that come from here."""
+        found = {**self.shaped(self.params), **self.shaped(self.naive, "naive_{}_")}
+        if not isinstance(self.covariance, str):
+            stderr = self.covariance.stderr.reshape(self.params.shape)
+            found.update(self.shaped(stderr, "{}_stderr_"), covariance_=self.covariance.matrix)
+        return {**found, "term_names_": np.array(self.terms, dtype=object)}
+
+    def evaluate(self, terms: Array, params: Array) -> Array:
+        """The linear predictor, ``(rows, targets)``."""
+        if not self.has_intercept:
+            return terms @ params.T
+        return terms @ params[:, 1:].T + params[:, 0]
+
+    def fitted_variance(self, centred: Array, jacobian: Array, inner: Array) -> Array:
+        """Its variance at terms less the design's centre, for an inner covariance."""
+        first, r, k = int(self.has_intercept), len(self.params), jacobian.shape[1]
+        rows, blocks = np.ones((len(centred), k)), inner.reshape(r, k, r, k)
+        rows[:, first:] = centred @ jacobian[first:, first:]
+        return np.column_stack([quadratic_forms(rows, blocks[t, :, t]) for t in range(r)])
+
+    def wald_test(self, covariance: Covariance, rows: Array, target: Array) -> TestResult:
+        """Test ``rows @ parameters = target``."""
+        params, inner = self.params, covariance.inner
+        by_target = rows.reshape(len(rows), *params.shape)
+        if (np.abs(by_target @ self.null) > 1e-7 * (np.abs(by_target) @ np.abs(self.null))).any():
+            raise ValueError("R involves coefficients that collinear columns leave unidentified.")
+        sizes = np.abs(rows).max(axis=0)
+        if np.linalg.matrix_rank(rows / np.where(sizes > 0, sizes, 1)) < len(rows):
+            raise ValueError("The rows of R are not linearly independent.")
+        mapped = (by_target @ covariance.jacobian).reshape(len(rows), -1)
+        dof = covariance.joint_dof(sizes > 0)
+        if np.isnan(inner).any():
+            return TestResult(np.nan, len(rows), np.nan, dof)
+        # Orthonormal restrictions keep a distant origin from making the test look singular.
+        _, scale = unit_diagonal(inner)
+        basis, factor = np.linalg.qr((mapped * scale).T)
+        gap = np.linalg.solve(factor.T, rows @ params.ravel() - target)
+        values, vectors = np.linalg.eigh(basis.T @ (inner / scale / scale[:, None]) @ basis)
+        if values[0] <= 1e-13 * values[-1]:
+            raise ValueError(
+                "The covariance of these restrictions is singular (the fit is exact, or there are "
+                "too few rows or jackknife groups), so they cannot be tested together."
+            )
+        return wald_result(float(((gap @ vectors) ** 2 / values).sum()), len(rows), dof)

@@ -1,0 +1,102 @@
+"""An estimator whose ``fit`` makes a record first, and changes the object last."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._core.lazy import is_lazy, no_rows
+from .._input.columns import Columns
+from ..exceptions import ErrorModelError, UnavailableError
+from .migration import FORMAT_VERSION, migrate
+from .notes import issue
+from .plain import from_plain, to_plain
+from .record import Record
+from .running import Held
+
+R = TypeVar("R", bound=Record)
+
+
+class _NoRoomYet(ErrorModelError, NotFittedError):
+    """The rows seen so far leave no room for the stated error."""
+
+
+class Estimator(BaseEstimator, Generic[R]):
+    """Stores, publishes and saves a record of the subclass's ``_record_type``."""
+
+    _record_type: type[R]
+    _record: R
+
+    def _store(self, record: R) -> Self:
+        """Issue the record's warnings, then replace all fitted state."""
+        issue(record.notes)
+        return self._publish({**record.attributes(), "_record": record})
+
+    def _hold(self, columns: Columns, held: Held, record: R | None = None) -> Self:
+        """Keep an outcome of ``partial_fit`` back, until results are asked for."""
+        state = {**columns.attributes(), "n_samples_seen_": held.running.scan.n_rows, "_held": held}
+        return self._publish(state if record is None else {**state, "_record": record})
+
+    def _publish(self, state: dict[str, object]) -> Self:
+        own = self.__dict__
+        for name in own.pop("_fitted_names", ()):
+            own.pop(name, None)
+        own.update(state, _fitted_names=list(state))
+        return self
+
+    def _fitted(self) -> R:
+        """The record, or an error that says why there is none."""
+        check_is_fitted(self)
+        held: Held | None = vars(self).get("_held")
+        if held is not None and held.reason is not None:
+            kind = _NoRoomYet if held.no_room else NotFittedError
+            raise kind(f"The rows seen so far cannot be fitted yet. {held.reason}")
+        if held is not None:
+            self._store(self._record)
+        record, table = self._record, self._record.coefficients
+        if table is None:
+            return record
+        # As in scikit-learn, users may set coef_ and intercept_, to round them, say.
+        params = np.atleast_2d(self.coef_)
+        if table.has_intercept:
+            params = np.column_stack([np.atleast_1d(self.intercept_), params])
+        edited = not np.array_equal(params, table.params)
+        return replace(record, coefficients=replace(table, params=params)) if edited else record
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted_names" in vars(self)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            record, reason = vars(self).get("_record"), None
+            if name.endswith("_") and not name.startswith("_"):
+                reason = None if record is None else record.why_absent(name)
+                if "_held" in vars(self) and (not record or reason or name in record.attributes()):
+                    self._fitted()
+            if reason is not None:
+                raise UnavailableError(f"{name} is not available: {reason}")
+            return object.__getattribute__(self, name)
+
+    def _fitted_columns(self) -> Columns:
+        names = vars(self).get("feature_names_in_")
+        return Columns(self.n_features_in_, None if names is None else list(names))
+
+    def _check_columns(self, X: object) -> None:
+        """Require the columns of ``fit``, with scikit-learn's own messages."""
+        validate_data(self, no_rows(X) if is_lazy(X) else X, reset=False, skip_check_array=True)
+
+    def _converted(self, state: dict[str, object], convert: Callable) -> dict[str, object]:
+        kinds = {"_record": self._record_type, "_held": Held}
+        return state | {key: convert(kinds[key], state[key]) for key in kinds if key in state}
+
+    def __getstate__(self) -> dict[str, object]:
+        state = {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+        return self._converted(state, to_plain)
+
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        super().__setstate__(self._converted(migrate(type(self), state), from_plain))

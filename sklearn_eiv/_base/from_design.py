@@ -1,0 +1,82 @@
+"""From a design and its inner parameters to what users see, for every kind of estimator."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .._core.blocks import Rows
+from .._core.design import Design, not_a_count
+from .._core.linalg import Array, quadratic_forms
+from .._core.sandwich import least_squares_covariance
+from ..exceptions import IdentificationWarning
+
+# Gives an inner covariance, or says why there is none. None if the fit is not identified.
+Compute: TypeAlias = Callable[[], Array] | str | None
+
+NOT_REQUESTED = "the model was fitted with cov_type=None. Fit again with a cov_type."
+UNDETERMINED = "the data leave some parameter undetermined, or would without one of the rows."
+
+
+def checked_covariance(
+    design: Design,
+    cov_type: str | None,
+    compute: Compute,
+    size: int,
+    notes: list[Warning],
+    failure: str = UNDETERMINED,
+) -> Array | str:
+    """Compute a covariance if it is wanted and exists. What does not exist is NaN."""
+    if cov_type is None:
+        return NOT_REQUESTED
+    if compute is not None:
+        problem = not_a_count(design, "there are no standard errors")
+        if problem is None:
+            covariance = compute if isinstance(compute, str) else compute()
+            if isinstance(covariance, str) or np.isfinite(covariance).all():
+                return covariance
+            problem = IdentificationWarning(f"There are no standard errors: {failure}")
+        notes.append(problem)
+    return np.full((size, size), np.nan)
+
+
+def parameter_maps(design: Design) -> tuple[Array, Array]:
+    """The Jacobian from inner parameters to the user's, and the null space of the latter."""
+    basis, null = design.to_coefficients(), design.null
+    if not design.fit_intercept:
+        return basis, null
+    jacobian = design.padded(basis, 1.0)
+    jacobian[0, 1:] = -design.centre @ basis
+    if not null.size:
+        return jacobian, np.zeros((len(jacobian), 0))
+    shift = -design.centre @ null
+    # A constant column gets the coefficient 0, which leaves the intercept as it would be.
+    constant = np.count_nonzero(null, axis=0) == 1
+    rounding = 1e-9 * (np.abs(design.centre) + design.spread) @ np.abs(null)
+    shift[constant | (np.abs(shift) <= rounding)] = 0
+    return jacobian, np.vstack([shift, null])
+
+
+def inner_parameters(design: Design, slopes: Array, level: Array | float = 0.0) -> Array:
+    """Each target's inner parameters as a row."""
+    return design.with_level(design.y_centre + level, slopes.T)
+
+
+def naive_covariance(design: Design, rows: Rows | None) -> Array:
+    """The inner covariance of least squares: HC1 if the rows are given, NaN if they are too few."""
+    if design.dof > 0:
+        return least_squares_covariance(design, rows)
+    return np.full((len(design.y_centre) * design.n_params,) * 2, np.nan)
+
+
+def naive_stderr(jacobian: Array, covariance: Array) -> Array:
+    """The standard errors of the user's parameters, ``(targets, k)``."""
+    k = jacobian.shape[1]
+    blocks = [covariance[i : i + k, i : i + k] for i in range(0, len(covariance), k or 1)]
+    return np.sqrt(np.abs([quadratic_forms(jacobian, block) for block in blocks]))
+
+
+def common_statistics(design: Design, cov_type: str | None) -> dict[str, float | str | None]:
+    """The figures that open every summary's footer."""
+    used = "robust (sampling weights)" if design.sampling and cov_type else cov_type
+    return {"Observations": f"{design.n:.12g}", "Covariance": used}

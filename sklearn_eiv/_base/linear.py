@@ -1,0 +1,148 @@
+"""The record of a regressor whose mean is ``terms @ coef_ + intercept_``."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._core.blocks import Block, Partition
+from .._core.calibration import Calibration, calibrate, reading_variance
+from .._core.linalg import Array
+from .._core.residuals import Residuals
+from .._core.row_errors import RowErrors, row_errors
+from .._input.parameters import check_one_description
+from .relation import NewRows, Relation
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LinearRecord(Relation):
+    """Error covariances are of ``(terms..., targets...)``, in absolute units."""
+
+    latent_mean_: Array
+    latent_covariance_: Array
+    observed_covariance: Array  # of the terms
+    centre: Array  # of the design
+    sample_size: float
+    error_mean: Array  # over the rows
+    error_constant: Array  # the part that goes with per-row errors
+    error_factor: float  # absolute over stated variances
+    row_error_names: list[str]  # the per-row errors that fit was given
+    scatter_variance: float  # of y about the true relation, its stated error aside
+    errors_are_estimated: bool = False
+    # Intervals need the rest, which is left out when there is no covariance.
+    scatter_stderr: float = 0.0
+    naive_covariance: Array | None = None  # inner
+    naive_variance: Array | float = np.nan  # of the least-squares residuals
+    inflation: float = np.nan  # n / (n - k)
+
+    def terms(self, X: Array, observed: bool = False) -> Array:
+        """The model's terms; for observed rows, rescaled so that their errors have mean zero."""
+        return X
+
+    def naive_mean(self, X: Array) -> Array:
+        return self.coefficients.evaluate(self.terms(X), self.coefficients.naive)
+
+    def mean(self, rows: NewRows) -> Array:
+        if _is_naive(rows):
+            return self.naive_mean(rows.X)
+        calibration = self._calibrate(rows)
+        X = rows.X if calibration is None else calibration.latent
+        return self.coefficients.evaluate(self.terms(X), self.coefficients.params)
+
+    def _calibrate(self, rows: NewRows) -> Calibration | None:
+        if rows.x_error_std is None or not rows.x_error_std.any():
+            return None
+        moments = self.latent_mean_, self.latent_covariance_, self.observed_covariance
+        std = np.sqrt(self.error_factor) * rows.x_error_std
+        return calibrate(rows.X, std, *moments, self.coefficients.coef)
+
+    def interval_dof(self, rows: NewRows) -> float:
+        return self.coefficients.naive_dof if _is_naive(rows) else super().interval_dof(rows)
+
+    def variance(self, rows: NewRows, observation: bool) -> Array:
+        X, y_std, table, covariance = rows.X, rows.y_error_std, self.coefficients, self.covariance()
+
+        def fitted(terms: Array, inner: Array) -> Array:
+            return table.fitted_variance(terms - self.centre, covariance.jacobian, inner)
+
+        # Stated errors are known, and estimated ones get the divisor n - k.
+        inflation = 1.0 if np.isinf(covariance.joint_dof()) else self.inflation
+        stated = self.error_mean.diagonal()[len(table.terms) :]
+        reading = stated if y_std is None else self.error_factor * y_std**2
+        if _is_naive(rows):
+            assert self.naive_covariance is not None
+            own = np.maximum(self.naive_variance - stated, 0) + reading
+            return fitted(self.terms(X, True), self.naive_covariance) + observation * own
+        if y_std is None and self.errors_are_estimated:
+            reading = reading * inflation
+        own = reading_variance(self.scatter_variance * inflation, self.scatter_stderr, reading)
+        calibration, sampling = self._calibrate(rows), np.zeros(1)
+        if calibration is not None:
+            X, own = calibration.latent, own + calibration.spread
+            sampling = calibration.sampling / self.sample_size
+        return fitted(self.terms(X), covariance.inner) + sampling + observation * own
+
+    def typical_row(self, X: Array) -> Array:
+        return self.latent_mean_[: X.shape[1]]
+
+    def constant_beside(self, errors: Collection[str], strict: bool) -> Array:
+        """The constant error covariance that completes these per-row errors."""
+        if not errors and not strict:
+            return self.error_mean
+        if "error_cov" in errors:
+            first = [name for name in errors if name != "error_cov"][:1]
+            check_one_description(**dict.fromkeys(first, True), error_cov=True)
+        lacking = set(self.row_error_names) - set(errors)
+        whole = "error_cov" in errors or (lacking == {"error_cov"} and errors)
+        if strict and lacking and not whole:
+            raise ValueError(
+                f"The model was fitted with per-row errors: give {' and '.join(sorted(lacking))} "
+                "for these rows too."
+            )
+        constant = (self.error_constant if strict else self.error_mean).copy()
+        if "x_error_std" in errors:
+            constant[:-1, :-1] = 0
+        if "y_error_std" in errors:
+            constant[-1, -1] = 0
+        if "xy_error_corr" in errors:
+            constant[-1, :-1] = constant[:-1, -1] = 0
+        return constant
+
+    def _row_errors(self, block: Block, target: int, strict: bool) -> RowErrors:
+        """Of the terms and one target, as stated."""
+        chosen = [*range(p := len(self.coefficients.terms)), p + target]
+        constant = self.constant_beside(block.errors, strict)[np.ix_(chosen, chosen)]
+        return row_errors(block, constant / self.error_factor)
+
+    def residuals(
+        self, rows: Partition, target: int = 0, strict: bool = False
+    ) -> Iterator[Residuals]:
+        table, factor = self.coefficients, self.error_factor
+        relation = np.append(-table.coef[target], 1.0)
+        for block in rows.blocks():
+            errors = self._row_errors(block, target, strict)
+            product = factor * errors.times(relation)
+            variance = relation @ product
+            yield Residuals(
+                block,
+                block.y[:, target] - table.evaluate(block.X, table.params[[target]])[:, 0],
+                -product[:-1].T,
+                variance - factor * errors.diagonal()[-1],
+                variance + self.scatter_variance,
+                partial(_x_error_total, errors, factor),
+            )
+
+    def point_errors(self, block: Block, feature: int, target: int) -> Array:
+        errors = self._row_errors(block, target, strict=False)
+        return self.error_factor * errors.transformed(
+            np.eye(len(errors.constant))[:, [feature, -1]]
+        )
+
+
+def _is_naive(rows: NewRows) -> bool:
+    return rows.observed and rows.x_error_std is None
+
+
+def _x_error_total(errors: RowErrors, factor: float, weight: Array) -> Array:
+    return factor * errors.total(weight)[:-1, :-1]

@@ -1,0 +1,134 @@
+"""From a solver's answer to the record of a linear regressor."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from .._core.blocks import Rows
+from .._core.design import Design
+from .._core.linalg import Array
+from .._input.data import Data
+from .._input.parameters import check_choice, check_flag, read_predict_from
+from .coefficients import Coefficients, make_covariance
+from .from_design import (
+    Compute,
+    checked_covariance,
+    common_statistics,
+    inner_parameters,
+    naive_covariance,
+    naive_stderr,
+    parameter_maps,
+)
+from .linear import LinearRecord
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that linear regressors have in common, checked."""
+
+    cov_type: str | None
+    observed: bool  # predict_from
+    fit_intercept: bool
+    sampling: bool  # weight_type
+
+    @property
+    def sandwich(self) -> bool:
+        return self.cov_type == "robust" or self.sampling
+
+
+def read_settings(
+    cov_type: str | None,
+    predict_from: str,
+    fit_intercept: bool = True,
+    weight_type: str = "frequency",
+    cov_types: tuple[str, ...] = ("model", "robust"),
+) -> Settings:
+    """Check those options."""
+    check_choice(weight_type, "weight_type", ("frequency", "sampling"))
+    check_choice(cov_type, "cov_type", (*cov_types, None))
+    intercept = check_flag(fit_intercept, "fit_intercept")
+    return Settings(cov_type, read_predict_from(predict_from), intercept, weight_type == "sampling")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearFit:
+    """A solver's answer. Fields mean what they do in `LinearRecord`."""
+
+    slopes: Array  # (rank, targets) inner
+    covariance: Compute
+    notes: list[Warning]
+    error_model: str
+    error_mean: Array
+    error_constant: Array | None = None  # if not all of error_mean
+    error_factor: float = 1.0
+    errors_are_estimated: bool = False
+    scatter_variance: float | None = None  # None if the model allows for no scatter
+    level: Array | float = 0.0  # at the centre, less the mean of y
+    dof: float | None = None  # of Student's t, if not n - k
+    total_variance: float | None = None  # of a residual, if not its plain mean square
+    statistics: dict[str, float | str | None] = field(default_factory=dict)
+
+
+def linear_record(
+    data: Data, design: Design, settings: Settings, fit: LinearFit, rows: Rows | None
+) -> LinearRecord:
+    """Compute the covariance, and take all to the user's units. ``rows`` may be gone."""
+    p, size = len(design.noisy), len(design.y_centre) * design.n_params
+    (jacobian, null), notes, compute = parameter_maps(design), list(fit.notes), fit.covariance
+    if not (design.residual_root.any() or fit.error_mean.any()) and callable(compute):
+        # A sandwich would be made of rounding errors.
+        compute = partial(np.zeros, (size, size))
+    inner = checked_covariance(design, settings.cov_type, compute, size, notes)
+    naive, dof = None, design.dof if design.dof > 0 else np.nan
+    if not isinstance(inner, str):
+        # The sandwich of least squares costs a pass, so it is taken only where it will be used.
+        robust = design.sampling or (settings.observed and settings.cov_type == "robust")
+        naive = naive_covariance(design, rows if robust else None)
+    observed = design.moments.covariance[:p, :p]
+    return LinearRecord(
+        columns=data.columns,
+        notes=notes,
+        coefficients=Coefficients(
+            terms=list(design.names),
+            params=inner_parameters(design, fit.slopes, fit.level) @ jacobian.T,
+            naive=inner_parameters(design, design.least_squares) @ jacobian.T,
+            null=null,
+            covariance=make_covariance(inner, jacobian, null, fit.dof or design.dof),
+            has_intercept=design.fit_intercept,
+            targets=data.targets.labels if data.y_is_2d else None,
+            is_2d=data.y_is_2d,
+            naive_stderr=None if naive is None else naive_stderr(jacobian, naive),
+            naive_dof=dof,
+        ),
+        identified=fit.covariance is not None,
+        sampling=design.sampling,
+        error_model=fit.error_model or "No error stated: least squares",
+        statistics={**common_statistics(design, settings.cov_type), **fit.statistics},
+        feature=int((fit.error_mean.diagonal()[: data.columns.count] > 0).argmax()),
+        latent_mean_=design.moments.mean[:p],
+        latent_covariance_=observed - fit.error_mean[:p, :p],
+        observed_covariance=observed,
+        centre=design.centre,
+        sample_size=design.n,
+        error_mean=fit.error_mean,
+        error_constant=fit.error_mean if fit.error_constant is None else fit.error_constant,
+        error_factor=fit.error_factor,
+        errors_are_estimated=fit.errors_are_estimated,
+        row_error_names=data.errors,
+        scatter_variance=fit.scatter_variance or 0.0,
+        scatter_stderr=_scatter_stderr(design, fit),
+        naive_covariance=naive,
+        naive_variance=design.residual_moment.diagonal() * design.n / dof,
+        inflation=design.n / dof,
+    )
+
+
+def _scatter_stderr(design: Design, fit: LinearFit) -> float:
+    """The uncertainty that subtracting the x errors adds to the scatter's variance."""
+    if fit.scatter_variance is None or not fit.error_mean[:-1, :-1].any() or design.dof <= 0:
+        return 0.0
+    change = fit.slopes - design.least_squares
+    total = fit.total_variance or design.residual_moment[0, 0] + (change**2).sum()
+    own = fit.scatter_variance + fit.error_mean[-1, -1]
+    return float(np.sqrt(2 * max(total**2 - own**2, 0) / design.dof))

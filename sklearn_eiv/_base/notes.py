@@ -1,0 +1,50 @@
+"""Warnings. Solvers return them, and they are issued when a record is stored."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+
+from .._core.linalg import Array
+from ..exceptions import IdentificationWarning
+
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def silenced() -> Iterator[list[Warning]]:
+    """Collect the warnings of fits in a list. Unlike warning filters, this is safe in threads."""
+    notes: list[Warning] = []
+    token = _collected.set(notes)
+    try:
+        yield notes
+    finally:
+        _collected.reset(token)
+
+
+def issue(notes: Iterable[Warning]) -> None:
+    """Warn of what a fit found, unless that is being collected."""
+    collected = _collected.get()
+    if collected is not None:
+        collected += notes
+        return
+    for note in notes:
+        warn(note)
+
+
+def warn(note: Warning) -> None:
+    """Warn at the first frame outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sklearn_eiv."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(note, stacklevel=level)
+
+
+def warn_if_undefined(covariance: Array, notes: list[Warning]) -> None:
+    """Say why a result that rests on this covariance is NaN."""
+    if np.isnan(covariance).any():
+        lead = "This fit has no standard errors, so the result is NaN."
+        warn(IdentificationWarning(" ".join([lead, *map(str, notes)])))

@@ -1,0 +1,197 @@
+"""Prediction, written once for every regressor whose record is a `Relation`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import ClassVar, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+
+from .._core.blocks import Partition, block_slices
+from .._core.lazy import is_lazy, map_rows
+from .._core.linalg import Array
+from .._input.columns import Columns
+from .._input.data import read_data, read_x, scan
+from .._input.parameters import check_choice, check_level, read_predict_from
+from .._input.per_row import (
+    ALL_ZERO,
+    check_values,
+    given,
+    is_per_row,
+    read_new_error_std,
+    read_per_row,
+)
+from .._input.tables import check_aligned, check_finite
+from .inference import CoefficientEstimator
+from .notes import warn_if_undefined
+from .relation import NewRows, Relation
+
+R = TypeVar("R", bound=Relation)
+
+
+class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
+    """Reads new rows, and hands blocks of them to the record."""
+
+    __metadata_request__predict: ClassVar = {"x_error_std": True}
+
+    def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
+        """Predict y, taking X as ``predict_from`` says.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to predict. A Dask collection gives a lazy result.
+        x_error_std : float or array-like, default=None
+            These rows' own additive errors, of shape (n_features,) or (n_samples, n_features).
+            It overrides ``predict_from``; 0 means that X holds true values.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            The predictions.
+        """
+        record = self._fitted()
+        return self._map_rows(record, record.mean, (), X, given(x_error_std=x_error_std))
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Give the R^2 of `predict`. On noisy rows it favours the uncorrected fit.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to predict.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        float
+            R^2. To compare error models or features, see ``sklearn_eiv.metrics``.
+        """
+        if not is_lazy(X):
+            self._read_rows(X, y, sample_weight)
+        return super().score(X, y, sample_weight)
+
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        *,
+        confidence_level: float = 0.95,
+        kind: str = "mean",
+        x_error_std: ArrayLike | None = None,
+        y_error_std: ArrayLike | None = None,
+    ) -> Array:
+        """Give an interval round each prediction.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to predict.
+        confidence_level : float, default=0.95
+            The nominal coverage of each interval.
+        kind : {"mean", "observation"}, default="mean"
+            Whether to cover the mean of y at such a row, or one new reading of y.
+        x_error_std : float or array-like, default=None
+            As in `predict`.
+        y_error_std : float or array-like of shape (n_samples,), default=None
+            For ``kind="observation"``, the error bars of the new readings of y. They take the
+            place of the y errors stated in ``fit``, whose mean variance is used otherwise.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2) or (n_samples, n_targets, 2)
+            Lower and upper limits.
+        """
+        record = self._fitted()
+        warn_if_undefined(record.covariance().inner, record.notes)
+        check_choice(kind, "kind", ("mean", "observation"))
+        level, stds = (
+            check_level(confidence_level),
+            given(x_error_std=x_error_std, y_error_std=y_error_std),
+        )
+        limits = partial(record.limits, confidence_level=level, observation=kind == "observation")
+        return self._map_rows(record, limits, (2,), X, stds)
+
+    def _map_rows(
+        self,
+        record: R,
+        function: Callable[[NewRows], Array],
+        tail: tuple[int, ...],
+        X: ArrayLike,
+        stds: dict[str, object],
+    ) -> Array:
+        """Apply a function to checked blocks of X. It gives shape ``tail`` for each target."""
+        if "x_error_std" in stds:
+            record.check_own_errors()
+        table, columns = record.coefficients, self._fitted_columns()
+        tail = tail if table.targets is None else (len(table.targets), *tail)
+        width = len(table.terms) * (columns.count if "x_error_std" in stds else 1)
+        observed = read_predict_from(self.predict_from)
+        task = partial(_map_partition, function, observed, columns, width, tail)
+        if not is_lazy(X):
+            n_rows = read_x(X).shape[0]
+            self._check_columns(X)
+            if n_rows == 0:
+                raise ValueError("X has 0 sample(s), and at least 1 row is needed.")
+            return task(X, **stds)
+        self._check_columns(X)
+        std = stds.get("x_error_std")
+        if std is not None and not is_lazy(std) and not is_per_row(std, columns):
+            task = partial(task, x_error_std=stds.pop("x_error_std"))
+        return map_rows(task, {"X": X, **stds}, tail)
+
+    def _read_rows(
+        self,
+        X: object,
+        y: object,
+        weight: object = None,
+        errors: Mapping[str, object] | None = None,
+    ) -> tuple[R, Partition]:
+        """The record, and checked rows that it is to be compared with."""
+        record = self._fitted()
+        data, table = read_data(X, y, weight, errors, multi_output=True), record.coefficients
+        self._check_columns(X)
+        if data.targets.count != len(table.params):
+            raise ValueError(
+                f"y has {data.targets.count} target(s), and the model was fitted to "
+                f"{len(table.params)}."
+            )
+        names = data.targets.names
+        if names and set(names) == set(table.targets or ()) and names != table.targets:
+            raise ValueError(f"y has the columns {table.targets} in another order.")
+        if scan(data, min_rows=1).moments.count == 0:
+            raise ValueError(ALL_ZERO)
+        assert isinstance(data.rows, Partition)
+        return record, data.rows
+
+
+def _map_partition(
+    function: Callable[[NewRows], Array],
+    observed: bool,
+    columns: Columns,
+    width: int,
+    tail: tuple[int, ...],
+    X: object,
+    **stds: object,
+) -> Array:
+    table = read_x(X)
+    n_rows = table.shape[0]
+    tables = {
+        name: read_new_error_std(std, n_rows, columns)
+        if name == "x_error_std"
+        else read_per_row(std, name, n_rows, columns)
+        for name, std in stds.items()
+    }
+    check_aligned({"X": table, **tables})
+    result = np.empty((n_rows, *tail))
+    for rows in block_slices(n_rows, width):
+        block = np.asarray(table.values[rows], dtype=np.float64)
+        check_finite(block, "X", columns.names)
+        errors = {name: np.asarray(std.values[rows], np.float64) for name, std in tables.items()}
+        for name, values in errors.items():
+            check_values(values, name, columns.names if name == "x_error_std" else None)
+        result[rows] = function(NewRows(block, observed, **errors)).reshape(len(block), *tail)
+    return result

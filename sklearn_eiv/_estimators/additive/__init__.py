@@ -1,0 +1,3 @@
+from .estimator import AdditiveEIVRegressor
+
+__all__ = ["AdditiveEIVRegressor"]

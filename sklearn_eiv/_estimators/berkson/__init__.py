@@ -1,0 +1,3 @@
+from .estimator import BerksonPolynomialRegressor
+
+__all__ = ["BerksonPolynomialRegressor"]

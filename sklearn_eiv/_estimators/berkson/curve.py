@@ -1,0 +1,144 @@
+"""The polynomial Berkson model of Huwang and Huang (2000), and its moments at each row.
+
+A setting is standardised to t. The true value is ``t + delta`` with variance s, and
+``y = f(t + delta) + covariates + epsilon`` with variance tau. The mean at a setting is f smoothed
+(2.3), a polynomial m of the same degree, and the variance there is
+
+    W(t) = tau + sum_k s^k m^(k)(t)^2 / k!,
+
+which is a polynomial in s once m is fixed. Estimates hold m, not f, in inner coordinates.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._core.blocks import Block
+from ..._core.design import Design
+from ..._core.linalg import Array
+from ..._core.polynomials import expected_powers, hermite_operators, hermite_rule
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The column of settings, and how it is standardised to t."""
+
+    feature: int
+    centre: float
+    scale: float
+    degree: int
+
+    def terms(self, X: Array) -> Array:
+        """Powers 1..degree of t, then the other columns."""
+        j = self.feature
+        powers = expected_powers((X[:, j] - self.centre) / self.scale, self.degree)[1:]
+        if X.shape[1] == 1:
+            return powers.T
+        return np.concatenate([powers, X[:, :j].T, X[:, j + 1 :].T]).T
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The mean at a setting, as inner parameters about the mean of y, and both variances."""
+
+    inner: Array
+    x_variance: float
+    y_variance: float
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A design whose first terms are the powers of t."""
+
+    design: Design
+    degree: int
+
+    @cached_property
+    def to_polynomial(self) -> Array:
+        """Inner parameters -> the polynomial at the covariates' mean, less the mean of y."""
+        powers = self.design.whiten[: self.degree]
+        matrix = self.design.padded(powers, 1.0)
+        matrix[0, 1:] = -self.design.centre[: self.degree] @ powers
+        return matrix
+
+    @cached_property
+    def from_polynomial(self) -> Array:
+        """A change of that polynomial -> the change of the inner parameters."""
+        matrix = self.design.padded(self.design.loadings()[:, : self.degree], 1.0)
+        matrix[0, 1:] = self.design.centre[: self.degree]
+        return matrix
+
+
+class RowMoments:
+    """The model's moments in a block, at an estimate. Rows lie on the last axis."""
+
+    def __init__(self, curve: Curve, estimate: Estimate, block: Block) -> None:
+        self.curve, self.estimate = curve, estimate
+        self.counts, self.z = block.counts, curve.design.inner_columns(block.X)
+        self.residual = block.y[:, 0] - curve.design.y_centre[0] - estimate.inner @ self.z
+        self.powers = expected_powers(block.X[:, 0], curve.degree)
+        self.polynomial = curve.to_polynomial @ estimate.inner
+        self.slopes = hermite_operators(curve.degree) @ self.polynomial @ self.powers
+        self.squares = self.slopes**2
+        self.orders = np.arange(1, curve.degree + 1)
+        self.variance_powers = estimate.x_variance**self.orders
+
+    @cached_property
+    def mean(self) -> Array:
+        """m(t), about y's own origin and at the covariates' mean."""
+        return self.polynomial @ self.powers + self.curve.design.y_centre[0]
+
+    @cached_property
+    def y_variance(self) -> float:
+        """tau, kept just above zero so that no row can get an infinite weight."""
+        return max(self.estimate.y_variance, 1e-14 * self.curve.design.residual_moment[0, 0])
+
+    @cached_property
+    def variance(self) -> Array:
+        """W."""
+        return self.variance_powers @ self.squares + self.y_variance
+
+    @cached_property
+    def _deviations(self) -> tuple[Array, Array]:
+        """``f(t + delta) - m(t)`` at Gauss nodes of delta, and the nodes' weights."""
+        hermite, weights = hermite_rule(self.curve.degree)
+        return (hermite * np.sqrt(self.variance_powers)) @ self.slopes, weights
+
+    @cached_property
+    def third_moment(self) -> Array:
+        """Of the residual."""
+        deviation, weights = self._deviations
+        return weights @ (deviation * deviation * deviation)
+
+    @cached_property
+    def variance_of_squared_residual(self) -> Array:
+        """The fourth moment of the residual, less W^2."""
+        deviation, weights = self._deviations
+        fourth = deviation * deviation
+        fourth *= fourth
+        tau = self.y_variance
+        curve = self.variance - tau
+        return weights @ fourth + curve * (4 * tau - curve) + 2 * tau * tau
+
+    @cached_property
+    def variance_of_square(self) -> Array:
+        """U, the variance of y^2 (4.3)."""
+        mixed = 4 * self.mean * (self.mean * self.variance + self.third_moment)
+        return mixed + self.variance_of_squared_residual
+
+    @property
+    def variance_slope(self) -> Array:
+        """The derivative of W in s."""
+        return (self.orders * self.estimate.x_variance ** (self.orders - 1)) @ self.squares
+
+    def variance_gradient(self) -> Array:
+        """The derivative of W in the inner parameters, s and tau: ``(k + 2, rows)``."""
+        operators = hermite_operators(self.curve.degree) @ self.curve.to_polynomial
+        gradient = np.zeros((len(self.z) + 2, len(self.residual)))
+        for power, slope, operator in zip(
+            self.variance_powers, self.slopes, operators, strict=True
+        ):
+            gradient[:-2] += (2 * power * operator.T) @ self.powers * slope
+        gradient[-2], gradient[-1] = self.variance_slope, 1
+        return gradient

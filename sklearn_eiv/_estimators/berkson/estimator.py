@@ -1,0 +1,200 @@
+"""A polynomial response to a true value that scatters round its setting."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base.linear_fit import read_settings
+from ..._base.regressor import FormulaRegressor
+from ..._core.design import make_design
+from ..._input.columns import Columns
+from ..._input.constant_errors import read_covariance
+from ..._input.data import read_data, scan
+from ..._input.parameters import MAX_DEGREE, check_between, check_choice, check_integer
+from .curve import Curve, Setting
+from .record import BerksonRecord, berkson_record
+from .solver import METHODS, Options, solve_berkson
+
+
+class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
+    r"""A polynomial in a true value that scatters round the setting the experimenter chose.
+
+    The model is :math:`y = a + b_1 \xi + \dots + b_p \xi^p + \varepsilon`, where
+    :math:`\xi = x + \delta` for the setting x, and both errors are normal. The curve and both
+    variances follow from (setting, response) alone, because the scatter of y grows with the
+    curve's slope.
+
+    Parameters
+    ----------
+    degree : int, default=2
+        The degree of the curve, at most 10.
+    feature : int or str, default=0
+        The column of settings. The other columns are exact linear covariates.
+    x_error_variance : float or None, default=None
+        The variance of the true value round its setting. None estimates it.
+    method : {"quasi", "ml", "moments", "profile", "irls"}, default="quasi"
+        "quasi" regresses the squared residuals on their model variance. "ml" is maximum
+        likelihood: much more precise if the errors are normal, and slower. The other three are
+        sections 2, 3 and 4 of Huwang and Huang.
+    origin : float or None, default=None
+        For "moments" only, the setting about which the polynomial of y^2 is expanded. None is the
+        mean setting. The paper uses 0, which is erratic unless the settings surround it.
+    max_iter : int, default=200
+        The most iterations. With "irls" the first is the unweighted fit, and 2 gives the paper's
+        runs.
+    tol : float, default=1e-8
+        The relative change at which iteration stops.
+    predict_from : {"observed", "true"}, default="observed"
+        Whether `predict` gives the mean at a setting, or the true curve.
+    cov_type : {"robust", "model"} or None, default="robust"
+        The sandwich, or the covariance under normal errors. None skips inference.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (degree + n_features - 1,)
+        The true curve: powers 1 to degree, then the other columns in order.
+    intercept_ : float
+        Its intercept.
+    observed_coef_, observed_intercept_ : ndarray, float
+        The same for the mean of y at a setting.
+    naive_coef_, naive_intercept_ : ndarray, float
+        Least squares.
+    term_names_ : ndarray of shape (degree + n_features - 1,)
+        A name for each coefficient.
+    coef_stderr_, intercept_stderr_ : ndarray, float
+        Standard errors. They allow for the estimated variance.
+    covariance_ : ndarray of shape (k, k)
+        The covariance of the true curve's parameters, the intercept first.
+    x_error_variance_, residual_variance_ : float
+        The variances of the true value round its setting, and of y about the true curve.
+    x_error_variance_stderr_, residual_variance_stderr_ : float
+        Their standard errors; 0 for a variance that was stated.
+    on_boundary_ : list of str
+        The names of the variances that were estimated at 0.
+    n_iter_ : int
+        The iterations used.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        The number of columns seen.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The columns' names, if X had any.
+
+    References
+    ----------
+    Huwang, L. and Huang, Y. H. S. (2000). On errors-in-variables in polynomial regression:
+    Berkson case. *Statistica Sinica* 10, 923-936.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import BerksonPolynomialRegressor
+    >>> from sklearn_eiv.datasets import make_berkson
+    >>> X, y = make_berkson(100_000, intercept=3, x_error_variance=0.5, random_state=0)
+    >>> model = BerksonPolynomialRegressor().fit(X, y)
+    >>> print(f"{model.naive_intercept_:.1f} {model.intercept_:.1f} {model.x_error_variance_:.1f}")
+    3.5 3.0 0.5
+    """
+
+    _record_type = BerksonRecord
+
+    def __init__(
+        self,
+        *,
+        degree: int = 2,
+        feature: int | str = 0,
+        x_error_variance: float | None = None,
+        method: str = "quasi",
+        origin: float | None = None,
+        max_iter: int = 200,
+        tol: float = 1e-8,
+        predict_from: str = "observed",
+        cov_type: str | None = "robust",
+    ) -> None:
+        self.degree = degree
+        self.feature = feature
+        self.x_error_variance = x_error_variance
+        self.method = method
+        self.origin = origin
+        self.max_iter = max_iter
+        self.tol = tol
+        self.predict_from = predict_from
+        self.cov_type = cov_type
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The settings, and any exact covariates.
+        y : array-like of shape (n_samples,)
+            The responses.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts: weight 3 equals three copies of the row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        degree = check_integer(self.degree, "degree", 1, MAX_DEGREE)
+        check_choice(self.method, "method", METHODS)
+        robust = read_settings(self.cov_type, self.predict_from).sandwich
+        limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
+        data = read_data(X, y, sample_weight, allow_lazy=True)
+        feature = data.columns.position(self.feature, "feature")
+        variance = self._stated_variance(data.columns, feature)
+        moments = scan(data).moments
+        centre = float(moments.mean[feature])
+        scale = float(np.sqrt(moments.covariance[feature, feature]))
+        scale = scale if scale > 4 * np.spacing(abs(centre)) else max(abs(centre), 1.0)
+        origin = centre if self.origin is None else check_between(self.origin, "origin", -np.inf)
+        known = None if variance is None else variance / scale**2
+        options = Options(self.method, known, (origin - centre) / scale, *limits, robust)
+        setting = Setting(feature, centre, scale, degree)
+        data = data.with_terms(setting.terms)
+        others = data.columns.labels.copy()
+        label = others.pop(feature)
+        names = [label, *(f"{label}^{j}" for j in range(2, degree + 1)), *others]
+        design = make_design(scan(data).moments, names, np.arange(len(names)) < degree)
+        curve = Curve(design, degree)
+        fit = solve_berkson(data.rows, curve, options)
+        described = variance, self.method, self.cov_type
+        return self._store(berkson_record(data.columns, setting, curve, fit, *described))
+
+    def _stated_variance(self, columns: Columns, feature: int) -> float | None:
+        value: object = self.x_error_variance
+        if value is None:
+            return None
+        if np.isscalar(value):
+            value = {feature: value}
+        covariance = read_covariance(value, "x_error_variance", columns)
+        if np.count_nonzero(covariance) > (covariance[feature, feature] > 0):
+            raise ValueError(
+                f"x_error_variance gives an error to a column other than the setting "
+                f"{columns.labels[feature]!r}. Covariates must be exact."
+            )
+        return float(covariance[feature, feature])
+
+    def log_likelihood(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Score rows by the log density of y at their settings, under normal errors.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The settings and covariates, which may be held out from the fit.
+        y : array-like of shape (n_samples,)
+            The responses.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts.
+
+        Returns
+        -------
+        float
+            The sum over the rows.
+        """
+        record, rows = self._read_rows(X, y, sample_weight)
+        return record.error_model_score(rows)

@@ -1,0 +1,3 @@
+from .estimator import CharacteristicFunctionSlope
+
+__all__ = ["CharacteristicFunctionSlope"]

@@ -1,0 +1,3 @@
+from .estimator import MultiplicativeEIVRegressor
+
+__all__ = ["MultiplicativeEIVRegressor"]

@@ -1,0 +1,65 @@
+"""What a multiplicative fit keeps, and how its noise enters predictions and residuals."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+from ..._base.streaming import MomentRecord
+from ..._core.blocks import Block, Partition
+from ..._core.linalg import Array
+from ..._core.monomials import monomials
+from ..._core.residuals import Residuals
+from .solver import noise_pull
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MultiplicativeRecord(MomentRecord):
+    residual_variance_: float
+    corrected_r2_: float
+    degree: int
+    term_mean: Array | None  # of the terms' factors, unless all are 1
+    noise_share: Array  # 1 - 1/M over the terms, as subtracted
+
+    def terms(self, X: Array, observed: bool = False) -> Array:
+        return monomials(X, self.degree, self.term_mean if observed else None)
+
+    def check_own_errors(self) -> None:
+        if self.degree > 1:
+            raise ValueError(
+                "x_error_std is an additive error, which a polynomial in multiplicative noise "
+                "cannot allow for. Use predict_from='true' or 'observed'."
+            )
+
+    def constant_beside(self, errors: Collection[str], strict: bool) -> Array:
+        if errors:
+            raise ValueError(
+                f"MultiplicativeEIVRegressor takes no per-row errors; got {list(errors)}."
+            )
+        return self.error_constant
+
+    def residuals(
+        self, rows: Partition, target: int = 0, strict: bool = False
+    ) -> Iterator[Residuals]:
+        coef = self.coefficients.coef[0]
+        terms = replace(rows, expand=partial(self.terms, observed=True))
+        for part in super().residuals(terms, target, strict):
+            pull = noise_pull(part.block.X, coef, self.noise_share)
+            added = pull @ coef
+            yield replace(
+                part,
+                pull=part.pull + pull,
+                excess=part.excess + added,
+                variance=part.variance + added,
+                error_total=partial(_error_total, part, self.noise_share),
+            )
+
+    def point_errors(self, block: Block, feature: int, target: int) -> Array:
+        errors = super().point_errors(block, feature, target)
+        errors[:, 0, 0] += self.noise_share[feature, feature] * block.X[:, feature] ** 2
+        return errors
+
+
+def _error_total(additive: Residuals, share: Array, weight: Array) -> Array:
+    terms = additive.block.X
+    assert additive.error_total is not None
+    return additive.error_total(weight) + (terms.T * weight) @ terms * share

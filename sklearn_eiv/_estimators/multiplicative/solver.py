@@ -1,0 +1,147 @@
+"""Hwang (1986): the terms are observed as ``Z = X * U``, with ``E[U] = 1`` and ``M = E[UU']``.
+
+The estimator (2.11) is the corrected solver with ``S = (Z'Z / n) * F`` elementwise, where
+``F = 1 - 1/M`` is the share of each second moment that is noise. Additive errors in other
+columns (section 5) add their covariance to S.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..._core.blocks import Block, Rows
+from ..._core.corrected import CorrectedFit, Restate, solve_corrected
+from ..._core.design import Design
+from ..._core.factors import centred_columns, noise_moment, restate_noise
+from ..._core.linalg import Array, is_diagonal, positive_part
+from ..._core.sandwich import sandwich, score_meat
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Independent mean-one factors, each shared by a group of columns."""
+
+    group: Array  # (columns,) -1 where exact
+    moments: Array  # (groups, orders) E[u^k] from k = 0
+    mean: Array  # (groups,) of the laws before they were rescaled
+
+
+def term_moments(factors: Factors, powers: Array) -> tuple[Array, Array]:
+    """Return the mean of each monomial's factor, and F for the monomials divided by it.
+
+    ``powers`` is (terms, columns). The factor of a monomial is a product of powers of the groups'
+    factors, so its moments are products of theirs (section 5).
+    """
+    mean, second = np.ones(len(powers)), np.ones((len(powers),) * 2)
+    for g, moments in enumerate(factors.moments):
+        order = powers[:, factors.group == g].sum(axis=1)
+        terms = np.flatnonzero(order)
+        order = order[terms]
+        own = moments[order]
+        if not own.all():
+            raise ValueError(
+                "A moment of the noise law is zero, so a power of X cannot be recovered."
+            )
+        mean[terms] *= own * factors.mean[g] ** order
+        second[np.ix_(terms, terms)] *= moments[order[:, None] + order] / own / own[:, None]
+    return mean, 1 - 1 / second
+
+
+def solve_multiplicative(
+    design: Design, share: Array, additive: Array, *, modified: bool
+) -> tuple[CorrectedFit, Array]:
+    """Return the estimate (2.11) and S."""
+    error = noise_moment(design, share) + additive
+    restate: Restate = partial(restate_noise, share, additive)
+    fit = solve_corrected(design, error, np.zeros(len(error)), restate, modified=modified)
+    fit.notes.extend(centred_columns(design, share))
+    return fit, error
+
+
+def noise_pull(Z: Array, coef: Array, share: Array) -> Array:
+    """Each row's own ``S b``, that is ``z * ((z * b) @ F)``."""
+    return Z * (Z * (coef * share.diagonal()) if is_diagonal(share) else (Z * coef) @ share)
+
+
+def robust_covariance(
+    rows: Rows, design: Design, fit: CorrectedFit, share: Array, additive: Array
+) -> Array:
+    """The sandwich (3.13), whose score is ``z * (y - (z * b) @ (1/M))``."""
+    scores = partial(
+        _scores, design, fit.coef, fit.shrink * share, fit.shrink * additive @ fit.coef
+    )
+    return sandwich(design, fit.bread, score_meat(rows, design, scores))
+
+
+def _scores(
+    design: Design, coef: Array, share: Array, additive_pull: Array, block: Block
+) -> tuple[Array, Array]:
+    score, residual = design.centred(block)
+    residual -= (score @ coef)[:, None]
+    score *= residual
+    score += noise_pull(block.X, coef, share)
+    if additive_pull.any():
+        score += additive_pull
+    return residual, score
+
+
+def model_covariance(
+    rows: Rows | None,
+    design: Design,
+    fit: CorrectedFit,
+    factors: Factors | None,
+    error: Array,
+    additive: Array,
+) -> Array:
+    """The covariance (3.12), with the positive part of Sigma_2.
+
+    Additive errors are taken as normal. They enlarge the residual variance in Sigma_1 and add the
+    products of ``S b`` that involve them. The positive part is taken in inner coordinates, so
+    that it does not depend on units.
+    """
+    additive_pull = fit.shrink * additive @ fit.coef
+    own = additive_pull @ design.whiten
+    other = fit.shrink * error @ fit.coef @ design.whiten - own
+    meat = design.padded(np.outer(own, own + other) + np.outer(other, own))
+    meat += (fit.residual_variance + fit.coef @ additive_pull) * np.eye(design.n_params)
+    if factors is not None:
+        assert rows is not None
+        # Sigma_2 is tied to the origin of the noisy columns only, so the others are centred.
+        shift = np.where(factors.group < 0, design.centre, 0.0)
+        total = rows.sum(partial(_sigma_2, factors, fit.coef, shift), width=2 * len(shift))
+        to_inner = np.vstack([(shift - design.centre) @ design.whiten, design.whiten])
+        to_inner = design.with_level(np.eye(len(to_inner))[0], to_inner)
+        sigma_2 = to_inner.T @ total @ to_inner / design.moments.weight
+        meat += fit.shrink * positive_part(sigma_2)
+    return sandwich(design, fit.bread, meat)
+
+
+def _sigma_2(factors: Factors, coef: Array, shift: Array, block: Block) -> Array:
+    """A block's sum for (3.11) over the columns ``[1 Z]``, in O(rows p^2).
+
+    Let ``t_g`` be the sum of ``b_k z_k`` over group g, ``k1, k2, k3`` that group's constants of
+    Theorem 4.1, and ``T = sum_g k1_g t_g^2``. Independence removes most of the tensor, and entry
+    (j, l), for columns in groups g and h, is ``z_j z_l`` times
+
+        T + (k3 - k1)_g t_g^2                                           if g = h,
+        T + (k2 - k1)_g t_g^2 + (k2 - k1)_h t_h^2 + k1_g t_g k1_h t_h   otherwise.
+    """
+    m2, m3, m4 = factors.moments[:, 2:5].T
+    if not m3.all():
+        raise ValueError("cov_type='model' needs a noise law whose third moment is not zero.")
+    # Exact columns form a last group, index -1, whose constants are zero.
+    k1 = np.append((m2 - 1) / m2, 0)
+    k2 = np.append(1 / m2 - m2 / m3, 0)
+    k3 = np.append(m2 / m4 - 2 * m3 / (m2 * m4) + 1 / m2**2, 0)
+    group = np.append(-1, factors.group)
+    t = block.X @ (coef[:, None] * (factors.group[:, None] == np.arange(len(k1))))
+    squares = t**2
+    z = np.column_stack([np.ones(len(t)), block.X - shift]) * np.sqrt(block.counts)[:, None]
+    common = (z * (squares @ k1)[:, None]).T @ z
+    within = (z * (squares * (k3 - k1))[:, group]).T @ z
+    between = (z * (squares * (k2 - k1))[:, group]).T @ z
+    paired = z * (t * k1)[:, group]
+    return common + np.where(
+        group[:, None] == group, within, between + between.T + paired.T @ paired
+    )

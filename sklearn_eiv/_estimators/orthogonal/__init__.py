@@ -1,0 +1,3 @@
+from .estimator import OrthogonalEIVRegressor
+
+__all__ = ["OrthogonalEIVRegressor"]

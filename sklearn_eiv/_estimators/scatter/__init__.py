@@ -1,0 +1,3 @@
+from .estimator import IntrinsicScatterRegressor
+
+__all__ = ["IntrinsicScatterRegressor"]

@@ -1,0 +1,228 @@
+"""A linear relation with error bars and real scatter."""
+
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base import error_bars
+from ..._base.linear_fit import LinearFit, Settings, linear_record, read_settings
+from ..._base.notes import warn_if_undefined
+from ..._base.regressor import FormulaRegressor
+from ..._core.corrected import restate_variance
+from ..._core.frame import StatedErrors
+from ..._core.linalg import Array
+from ..._input.constant_errors import ErrorSize
+from ..._input.data import Data, read_data
+from ..._input.parameters import check_between, check_integer
+from ..._input.per_row import ROW_ERRORS, row_error_arguments
+from .likelihood import Likelihood
+from .profile import Profile, scatter_profile
+from .record import ScatterRecord
+from .solver import (
+    ScatterFit,
+    error_variance,
+    scatter_covariance,
+    scatter_likelihood,
+    solve_scatter,
+)
+
+
+class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
+    r"""A linear relation through points that have error bars and real scatter too.
+
+    The model is :math:`y = a + b'x + \varepsilon` for normal true x and scatter, each row observed
+    with its own normal errors. The fit is by maximum likelihood, and the slopes stay consistent
+    when true x is not normal, as long as the error bars do not depend on it. Give per-row errors
+    to `fit`.
+
+    Parameters
+    ----------
+    x_error_variance : float, array-like, dict or None, default=None
+        Errors that are the same in every row: a number for every column, shape (n_features,), a
+        covariance, or a dict or Series by name or position. Columns left out, and zeros, are
+        exact.
+    y_error_variance : float or None, default=None
+        The same for y.
+    max_iter : int, default=100
+        The most Newton steps.
+    tol : float, default=1e-12
+        The gain in mean log-likelihood at which they stop.
+    predict_from : {"true", "observed"}, default="true"
+        Whether `predict` takes X as true values, or as noisy like the training rows.
+    cov_type : {"model", "robust"} or None, default="model"
+        The inverse of the observed information, or the sandwich, each times n / (n - k). None
+        skips inference.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients of the true predictors.
+    intercept_ : float
+        The intercept.
+    naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
+        Least squares, with no regard to the errors.
+    term_names_ : ndarray of shape (n_features,)
+        A name for each coefficient.
+    coef_stderr_, intercept_stderr_ : ndarray of shape (n_features,), float
+        Standard errors.
+    covariance_ : ndarray of shape (k, k)
+        The covariance of the parameters, the intercept first.
+    scatter_std_ : float
+        The standard deviation of the scatter, along y. It may be 0; see `scatter_conf_int`.
+    log_likelihood_ : float
+        The maximum, of the joint density of X and y. Infinite for an exact fit with no errors.
+    latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
+        The estimated mean and covariance of true X.
+    n_iter_ : int
+        The Newton steps used.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        The number of columns seen.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The columns' names, if X had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_eiv import IntrinsicScatterRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> true, bars = rng.normal(size=20_000), rng.uniform(0.2, 1, 20_000)
+    >>> x, y = rng.normal(true, bars), rng.normal(2 * true, 0.7)
+    >>> model = IntrinsicScatterRegressor().fit(x[:, None], y, x_error_std=bars)
+    >>> model.coef_.round(1), round(model.scatter_std_, 1)
+    (array([2.]), 0.7)
+    """
+
+    _record_type = ScatterRecord
+    __metadata_request__fit: ClassVar = dict.fromkeys(ROW_ERRORS, True)
+
+    def __init__(
+        self,
+        *,
+        x_error_variance: ErrorSize = None,
+        y_error_variance: float | None = None,
+        max_iter: int = 100,
+        tol: float = 1e-12,
+        predict_from: str = "true",
+        cov_type: str | None = "model",
+    ) -> None:
+        self.x_error_variance = x_error_variance
+        self.y_error_variance = y_error_variance
+        self.max_iter = max_iter
+        self.tol = tol
+        self.predict_from = predict_from
+        self.cov_type = cov_type
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_error_std: ArrayLike | None = None,
+        y_error_std: ArrayLike | None = None,
+        xy_error_corr: ArrayLike | None = None,
+        error_cov: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model. Errors that are left out are zero.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The noisy predictors. It may be a Dask array or DataFrame.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts: weight 3 equals three copies of the row. Never precisions.
+        x_error_std : array-like of shape (n_samples, n_features), default=None
+            Each cell's error standard deviation; 0 means exact.
+        y_error_std : array-like of shape (n_samples,), default=None
+            The same for y.
+        xy_error_corr : array-like of shape (n_samples,) or (n_samples, n_features), default=None
+            The correlation of each row's x and y errors.
+        error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
+            Each row's error covariance of (x..., y), in place of the three above.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        settings = read_settings(self.cov_type, self.predict_from)
+        limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
+        errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
+        data = read_data(X, y, sample_weight, errors, allow_lazy=True)
+        design, bars = error_bars.first_pass(
+            data, self.x_error_variance, self.y_error_variance, True
+        )
+        likelihood = scatter_likelihood(data.rows, design, bars.constant)
+        name = "its mean error variance" if self.x_error_variance is None else "x_error_variance"
+        restate = partial(restate_variance, name, bars.mean)
+        fit = solve_scatter(likelihood, bars.mean, restate, *limits)
+        return self._store(_record(data, likelihood, settings, bars, fit))
+
+    estimate_latent = error_bars.estimate_latent
+    standardized_residuals = error_bars.standardized_residuals
+
+    def scatter_conf_int(self, confidence_level: float = 0.95) -> tuple[float, float]:
+        """Give a profile-likelihood interval for `scatter_std_`.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The nominal coverage.
+
+        Returns
+        -------
+        (float, float)
+            The limits. The lower is 0 when the error bars alone could explain the points.
+        """
+        record = self._fitted()
+        warn_if_undefined(record.covariance().inner, record.notes)
+        return record.scatter_limits(confidence_level)
+
+
+def _record(
+    data: Data, likelihood: Likelihood, settings: Settings, bars: StatedErrors, fit: ScatterFit
+) -> ScatterRecord:
+    design, point = likelihood.frame.design, fit.point
+    profile: Profile | None = None
+
+    def covariance() -> Array:
+        nonlocal profile
+        if point is None:
+            return np.zeros((design.n_params,) * 2)
+        matrix, widening = scatter_covariance(likelihood, point, settings.sandwich)
+        if np.isfinite(matrix).all():
+            profile = scatter_profile(likelihood, point, widening)
+        return matrix
+
+    added, loadings = 0.0 if point is None else error_variance(likelihood, point), design.loadings()
+    answer = LinearFit(
+        slopes=fit.slopes[:, None],
+        covariance=covariance if fit.identified else None,
+        notes=fit.notes,
+        error_model=bars.words,
+        error_mean=likelihood.typical,
+        error_constant=bars.constant if data.errors else None,
+        scatter_variance=fit.scatter_variance,
+        level=fit.level,
+        total_variance=fit.scatter_variance + added,
+        statistics={"Log-likelihood": fit.log_likelihood},
+    )
+    line = replace(
+        linear_record(data, design, settings, answer, data.rows),
+        latent_mean_=design.centre + fit.latent_mean @ loadings,
+        latent_covariance_=loadings.T @ fit.latent_covariance @ loadings,
+    )
+    return ScatterRecord(
+        **vars(line),
+        scatter_std_=float(np.sqrt(fit.scatter_variance)),
+        log_likelihood_=fit.log_likelihood,
+        n_iter_=fit.n_iter,
+        profile=profile,
+    )

@@ -1,0 +1,103 @@
+"""The structural likelihood of rows with their own error covariances.
+
+Given the exact columns z, a row's noisy columns and y are normal with mean ``A'z`` and covariance
+``Psi + S``, for its error covariance S. The parameters are A and the lower Cholesky factor L of
+Psi. The last row of L holds the slopes and the scatter's standard deviation, and the likelihood is
+smooth as that passes through zero.
+
+With ``P = (Psi + S)^-1`` and ``u = P (row - mean)``, a row's log-likelihood has the differentials
+
+    d1 = u' dmean + tr((uu' - P) dPsi) / 2,
+    d2 = -dmean' P dmean - 2 dmean' P dPsi u + tr(P dPsi (P / 2 - uu') dPsi).
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..._core.blocks import Block, Rows
+from ..._core.frame import Frame
+from ..._core.linalg import Array
+from ..._core.row_errors import row_errors
+from ..._core.sandwich import row_products
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Minus the mean log-likelihood, in inner coordinates."""
+
+    rows: Rows
+    frame: Frame
+    typical: Array  # a typical row's error covariance
+
+    @property
+    def size(self) -> int:
+        """The number of noisy columns, and y."""
+        return self.frame.design.n_params + 1 - self.frame.n_exact
+
+    def unpack(self, point: Array) -> tuple[Array, Array]:
+        """A and L."""
+        split, root = self.frame.n_exact * self.size, np.zeros((self.size, self.size))
+        root[np.tril_indices(self.size)] = point[split:]
+        return point[:split].reshape(-1, self.size), root
+
+    def pack(self, mean: Array, root: Array) -> Array:
+        return np.append(mean, root[np.tril_indices(self.size)])
+
+    def sums(self, point: Array, with_meat: bool = False) -> tuple[float, Array, Array, Array]:
+        """The value, gradient and Hessian, and the scores' mean outer product if asked for."""
+        (mean, root), d = self.unpack(point), self.size
+        i, j = np.tril_indices(d)
+        half = np.eye(d)[:, None, i] * root[None, :, j]
+        chain = (half + half.swapaxes(0, 1)).reshape(d * d, -1)  # dPsi / dL
+        task = partial(_sums, self.frame, mean, root @ root.T, chain if with_meat else None)
+        value, by_mean, by_psi, mean_mean, mean_psi, psi_psi, meat = self.rows.sum(
+            task, width=max(d, len(mean)) ** 2
+        )
+        k = len(mean)
+        mean_mean = mean_mean.reshape(k, k, d, d).transpose(0, 2, 1, 3).reshape(k * d, k * d)
+        mean_root = mean_psi.reshape(k, d, d, d).transpose(0, 2, 3, 1).reshape(k * d, d * d) @ chain
+        psi_psi = psi_psi.reshape(d, d, d, d).transpose(2, 0, 1, 3).reshape(d * d, d * d)
+        root_root = chain.T @ psi_psi @ chain + 2 * by_psi.reshape(d, d)[np.ix_(i, i)] * (
+            j == j[:, None]
+        )
+        hessian = np.block([[mean_mean, mean_root], [mean_root.T, -root_root]])
+        n = self.frame.design.n
+        return -value / n, -np.append(by_mean, by_psi @ chain) / n, hessian / n, meat / n
+
+    def __call__(self, point: Array) -> tuple[float, Array, Array]:
+        try:
+            return self.sums(point)[:3]
+        except np.linalg.LinAlgError:
+            # A row with no errors has no density once the scatter is zero too.
+            return np.inf, 0 * point, np.eye(len(point))
+
+
+def _sums(frame: Frame, mean: Array, psi: Array, chain: Array | None, block: Block) -> tuple:
+    counts, k = block.counts, frame.n_exact
+    z = frame.inner(frame.centred(block)).T
+    exact, residual = z[:, :k], z[:, k:] - z[:, :k] @ mean
+    total = psi + row_errors(block, frame.constant).transformed(frame.to_user[:, k:])
+    log_determinant = 2 * np.log(np.einsum("ijj->ij", np.linalg.cholesky(total))).sum(axis=1)
+    precision = np.linalg.inv(total)
+    u = np.einsum("ijk,ik->ij", precision, residual)
+    value = (
+        -counts @ (log_determinant + (u * residual).sum(axis=1) + len(psi) * np.log(2 * np.pi)) / 2
+    )
+    flat, outer = precision.reshape(len(u), -1), row_products(u, u)
+    weighted = flat * counts[:, None]
+    by_mean, by_psi = row_products(exact, u), (outer - flat) / 2
+    meat = np.zeros(0)
+    if chain is not None:
+        score = np.hstack([by_mean, by_psi @ chain])
+        meat = (score.T * counts) @ score
+    return (
+        value,
+        counts @ by_mean,
+        counts @ by_psi,
+        row_products(exact, exact).T @ weighted,
+        by_mean.T @ weighted,
+        weighted.T @ (flat / 2 - outer),
+        meat,
+    )

@@ -1,0 +1,3 @@
+from .estimator import SimexClassifier, SimexRegressor
+
+__all__ = ["SimexClassifier", "SimexRegressor"]

@@ -1,0 +1,3 @@
+from .estimator import YorkRegressor
+
+__all__ = ["YorkRegressor"]

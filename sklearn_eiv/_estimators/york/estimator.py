@@ -1,0 +1,230 @@
+"""A linear relation through points with error bars."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ..._base import error_bars
+from ..._base.linear_fit import LinearFit, Settings, linear_record, read_settings
+from ..._base.regressor import FormulaRegressor
+from ..._core.corrected import has_room
+from ..._core.frame import Frame, StatedErrors, typical_moments
+from ..._input.constant_errors import ErrorSize
+from ..._input.data import Data, read_data
+from ..._input.parameters import check_between, check_flag, check_integer
+from ..._input.per_row import ROW_ERRORS, row_error_arguments
+from .solver import YorkFit, solve_york, too_large, york_frame
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class YorkRecord(error_bars.ErrorBarRecord):
+    chi2_: float
+    reduced_chi2_: float
+    pvalue_: float
+
+
+class YorkRegressor(FormulaRegressor[YorkRecord]):
+    r"""A linear relation through points whose error bars explain all of their scatter.
+
+    It minimises :math:`\chi^2 = \sum_i (y_i - a - b'x_i)^2 / v_i`, where :math:`v_i` is the
+    variance that row i's errors give its residual. This is York's line, and orthogonal distance
+    regression for a linear model. It needs no starting values, and searches for the global
+    minimum. Give per-row errors to `fit`.
+
+    Parameters
+    ----------
+    x_error_variance : float, array-like, dict or None, default=None
+        Errors that are the same in every row: a number for every column, shape (n_features,), a
+        covariance, or a dict or Series by name or position. Columns left out, and zeros, are
+        exact.
+    y_error_variance : float or None, default=None
+        The same for y.
+    absolute_errors : bool, default=True
+        Whether the errors are right in size. If False only their ratios count, and the covariance
+        is scaled by the reduced chi-square, as ``scipy.odr`` scales ``sd_beta``. So are the errors
+        of rows given to other methods.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    max_iter : int, default=100
+        The most Newton steps from each start.
+    tol : float, default=1e-10
+        The relative fall in chi-square at which they stop.
+    predict_from : {"true", "observed"}, default="true"
+        Whether `predict` takes X as true values, or as noisy like the training rows.
+    cov_type : {"model", "robust"} or None, default="model"
+        York's covariance, which is too small when the x errors rival the spread of x, or the
+        sandwich. None skips inference.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients of the true predictors.
+    intercept_ : float
+        The intercept, or 0.
+    naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
+        Least squares, with no regard to the errors.
+    term_names_ : ndarray of shape (n_features,)
+        A name for each coefficient.
+    coef_stderr_, intercept_stderr_ : ndarray of shape (n_features,), float
+        Standard errors.
+    covariance_ : ndarray of shape (k, k)
+        The covariance of the parameters, the intercept first.
+    chi2_, reduced_chi2_ : float
+        The minimum, and that over n - k (the MSWD).
+    pvalue_ : float
+        The chance of a larger chi-square if the stated errors are right. NaN if none are stated.
+    latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
+        The mean of X, and its covariance less the errors'. Rows with huge errors are discounted.
+    n_iter_ : int
+        The Newton steps of the final descent.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        The number of columns seen.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The columns' names, if X had any.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import YorkRegressor
+    >>> from sklearn_eiv.datasets import load_pearson_york
+    >>> points = load_pearson_york()
+    >>> bars = {"x_error_std": points.x_error_std, "y_error_std": points.y_error_std}
+    >>> model = YorkRegressor().fit(points.data, points.target, **bars)
+    >>> print(f"{model.coef_[0]:.4f} +- {model.coef_stderr_[0]:.4f}, {model.reduced_chi2_:.3f}")
+    -0.4805 +- 0.0580, 1.483
+    """
+
+    _record_type = YorkRecord
+    __metadata_request__fit: ClassVar = dict.fromkeys(ROW_ERRORS, True)
+
+    def __init__(
+        self,
+        *,
+        x_error_variance: ErrorSize = None,
+        y_error_variance: float | None = None,
+        absolute_errors: bool = True,
+        fit_intercept: bool = True,
+        max_iter: int = 100,
+        tol: float = 1e-10,
+        predict_from: str = "true",
+        cov_type: str | None = "model",
+    ) -> None:
+        self.x_error_variance = x_error_variance
+        self.y_error_variance = y_error_variance
+        self.absolute_errors = absolute_errors
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.predict_from = predict_from
+        self.cov_type = cov_type
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_error_std: ArrayLike | None = None,
+        y_error_std: ArrayLike | None = None,
+        xy_error_corr: ArrayLike | None = None,
+        error_cov: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model. Errors that are left out are zero.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The noisy predictors. It may be a Dask array or DataFrame.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts: weight 3 equals three copies of the row. Never precisions.
+        x_error_std : array-like of shape (n_samples, n_features), default=None
+            Each cell's error standard deviation; 0 means exact.
+        y_error_std : array-like of shape (n_samples,), default=None
+            The same for y.
+        xy_error_corr : array-like of shape (n_samples,) or (n_samples, n_features), default=None
+            The correlation of each row's x and y errors.
+        error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
+            Each row's error covariance of (x..., y), in place of the three above.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        settings = read_settings(self.cov_type, self.predict_from, self.fit_intercept)
+        limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
+        errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
+        data = read_data(X, y, sample_weight, errors, allow_lazy=True)
+        constants = self.x_error_variance, self.y_error_variance
+        design, bars = error_bars.first_pass(data, *constants, settings.fit_intercept)
+        stated = bool(errors) or any(value is not None for value in constants)
+        absolute = check_flag(self.absolute_errors, "absolute_errors") and stated
+        if not stated:
+            unit = np.diag(np.append(np.zeros(data.columns.count), 1.0))
+            bars = replace(bars, constant=unit, mean=unit)
+        frame = york_frame(design, bars)
+        fit = solve_york(data.rows, frame, *limits, absolute, settings.cov_type)
+        return self._store(_record(data, frame, settings, bars, fit, stated, absolute))
+
+    estimate_latent = error_bars.estimate_latent
+    standardized_residuals = error_bars.standardized_residuals
+
+
+def _record(
+    data: Data,
+    frame: Frame,
+    settings: Settings,
+    bars: StatedErrors,
+    fit: YorkFit,
+    stated: bool,
+    absolute: bool,
+) -> YorkRecord:
+    design, robust = frame.design, settings.cov_type == "robust"
+    dof = design.dof if design.dof > 0 else np.nan
+    reduced = fit.chi2 / dof
+    factor = 1.0 if absolute else reduced if reduced > 0 else 0.0
+    error_factor = factor if stated and factor else 1.0
+    pvalue = float(special.chdtrc(dof, fit.chi2)) if stated else np.nan
+    covariance = partial(np.multiply, fit.covariance, design.n / dof if robust else factor)
+    # Errors this large may come from a few useless rows, which must not set the moments.
+    large = not has_room(design, 5 * factor * bars.mean[:-1, :-1])
+    typical = typical_moments(data.rows, frame) if large else None
+    doubts = too_large(design, typical.error) if typical and absolute and fit.identified else []
+    answer = LinearFit(
+        slopes=fit.slopes[:, None],
+        covariance=covariance if fit.identified else None,
+        notes=fit.notes + doubts,
+        error_model=bars.words,
+        error_mean=factor * bars.mean,
+        error_constant=error_factor * bars.constant if data.errors else None,
+        error_factor=error_factor,
+        level=fit.level,
+        dof=np.inf if absolute and not robust else None,
+        statistics={"Chi-square": fit.chi2, "Reduced chi-square": reduced},
+    )
+    line = linear_record(data, design, settings, answer, data.rows)
+    if typical is not None:
+        line = replace(
+            line,
+            latent_mean_=typical.mean,
+            latent_covariance_=typical.covariance - factor * typical.error[:-1, :-1],
+            observed_covariance=typical.covariance,
+        )
+    if stated:
+        line.statistics["p for lack of fit"] = pvalue
+    if pvalue < 0.05:
+        line.advice.append(
+            f"The points scatter more than their error bars allow (p = {pvalue:.2g}). If the "
+            "scatter is real this fit is biased: use IntrinsicScatterRegressor. If the bars "
+            "are all too small by one factor, absolute_errors=False allows for it."
+        )
+    return YorkRecord(
+        **vars(line), chi2_=fit.chi2, reduced_chi2_=reduced, pvalue_=pvalue, n_iter_=fit.n_iter
+    )

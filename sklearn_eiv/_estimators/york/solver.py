@@ -1,0 +1,133 @@
+"""York's fit: the relation nearest to all rows, each measured by its own error covariance."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._core.blocks import Partition, Rows
+from ..._core.corrected import has_room
+from ..._core.design import Design, unidentified
+from ..._core.frame import Frame, StatedErrors
+from ..._core.linalg import Array, is_diagonal
+from ..._core.newton import Minimum, inverse_information, minimise, not_converged
+from ...exceptions import ErrorModelWarning, IdentificationWarning
+from .objective import across, chi_square, chi_square_sums, normalise
+from .search import search_sample, starting_relations
+
+
+@dataclass(frozen=True)
+class YorkFit:
+    """A solution. ``identified`` is False when it is merely least squares."""
+
+    level: float
+    slopes: Array
+    chi2: float
+    covariance: Array  # for errors as stated, with no allowance for degrees of freedom
+    n_iter: int
+    identified: bool
+    notes: list[Warning]
+
+
+def york_frame(design: Design, errors: StatedErrors) -> Frame:
+    """The frame for these errors."""
+    to_user = Frame(design, errors.constant).to_user
+    size = float(np.trace(to_user.T @ errors.mean @ to_user)) or float(errors.mean.any())
+    independent = is_diagonal(errors.constant) and set(errors.per_row) <= set(errors.ranges)
+    even = independent and size > 0 and all(high < 30 * low for low, high in errors.ranges.values())
+    return Frame(design, errors.constant, independent, even, least_variance=1e-40 * size)
+
+
+def solve_york(
+    rows: Rows, frame: Frame, max_iter: int, tol: float, absolute: bool, cov_type: str | None
+) -> YorkFit:
+    """Find the global minimum."""
+    design = frame.design
+    sample = search_sample(rows, frame)
+    problem = unidentified(design)
+    best = Minimum(frame.least_squares(), 0.0, 1, True)
+    if problem is None and design.residual_root.any():
+        best = _search(rows, sample, frame, max_iter, tol)
+    if abs(normalise(frame, best.point)[-1]) < 1e-8:
+        problem = IdentificationWarning(
+            "The best fit is vertical: it gives y no part in the relation. The coefficients are "
+            "the uncorrected ones, with no standard errors."
+        )
+        best = replace(best, point=frame.least_squares(), converged=True)
+    # With y's own coefficient at 1, the sums are in the units of the inner parameters.
+    relation = best.point / best.point[-1] * frame.y_scale
+    final = replace(frame, least_variance=frame.least_variance * frame.y_scale**2)
+    matrices = [None, "model", "robust"].index(cov_type)
+    chi2, gradient, hessian, *extra = chi_square_sums(rows, final, relation, matrices)
+    notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter, max_iter)]
+    if problem is None and design.dof > 0:
+        scale = max(chi2 / design.dof, float(absolute))
+        notes += _nearly_vertical(
+            frame, relation, scale, across(frame, relation, gradient, hessian)[1]
+        )
+    return YorkFit(
+        *frame.parameters(-best.point[:-1] / best.point[-1]),
+        float(chi2) if design.residual_root.any() else 0.0,
+        _covariance(hessian[:-1, :-1], *extra) if extra else np.zeros(0),
+        best.n_iter,
+        problem is None,
+        notes if problem is None else [problem, *notes],
+    )
+
+
+def _search(rows: Rows, sample: Partition, frame: Frame, max_iter: int, tol: float) -> Minimum:
+    descend = partial(minimise, max_iter=max_iter, relative=True, project=partial(normalise, frame))
+    on_sample = partial(chi_square, sample, frame)
+    whole = len(sample) == frame.design.moments.count
+    found = [
+        descend(on_sample, start, tol=tol if whole else 1e-4)
+        for start in starting_relations(sample, frame)
+    ]
+    found.sort(key=lambda minimum: minimum.value)
+    if whole:
+        return found[0]
+    # Sampling error can change the order of minima that are close in value.
+    rivals: list[Array] = []
+    for minimum in found:
+        direction = minimum.point[frame.n_exact :]
+        is_new = all(abs(direction @ other[frame.n_exact :]) < 1 - 1e-4 for other in rivals)
+        if is_new and minimum.value <= 3 * found[0].value:
+            rivals.append(minimum.point)
+    polished = (descend(partial(chi_square, rows, frame), start, tol=tol) for start in rivals)
+    return min(polished, key=lambda minimum: minimum.value)
+
+
+def _nearly_vertical(frame: Frame, relation: Array, scale: float, hessian: Array) -> list[Warning]:
+    """A warning, if the fit is very steep and its sign is in doubt."""
+    if abs(normalise(frame, relation)[-1]) > 0.2:
+        return []
+    if relation[-1] ** 2 > 3.84 * scale * inverse_information(hessian)[-1, -1]:
+        return []
+    return [
+        IdentificationWarning(
+            "A vertical fit is nearly as good as this one, so the data do not bound the "
+            "coefficients at the 95% level. Do not rely on the estimate or its standard errors."
+        )
+    ]
+
+
+def _covariance(hessian: Array, information: Array, meat: Array | None = None) -> Array:
+    """The inverse of ``sum z z' / v`` at the estimated true values (York's), or the sandwich."""
+    if meat is None:
+        return inverse_information(information)
+    bread = inverse_information(hessian)
+    return bread @ meat @ bread
+
+
+def too_large(design: Design, typical: Array) -> list[Warning]:
+    """York's line needs only the errors' ratios, so errors that are too large do not stop it."""
+    if has_room(design, typical[:-1, :-1]):
+        return []
+    worst = int((typical.diagonal()[:-1] * (design.whiten**2).sum(axis=1)).argmax())
+    return [
+        ErrorModelWarning(
+            f"The stated errors use up the whole variance of column {design.names[worst]!r}. Check "
+            "that a standard deviation was not squared twice, and that X was not scaled after the "
+            "error was stated. If only the errors' ratios are known, set absolute_errors=False."
+        )
+    ]

@@ -1,1 +1,0 @@
-"""The mathematics: arrays in, a frozen dataclass out."""
