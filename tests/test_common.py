@@ -19,7 +19,7 @@ from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
 )
-from support import assert_covers, covers, with_ones
+from support import assert_calibrated, covers, with_ones
 
 import sklearn_eiv as eiv
 from sklearn_eiv.datasets import make_additive
@@ -210,19 +210,20 @@ def test_new_rows_with_the_training_errors_get_least_squares():
     ids=repr,
 )
 def test_prediction_intervals_cover(model):
-    rng, hits = np.random.default_rng(0), []
+    rng, limits, truths = np.random.default_rng(0), [], []
     for _ in range(400):
         model.fit(*make_additive(200, x_error_variance=0.1, random_state=rng))
         X, y, truth = make_additive(1, x_error_variance=1, return_truth=True, random_state=rng)
-        hits.append(
+        limits.append(
             [
-                covers(model.predict_interval(truth.X), 2 * truth.X[:, 0]),
-                covers(model.predict_interval(truth.X, kind="observation"), y),
-                covers(model.predict_interval(X, x_error_std=1), X[:, 0]),
-                covers(model.predict_interval(X, kind="observation", x_error_std=1), y),
+                model.predict_interval(truth.X),
+                model.predict_interval(truth.X, kind="observation"),
+                model.predict_interval(X, x_error_std=1),
+                model.predict_interval(X, kind="observation", x_error_std=1),
             ]
         )
-    assert_covers(hits)
+        truths.append([2 * truth.X[:, 0], y, X[:, 0], y])
+    assert_calibrated(limits, truths)
 
 
 @degenerate

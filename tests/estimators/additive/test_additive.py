@@ -3,7 +3,7 @@ import pytest
 from bces.bces import bces
 from numpy.testing import assert_allclose
 from reference import check, load_case, xy
-from support import assert_covers, covers, params, stderrs, with_ones
+from support import assert_calibrated, covers, params, stderrs, with_ones
 
 from sklearn_eiv import AdditiveEIVRegressor
 from sklearn_eiv.datasets import make_additive
@@ -92,13 +92,13 @@ def test_agrees_with_the_bces_package():
 @quiet
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
 def test_per_row_intervals_cover(cov_type):
-    rng, hits, variances = np.random.default_rng(0), [], []
+    rng, limits, variances = np.random.default_rng(0), [], []
     for _ in range(500):
         X, y, errors = per_row_data(rng, n=1000, p=2, corr=0.5)
         model = AdditiveEIVRegressor(cov_type=cov_type).fit(X, y, **errors)
-        hits.append(covers(model.conf_int(), [1, 2, 2]))
+        limits.append(model.conf_int())
         variances.append(model.residual_variance_)
-    assert_covers(hits)
+    assert_calibrated(limits, [1, 2, 2])
     assert_allclose(np.mean(variances), 1, atol=0.05)
 
 
@@ -128,7 +128,7 @@ def test_every_description_of_one_error_gives_one_answer(cov_type):
 
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
 def test_reliability_intervals_allow_for_the_estimated_variance(cov_type):
-    rng, hits = np.random.default_rng(0), []
+    rng, limits = np.random.default_rng(0), []
     model = AdditiveEIVRegressor(reliability=[2 / 3, 0.8], cov_type=cov_type)
     for _ in range(800):
         X, y = make_additive(
@@ -138,13 +138,13 @@ def test_reliability_intervals_allow_for_the_estimated_variance(cov_type):
             latent_covariance=[[1, 0.4], [0.4, 1]],
             random_state=rng,
         )
-        hits.append(covers(model.fit(X, y).conf_int(), [0, 2, -1]))
-    assert_covers(hits)
+        limits.append(model.fit(X, y).conf_int())
+    assert_calibrated(limits, [0, 2, -1])
 
 
 @quiet
 def test_error_dof_restores_coverage():
-    rng, hits = np.random.default_rng(0), []
+    rng, limits = np.random.default_rng(0), []
     for _ in range(600):
         true = rng.normal(size=1500)
         readings = true[:, None] + rng.normal(0, 0.5, size=(1500, 3))
@@ -154,9 +154,10 @@ def test_error_dof_restores_coverage():
             AdditiveEIVRegressor(error_dof=dof).fit(found.mean, y, x_error_std=found.error_std)
             for dof in (found.dof, None)
         ]
-        hits.append([covers(fit.conf_int()[1], 2) for fit in fits])
-    assert_covers(np.array(hits)[:, 0], low=0.94)
-    assert np.mean(hits, axis=0)[1] < 0.85
+        limits.append([fit.conf_int()[1] for fit in fits])
+    estimated, taken_as_known = np.swapaxes(limits, 0, 1)
+    assert_calibrated(estimated, 2)
+    assert covers(taken_as_known, 2).mean() < 0.85
 
 
 @quiet

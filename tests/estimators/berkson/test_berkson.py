@@ -3,13 +3,13 @@ from math import comb
 import numpy as np
 import pandas as pd
 import pytest
-from berkson_tables import PUBLISHED, run
+from berkson_tables import PUBLISHED, TRUTH, run
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from reference import check, load_case, xy
 from scipy import optimize, special, stats
 from sklearn.exceptions import ConvergenceWarning
-from support import assert_covers, covers, params
+from support import assert_calibrated, covers, params
 
 from sklearn_eiv import BerksonPolynomialRegressor
 from sklearn_eiv._estimators.berkson.quadrature import log_likelihood
@@ -102,16 +102,20 @@ def test_published_tables(settings, method):
     assert_allclose(values.std(axis=0)[1:3], std[1:3], rtol=0.3)
 
 
+@quiet
 @pytest.mark.parametrize("settings", ["normal", "uniform", "chi2"])
 def test_our_methods_beat_the_papers_best_and_cover(settings):
     """A short form of benchmarks/berkson_tables.py, on the variance with the clearer margin."""
     best = PUBLISHED[settings, 1000, "irls"][1]
-    values, hits = run(settings, 1000, "quasi", 300)
-    assert values.std(axis=0)[3] < best[3]
-    assert_covers(hits)
-    values, hits = run(settings, 1000, "ml", 40)
-    assert values.std(axis=0)[4] < 0.33 * best[4]
-    assert_covers(hits)
+    for method, runs, variance, share in ("quasi", 300, 3, 1), ("ml", 40, 4, 0.33):
+        rng, values, limits = np.random.default_rng(0), [], []
+        model = BerksonPolynomialRegressor(method=method)
+        for _ in range(runs):
+            model.fit(*make_berkson(1000, settings=settings, random_state=rng))
+            values.append(estimates(model))
+            limits.append(model.conf_int())
+        assert np.std(values, axis=0)[variance] < share * best[variance]
+        assert_calibrated(limits, TRUTH[:3])
 
 
 def dense_log_likelihood(t, y, f, s, tau):
@@ -203,6 +207,19 @@ def test_higher_degrees_with_a_covariate(coef, method):
     assert_allclose(estimates(model), [2, *coef, 1.5, 0.09, 1], atol=0.15)
     assert model.x_error_variance_ == pytest.approx(0.09, abs=0.01)
     assert list(model.term_names_[[0, 1, -1]]) == ["dose", "dose^2", "batch"]
+
+
+@quiet
+@pytest.mark.parametrize("method", METHODS[1:4])
+def test_intervals_cover_for_a_quartic_with_a_covariate(method):
+    rng, limits, n, curve = np.random.default_rng(0), [], 3000, Polynomial([2, 1, -2, 0.3, 0.4])
+    model = BerksonPolynomialRegressor(degree=4, feature=1, method=method)
+    for _ in range(120):
+        dose = rng.uniform(-2, 2, n)
+        batch = rng.normal(5 + dose)
+        y = rng.normal(curve(rng.normal(dose, 0.3)) + 1.5 * batch)
+        limits.append(model.fit(np.column_stack([batch, dose]), y).conf_int())
+    assert_calibrated(limits, [*curve.coef, 1.5])
 
 
 @quiet

@@ -3,10 +3,11 @@ import warnings
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
+from scipy import optimize, stats
 from slope_designs import TARGETS, draw
-from support import assert_covers, covers, params
+from support import assert_calibrated, covers, params, with_ones
 
 from sklearn_eiv import CharacteristicFunctionSlope
 from sklearn_eiv.exceptions import ErrorModelWarning, IdentificationWarning
@@ -72,7 +73,7 @@ def test_error_and_choice_of_weighting(latent):
 
 @quiet
 def test_intervals_cover_on_sorted_rows_with_a_covariate():
-    rng, hits = np.random.default_rng(0), []
+    rng, limits = np.random.default_rng(0), []
     for _ in range(150):
         covariate = rng.random(1000) < 0.3
         true = rng.exponential(1 + covariate) + covariate
@@ -80,8 +81,8 @@ def test_intervals_cover_on_sorted_rows_with_a_covariate():
         y = 1 + 3 * covariate - 2 * true + rng.normal(0, 0.8, 1000)
         order = np.argsort(y)
         model = CharacteristicFunctionSlope(feature=1).fit(X[order], y[order])
-        hits.append(covers(model.conf_int(), [1, 3, -2]))
-    assert_covers(hits)
+        limits.append(model.conf_int())
+    assert_calibrated(limits, [1, 3, -2])
 
 
 @pytest.mark.parametrize("weighting", ["uniform", "optimal"])
@@ -97,6 +98,18 @@ def test_consistent_with_skewed_and_laplace_errors(method, weighting):
 
 
 @quiet
+@pytest.mark.parametrize("weighting", ["uniform", "optimal"])
+def test_moment_generating_intervals_cover(weighting):
+    rng, limits, n = np.random.default_rng(0), [], 3000
+    model = CharacteristicFunctionSlope(method="moment_generating", weighting=weighting)
+    for _ in range(50):
+        true = rng.beta(1, 3, n) * 5
+        x, y = true + 0.5 * (rng.gamma(4, 0.5, n) - 2), 2 * true + rng.laplace(0, 0.5, n)
+        limits.append(model.fit(x[:, None], y).conf_int())
+    assert_calibrated(limits, [0, 2])
+
+
+@quiet
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
 def test_moment_generating_function_does_not_overflow():
     rng = np.random.default_rng(0)
@@ -104,6 +117,15 @@ def test_moment_generating_function_does_not_overflow():
     X, y = (true + rng.normal(size=100_000))[:, None], 2 * true + rng.normal(size=100_000)
     model = CharacteristicFunctionSlope(method="moment_generating").fit(X, y)
     assert_allclose(model.coef_, 2, atol=0.01)
+
+
+def widened_bounds(x, y):
+    """The outer 95% limits of the regressions of y on x and of x on y, for a positive slope."""
+    forward, reverse = (
+        sm.OLS(b, with_ones(a)).fit(cov_type="HC1", use_t=True).conf_int()[1, 0]
+        for a, b in [(x, y), (y, x)]
+    )
+    return forward, 1 / reverse
 
 
 def test_normal_x_falls_back_on_the_bounds():
@@ -120,7 +142,12 @@ def test_normal_x_falls_back_on_the_bounds():
         assert "cannot be told from normal" in str(caught[0].message)
         (low, high), limits = model.slope_bounds_, model.conf_int()
         assert_allclose(model.coef_, model.naive_coef_)
-        assert low - 0.15 < limits[1, 0] < low and high < limits[1, 1] < high + 0.15
+        assert limits[1, 0] < low < high < limits[1, 1]
+        assert_allclose(limits[1], widened_bounds(X, y))
+        # The steepest line has the lowest intercept, as the mean of X is positive.
+        lowest, highest = (y - slope * X for slope in limits[1, ::-1])
+        half = stats.t.ppf(0.975, 998) * stats.sem([lowest, highest], axis=1, ddof=2)
+        assert_allclose(limits[0], [lowest.mean() - half[0], highest.mean() + half[1]], atol=1e-3)
         assert covers(limits, [0, 2]).all()
         assert np.isnan(model.coef_stderr_).all()
         assert_array_equal(model.summary().lower, limits[:, 0])
@@ -138,6 +165,7 @@ def test_zero_slope_rule_warns_and_gives_bounds():
         )
     assert weak.coef_[0] == 0
     assert 0 < weak.conf_int()[1, 0] < 0.12 < weak.conf_int()[1, 1] < np.inf
+    assert_allclose(weak.conf_int()[1], widened_bounds(X[:, 0], 0.12 * true + noise))
     assert_array_equal(none.conf_int()[1], [-np.inf, np.inf])
 
 
@@ -235,11 +263,11 @@ def test_loose_and_contrary_bounds():
 
 @quiet
 def test_standard_errors_at_high_correlation():
-    rng, hits = np.random.default_rng(0), []
+    rng, limits = np.random.default_rng(0), []
     for _ in range(50):
         true = rng.uniform(-1.7, 1.7, 1000)
         model = CharacteristicFunctionSlope().fit(
             rng.normal(true, 0.03)[:, None], rng.normal(2 * true, 0.03)
         )
-        hits.append(covers(model.conf_int()[1], 2))
-    assert_covers(hits)
+        limits.append(model.conf_int()[1])
+    assert_calibrated(limits, 2)

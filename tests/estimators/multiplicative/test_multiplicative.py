@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
-from support import assert_covers, covers, params, with_ones
+from support import assert_calibrated, params, with_ones
 
 from sklearn_eiv import AdditiveEIVRegressor, MultiplicativeEIVRegressor
 from sklearn_eiv.datasets import make_energy_survey
@@ -178,12 +178,13 @@ def test_least_squares_can_lengthen_the_coefficients():
 
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
 def test_intervals_cover_on_the_synthetic_survey(cov_type):
-    rng, hits = np.random.default_rng(0), []
+    rng, limits, truths = np.random.default_rng(0), [], []
     for _ in range(400):
         X, y, truth = make_energy_survey(return_truth=True, random_state=rng)
         model = MultiplicativeEIVRegressor(noise=truth.noise, cov_type=cov_type).fit(X, y)
-        hits.append(covers(model.conf_int(), np.append(truth.intercept, truth.coef)))
-    assert_covers(hits)
+        limits.append(model.conf_int())
+        truths.append(np.append(truth.intercept, truth.coef))
+    assert_calibrated(limits, truths)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -204,7 +205,7 @@ def test_masked_degree_days_of_the_real_survey(weighted):
 
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
 def test_multiplicative_and_additive_errors_together(cov_type):
-    rng, hits, law = np.random.default_rng(0), [], ClippedNormal(0.2)
+    rng, limits, law = np.random.default_rng(0), [], ClippedNormal(0.2)
     model = MultiplicativeEIVRegressor(
         noise=[(0, law)], x_error_variance={1: 0.5}, cov_type=cov_type
     )
@@ -215,10 +216,10 @@ def test_multiplicative_and_additive_errors_together(cov_type):
         X = true.copy()
         X[:, 0] *= law.rvs(1500, rng)
         X[:, 1] += rng.normal(0, 0.5**0.5, 1500)
-        hits.append(covers(model.fit(X, y).conf_int(), [1, 2, -3, 1]))
+        limits.append(model.fit(X, y).conf_int())
         estimates.append(params(model))
         covariances.append(model.covariance_)
-    assert_covers(hits)
+    assert_calibrated(limits, [1, 2, -3, 1])
     root = np.linalg.inv(np.linalg.cholesky(np.mean(covariances, axis=0)))
     assert_allclose(root @ np.cov(np.transpose(estimates)) @ root.T, np.eye(4), atol=0.2)
     Z, M = with_ones(X), 1 + np.diag([0, 0.04, 0, 0])
@@ -258,15 +259,15 @@ def test_polynomial_is_exact_when_every_masking_is_present(noise):
 
 
 def test_polynomial_intervals_cover():
-    rng, hits = np.random.default_rng(0), []
+    rng, limits = np.random.default_rng(0), []
     for _ in range(400):
         true = rng.uniform(-1, 3, size=(3000, 1))
         y = 1 + true[:, 0] - true[:, 0] ** 2 + rng.normal(size=3000)
         model = MultiplicativeEIVRegressor(noise=LAW, degree=2).fit(
             true * LAW.rvs((3000, 1), rng), y
         )
-        hits.append(covers(model.conf_int(), [1, 1, -1]))
-    assert_covers(hits)
+        limits.append(model.conf_int())
+    assert_calibrated(limits, [1, 1, -1])
 
 
 def test_too_much_noise_names_the_largest_value_that_fits():

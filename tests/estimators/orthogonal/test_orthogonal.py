@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from odrpack import odr_fit
 from reference import check, load_case, xy
 from scipy import linalg, stats
-from support import assert_covers, covers, params, stderrs, with_ones
+from support import assert_calibrated, assert_covers, params, stderrs, with_ones
 
 from sklearn_eiv import OrthogonalEIVRegressor
 from sklearn_eiv.exceptions import IdentificationWarning
@@ -193,7 +193,7 @@ def test_intervals_cover(cov_type):
     rng, model = np.random.default_rng(0), shaped(SHAPE, 3, cov_type=cov_type)
     truth = np.column_stack([[0.5, 0.5], B])
     fits = (model.fit(*draw(rng, 300, B, SHAPE, scale=0.5)) for _ in range(500))
-    assert_covers([covers(fit.conf_int(), truth).ravel() for fit in fits])
+    assert_calibrated([fit.conf_int() for fit in fits], truth)
 
 
 @pytest.mark.parametrize("size", [1, 2])
@@ -214,9 +214,9 @@ def test_exact_methods_hold_where_the_region_fails():
             [model.confidence_region().contains(1), model.exact_test(1).pvalue > 0.05, in_set]
         )
     region, test, sets = np.transpose(hits)
-    assert region.mean() < 0.91
+    assert_covers(region, 0.892)  # from 40,000 draws of this design in test_simulation.py
     assert_covers(test)
-    assert sets.mean() >= 0.92
+    assert_covers(sets)
 
 
 @quiet
@@ -254,7 +254,7 @@ def test_calibrated_cutoff_matches_refits_of_simulated_rows():
         errors = rng.multivariate_normal(np.zeros(4), model.error_covariance_, 25)
         refit = shaped(shape, 3).fit(true + errors[:, :3], true @ model.coef_.T + errors[:, 3:])
         hits.append(refit.confidence_region().statistic(model.coef_) <= cutoff)
-    assert_covers(hits, 0.9, 0.9)
+    assert_covers(hits, 0.9)
 
 
 def test_nearly_vertical_far_from_the_origin():

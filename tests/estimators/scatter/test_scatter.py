@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from reference import check, error_bars, load_case, xy
 from scipy import optimize, stats
-from support import assert_covers, covers, params
+from support import assert_calibrated, params
 
 from sklearn_eiv import AdditiveEIVRegressor, IntrinsicScatterRegressor
 from sklearn_eiv.datasets import make_additive
@@ -107,26 +107,43 @@ def test_constant_errors_give_the_moment_estimator():
 
 
 def test_unbiased_and_covering_with_skewed_true_x():
-    rng, slopes, hits = np.random.default_rng(0), [], []
+    rng, slopes, limits = np.random.default_rng(0), [], []
     for _ in range(200):
         X, y, errors = draw(rng)
         model = IntrinsicScatterRegressor(cov_type="robust").fit(X, y, **errors)
         slopes.append(model.coef_[0])
-        hits.append(covers(np.vstack([model.conf_int(), model.scatter_conf_int()]), [0, 2, 0.7]))
+        limits.append(np.vstack([model.conf_int(), model.scatter_conf_int()]))
     assert np.mean(slopes) == pytest.approx(2, abs=0.02)
-    assert_covers(hits)
+    assert_calibrated(limits, [0, 2, 0.7])
 
 
 def test_scatter_interval_behaves_at_zero():
     rng, found = np.random.default_rng(0), []
-    for _ in range(100):
-        X, y, errors = draw(rng, n=100, scatter=0)
+    tables = [draw(rng, n=100, scatter=0) for _ in range(100)]
+    for X, y, errors in tables:
         model = IntrinsicScatterRegressor().fit(X, y, **errors)
         found.append([model.scatter_std_, *model.scatter_conf_int(), model.coef_stderr_[0]])
     estimate, low, high, stderr = np.transpose(found)
     assert 0.3 < np.mean(estimate == 0) < 0.8
     assert np.mean(low == 0) > 0.92
     assert ((low <= estimate) & (estimate < high) & (high < 1.2) & (stderr > 0)).all()
+    # Coverage cannot judge the upper end, since any will do when the truth is zero.
+    X, y, errors = tables[np.argmin(estimate)]
+    points = np.column_stack([X, y])
+    bars = np.column_stack([errors["x_error_std"], errors["y_error_std"]])[:, None] ** 2 * np.eye(2)
+
+    def deviance(theta, scatter):
+        intercept, slope, mean, std = theta
+        total = bars + std**2 * np.outer([1, slope], [1, slope]) + np.diag([0, scatter**2])
+        gaps = (points - [mean, intercept + slope * mean])[:, :, None]
+        return (gaps * np.linalg.solve(total, gaps)).sum() + np.linalg.slogdet(total)[1].sum()
+
+    at_zero, at_end = (
+        optimize.minimize(deviance, [0, 2, 1, 1], args=(scatter,)).fun
+        for scatter in (0, high[np.argmin(estimate)])
+    )
+    # The end is interpolated between a few points of the profile.
+    assert_allclose(np.sqrt(at_end - at_zero), stats.t.ppf(0.975, 98), rtol=0.01)
 
 
 def test_a_few_useless_rows_are_no_error_but_impossible_bars_are():
@@ -140,13 +157,13 @@ def test_a_few_useless_rows_are_no_error_but_impossible_bars_are():
 
 @pytest.mark.parametrize("precise", [1e-3, 0])
 def test_one_precise_row_does_not_collapse_the_scatter(precise):
-    rng, hits = np.random.default_rng(0), []
+    rng, limits = np.random.default_rng(0), []
     for _ in range(40):
         true, std = rng.normal(size=100), np.append(precise, np.full(99, 0.3))
         X, y = rng.normal(true, std)[:, None], rng.normal(2 * true, np.hypot(std, 0.6))
         model = IntrinsicScatterRegressor().fit(X, y, x_error_std=std, y_error_std=std)
-        hits.append(covers(np.array(model.scatter_conf_int()), 0.6))
-    assert_covers(hits)
+        limits.append(model.scatter_conf_int())
+    assert_calibrated(limits, 0.6)
 
 
 def test_a_useless_reading_of_y_changes_little():

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import SVC, SVR
 from sklearn.tree import DecisionTreeClassifier
-from support import assert_covers, covers, params, with_ones
+from support import assert_calibrated, params, with_ones
 
 from sklearn_eiv import AdditiveEIVRegressor, SimexClassifier, SimexRegressor
 from sklearn_eiv._estimators.simex.extrapolation import extrapolate
@@ -136,14 +136,19 @@ def test_no_error_gives_the_bases_own_inference(family):
         tol=1e-13, use_t=family == "linear"
     )
     assert_allclose(model.fit(X, y, weight).conf_int(), peer.conf_int(), rtol=1e-6)
-    if family != "linear":
+    if family == "linear":
+        repeated = sm.OLS(np.repeat(y, weight), with_ones(np.repeat(X, weight, axis=0))).fit()
+        for kind in "mean", "observation":
+            expected = repeated.get_prediction(with_ones(X)).conf_int(obs=kind == "observation")
+            assert_allclose(model.predict_interval(X, kind=kind), expected, rtol=1e-6)
+    else:
         assert_allclose(
             model.predict_interval(X), peer.get_prediction(with_ones(X)).conf_int(), rtol=1e-6
         )
 
 
 def test_poisson_intervals_cover():
-    rng, hits = np.random.default_rng(0), []
+    rng, limits = np.random.default_rng(0), []
     base = PoissonRegressor(alpha=0, solver="newton-cholesky")
     for seed in range(80):
         true = rng.normal(size=300)
@@ -151,8 +156,8 @@ def test_poisson_intervals_cover():
             base, x_error_variance=0.1, levels=(1, 2), n_repeats=8, random_state=seed
         )
         model.fit(rng.normal(true, 0.1**0.5)[:, None], rng.poisson(np.exp(0.5 * true)))
-        hits.append(covers(model.conf_int(), [0, 0.5]))
-    assert_covers(hits)
+        limits.append(model.conf_int())
+    assert_calibrated(limits, [0, 0.5])
 
 
 def test_a_scaler_is_fitted_once():

@@ -5,7 +5,7 @@ from odrpack import odr_fit
 from reference import check, error_bars, load_case, xy
 from scipy import optimize, stats
 from sklearn.exceptions import ConvergenceWarning
-from support import assert_covers, covers, params, stderrs
+from support import assert_calibrated, params, stderrs
 
 from sklearn_eiv import OrthogonalEIVRegressor, YorkRegressor
 from sklearn_eiv.datasets import load_pearson_york, make_additive
@@ -230,11 +230,11 @@ def test_exact_x_gives_weighted_least_squares():
 
 @pytest.mark.parametrize(("cov_type", "size"), [("model", 0.2), ("robust", 0.8)])
 def test_intervals_cover(cov_type, size):
-    rng, hits = np.random.default_rng(0), []
+    rng, limits = np.random.default_rng(0), []
     for _ in range(400):
         X, y, errors = bars(rng, 300, size=size)
-        hits.append(covers(YorkRegressor(cov_type=cov_type).fit(X, y, **errors).conf_int(), [1, 2]))
-    assert_covers(hits)
+        limits.append(YorkRegressor(cov_type=cov_type).fit(X, y, **errors).conf_int())
+    assert_calibrated(limits, [1, 2])
 
 
 def test_a_poor_fit_points_to_intrinsic_scatter():
