@@ -8,6 +8,7 @@ from sklearn.cross_decomposition import PLSRegression
 from sklearn.exceptions import FitFailedWarning
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
+from support import SIGMAS
 
 import sklearn_eiv as eiv
 from sklearn_eiv.datasets import make_additive
@@ -20,15 +21,24 @@ from sklearn_eiv.inspection import sensitivity_curve
 @pytest.mark.parametrize(**select(lambda case: getattr(case.build(1, 1), "method", "") != "ml"))
 def test_every_estimator_can_be_resampled(case):
     X, y, errors = case.data()
+    count = 60 if case.classifier else 200  # each of the classifier's fits is many logistic ones
     result = bootstrap(
-        case.build(1, 1), X, y, n_resamples=60, method="percentile", random_state=0, **errors
+        case.build(1, 1), X, y, n_resamples=count, method="percentile", random_state=0, **errors
     )
     assert_allclose(result.estimate, answers(case.fit(X, y, **errors))[0])
-    # The rows do not follow every case's model, so it is the sandwich that should agree.
-    model = case.build(1, 1)
-    if not isinstance(model, eiv.CharacteristicFunctionSlope):
+    model, dof = case.build(1, 1), np.inf
+    if isinstance(model, eiv.CharacteristicFunctionSlope):
+        # One jackknife of 20 groups is good to 16% only. Each order of the rows groups them anew.
+        rng, dof = np.random.default_rng(0), 10 * 19
+        orders = (rng.permutation(len(y)) for _ in range(10))
+        stderr = np.sqrt(np.mean([answers(model.fit(X[o], y[o]))[1] ** 2 for o in orders], axis=0))
+    else:
+        # The rows do not follow every case's model, so it is the sandwich that should agree.
         model.set_params(**{"n_repeats": 60} if case.simex else {"cov_type": "robust"})
-    assert_allclose(result.stderr, answers(model.fit(X, y, **errors))[1], rtol=0.45)
+        stderr = answers(model.fit(X, y, **errors))[1]
+    # The log of a standard deviation on d degrees of freedom has the variance 1 / 2d.
+    slack = SIGMAS * np.sqrt(1 / (2 * (count - 1)) + 1 / (2 * dof))
+    assert_allclose(np.log(result.stderr / stderr), 0, atol=slack)
 
 
 def test_bca_agrees_with_scipy():

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LinearRegression
+from support import assert_covers, covers
 
 from sklearn_eiv import AdditiveEIVRegressor, OrthogonalEIVRegressor
 from sklearn_eiv.datasets import make_additive
@@ -57,7 +59,10 @@ def test_region_is_too_small_at_twenty_rows():
     result = simulate_orthogonal([1.0], 0.5, 20, n_replications=40_000, random_state=0)
     # True X is fixed here. Drawing it afresh for each fit gives 0.88.
     assert result.coverage(0.95) == pytest.approx(0.892, abs=0.006)
-    assert np.mean(result.statistic <= result.cutoff(0.95)) == pytest.approx(0.95, abs=1e-3)
+    # A quantile covers its own draws whatever they are, so the cutoff is tried on others.
+    fresh = simulate_orthogonal([1.0], 0.5, 20, n_replications=4000, random_state=1)
+    for level in 0.5, 0.95:
+        assert_covers(fresh.statistic <= result.cutoff(level), level)
     assert result.coef.shape == (40_000, 1)
 
 
@@ -97,8 +102,22 @@ def test_monte_carlo_finds_the_attenuation_of_least_squares():
     corrected = monte_carlo(AdditiveEIVRegressor(x_error_variance=0.5), make, [2], 1, **options)
     assert corrected.names == ["intercept", "x0"]
     assert_allclose(corrected.bias, 0, atol=0.02)
-    assert_allclose(corrected.coverage, 0.95, atol=0.04)
     assert_allclose(corrected.rmse**2, corrected.bias**2 + corrected.std**2 * 299 / 300)
+
+
+@pytest.mark.parametrize("options", [{}, {"confidence_level": 0.5}], ids=["default", "half"])
+def test_monte_carlo_coverage_is_that_of_the_fits(options):
+    model, tables = AdditiveEIVRegressor(x_error_variance=0.5), []
+
+    def make(random_state):
+        tables.append(make_additive(1000, intercept=1, random_state=random_state))
+        return tables[-1]
+
+    result = monte_carlo(model, make, [2], 1, n_replications=300, random_state=0, **options)
+    fits = [clone(model).fit(*table) for table in tables]
+    hits = [covers(fit.conf_int(**options), [1, 2]) for fit in fits]
+    assert_array_equal(result.coverage, np.mean(hits, axis=0))
+    assert_covers(hits, options.get("confidence_level", 0.95))
 
 
 def test_monte_carlo_counts_failures():
