@@ -6,11 +6,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from cases import CASES, select
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from support import with_ones
 
 import sklearn_eiv as eiv
 from sklearn_eiv import inspection
@@ -55,6 +57,14 @@ def test_every_display_draws(case):
     assert_array_equal(displays[0].corrected_interval, model.conf_int()[1:])
     pvalue = model.wald_test(np.eye(len(model.covariance_))[1:3], displays[1].boundary[17]).pvalue
     assert_allclose(pvalue, 0.05)
+
+
+@pytest.mark.parametrize("name", ["additive", "berkson", "simex"])
+def test_naive_intervals_are_those_of_least_squares(name):
+    X, y, _ = CASES[name].data()
+    display = inspection.CoefficientDisplay.from_estimator(CASES[name].fit(X, y), plot=False)
+    terms = np.insert(X, 1, X[:, 0] ** 2, axis=1) if CASES[name].curved else X
+    assert_allclose(display.naive_interval, sm.OLS(y, with_ones(terms)).fit().conf_int()[1:])
 
 
 def test_fit_display_numbers():
