@@ -4,10 +4,12 @@ from . import datasets, exceptions, inference, inspection, metrics, noise, resul
 from ._estimators.additive import AdditiveEIVRegressor
 from ._estimators.berkson import BerksonPolynomialRegressor
 from ._estimators.characteristic import CharacteristicFunctionSlope
+from ._estimators.denoiser import Denoiser
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
 from ._estimators.orthogonal import OrthogonalEIVRegressor
 from ._estimators.scatter import IntrinsicScatterRegressor
 from ._estimators.simex import SimexClassifier, SimexRegressor
+from ._estimators.wrapper import EIVClassifier, EIVRegressor
 from ._estimators.york import YorkRegressor
 
 __version__ = "0.1.0"
@@ -16,6 +18,9 @@ __all__ = [
     "AdditiveEIVRegressor",
     "BerksonPolynomialRegressor",
     "CharacteristicFunctionSlope",
+    "Denoiser",
+    "EIVClassifier",
+    "EIVRegressor",
     "IntrinsicScatterRegressor",
     "MultiplicativeEIVRegressor",
     "OrthogonalEIVRegressor",

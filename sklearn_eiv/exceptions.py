@@ -1,6 +1,12 @@
 """Warnings and errors."""
 
-__all__ = ["ErrorModelError", "ErrorModelWarning", "IdentificationWarning", "UnavailableError"]
+__all__ = [
+    "ErrorModelError",
+    "ErrorModelWarning",
+    "IdentificationWarning",
+    "PreprocessingWarning",
+    "UnavailableError",
+]
 
 
 class ErrorModelError(ValueError):
@@ -13,6 +19,10 @@ class ErrorModelWarning(UserWarning):
 
 class IdentificationWarning(UserWarning):
     """The data cannot tell the answer, or part of it."""
+
+
+class PreprocessingWarning(UserWarning):
+    """Noisy columns look processed, so that errors stated for the raw ones do not describe them."""
 
 
 class UnavailableError(AttributeError, ValueError):

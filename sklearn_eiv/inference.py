@@ -19,7 +19,7 @@ from ._core.random import Seed, spawn_seeds
 from ._input.mixed import count_rows, take_rows
 from ._input.parameters import check_choice, check_integer, check_level
 from ._input.tables import read_table
-from .exceptions import ErrorModelWarning, IdentificationWarning
+from .exceptions import ErrorModelWarning, IdentificationWarning, PreprocessingWarning
 
 __all__ = ["BootstrapResult", "bootstrap"]
 
@@ -261,8 +261,10 @@ def _frequency_weights(params: dict[str, Any]) -> str | None:
 
 def _report_doubts(record: Record | None, samples: Array, notes: tuple[list[Warning], ...]) -> None:
     messages = []
-    # A negative residual variance leaves the coefficients alone, and other warnings may not.
-    doubts = [[note for note in own if not isinstance(note, ErrorModelWarning)] for own in notes]
+    # A negative residual variance leaves the coefficients alone, and the first fit has told of any
+    # preprocessing. Other warnings may matter.
+    told = ErrorModelWarning, PreprocessingWarning
+    doubts = [[note for note in own if not isinstance(note, told)] for own in notes]
     if count := sum(map(bool, doubts)):
         messages.append(
             f"The fit warned on {count} of {len(notes)} resamples, which are kept. The first "

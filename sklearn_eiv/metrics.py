@@ -14,8 +14,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from ._base.interface import compared_rows, record_type
-from ._base.relation import Relation
+from ._base.interface import record_type, scored_rows
+from ._base.relation import Scored
 from ._core.blocks import Partition
 from ._input.per_row import ROW_ERRORS, row_error_arguments
 from .exceptions import ErrorModelWarning, IdentificationWarning
@@ -60,9 +60,9 @@ class _Scorer:
     ) -> float:
         """Score a fitted estimator, or a Pipeline that ends in one, on held-out rows."""
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        return self._score(*compared_rows(estimator, X, y, sample_weight, errors, self.__name__))
+        return self._score(*scored_rows(estimator, X, y, sample_weight, errors, self.__name__))
 
-    def _score(self, relation: Relation, rows: Partition) -> float:
+    def _score(self, fit: Scored, rows: Partition) -> float:
         raise NotImplementedError
 
 
@@ -78,8 +78,8 @@ class _ErrorModelScorer(_Scorer):
 
     __name__ = "error_model_scorer"
 
-    def _score(self, relation: Relation, rows: Partition) -> float:
-        return relation.error_model_score(rows)
+    def _score(self, fit: Scored, rows: Partition) -> float:
+        return fit.error_model_score(rows)
 
 
 class _CorrectedR2Scorer(_Scorer):
@@ -92,9 +92,9 @@ class _CorrectedR2Scorer(_Scorer):
 
     __name__ = "corrected_r2_scorer"
 
-    def _score(self, relation: Relation, rows: Partition) -> float:
+    def _score(self, fit: Scored, rows: Partition) -> float:
         scores = []
-        for target, parts in enumerate(relation.residuals_by_target(rows)):
+        for target, parts in enumerate(fit.residuals_by_target(rows)):
             counts = np.concatenate([part.block.counts for part in parts])
             values = np.concatenate([part.block.y[:, target] for part in parts])
             loss = counts @ np.concatenate([part.residual**2 - part.excess for part in parts])

@@ -24,6 +24,8 @@ class Case:
     exact_weights: bool = True  # whether weights give the very standard errors that repeats do
     simex: bool = False
     classifier: bool = False
+    bare: bool = False  # whether it lacks standard errors
+    transformer: bool = False
 
     def data(self, seed=0, n=400):
         """X, y and per-row errors. The values are exact in float32, and only column 0 is noisy."""
@@ -49,6 +51,10 @@ class Case:
 
 def simex(kind, base, sx):
     return kind(base, x_error_variance={0: 0.25 * sx**2}, n_repeats=4, random_state=0)
+
+
+def wrapper(kind, base, sx):
+    return kind(base, x_error_variance={0: 0.25 * sx**2}, random_state=0)
 
 
 BOTH = "x_error_std", "y_error_std"
@@ -94,17 +100,32 @@ CASES = {
         simex=True,
         classifier=True,
     ),
+    "wrapper": Case(lambda sx, sy: wrapper(eiv.EIVRegressor, LinearRegression(), sx), bare=True),
+    "wrapper classifier": Case(
+        lambda sx, sy: wrapper(eiv.EIVClassifier, LOGISTIC, sx), classifier=True, bare=True
+    ),
+    "denoiser": Case(
+        lambda sx, sy: eiv.Denoiser(x_error_variance={0: 0.25 * sx**2}, random_state=0),
+        bare=True,
+        transformer=True,
+    ),
 }
 
 
-def select(condition=lambda case: True):
-    """Arguments for pytest's parametrize."""
-    chosen = {name: case for name, case in CASES.items() if condition(case)}
+def select(condition=lambda case: True, bare=False):
+    """Arguments for pytest's parametrize: cases with standard errors, or all with coefficients."""
+    chosen = {
+        name: case
+        for name, case in CASES.items()
+        if condition(case) and not case.transformer and (bare or not case.bare)
+    }
     return {"argnames": "case", "argvalues": list(chosen.values()), "ids": list(chosen)}
 
 
 def answers(model):
-    """The parameters and their standard errors, flat."""
+    """The parameters, and their standard errors if there are any, flat."""
+    if not hasattr(model, "coef_stderr_"):
+        return np.append(model.intercept_, model.coef_)[None]
     return np.array(
         [
             np.append(model.intercept_, model.coef_),

@@ -17,14 +17,18 @@ ROWS = pd.DataFrame([[1.0, 30, 0], [2.5, 60, 1]], columns=NAMES)
 
 def outputs(model):
     """What a loaded model must still give."""
+    if not hasattr(model, "predict"):
+        return {
+            "terms": list(model.get_feature_names_out()),
+            "rows": model.transform(ROWS).tolist(),
+        }
     table = model.summary().to_frame()
     return {
         "terms": list(table.index),
         "summary": table.to_numpy(float).tolist(),
         "predict": model.predict(ROWS).tolist(),
         "predict with errors": model.predict(ROWS, x_error_std=[0.5, 0, 0]).tolist(),
-        "interval": model.predict_interval(ROWS).tolist(),
-    }
+    } | ({"interval": model.predict_interval(ROWS).tolist()} if hasattr(model, "conf_int") else {})
 
 
 if __name__ == "__main__":

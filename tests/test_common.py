@@ -10,10 +10,11 @@ import statsmodels.api as sm
 from cases import CASES, answers, select
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
+from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import estimator_html_repr
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
@@ -47,11 +48,26 @@ CHECKED = [
     eiv.SimexRegressor(LinearRegression()),
     eiv.SimexRegressor(LinearRegression(), x_error_variance=0.001, n_repeats=2),
     eiv.SimexClassifier(LogisticRegression(), x_error_variance=0.001, n_repeats=2),
+    eiv.EIVRegressor(LinearRegression()),
+    eiv.EIVRegressor(Ridge(), reliability=0.99),
+    eiv.EIVRegressor(DecisionTreeRegressor(), reliability=0.99, n_draws=2, predict_from="observed"),
+    eiv.EIVClassifier(LogisticRegression(), reliability=0.99, n_draws=2),
+    eiv.EIVClassifier(LogisticRegression(), reliability=0.99, n_draws=2, predict_from="observed"),
+    eiv.Denoiser(),
+    eiv.Denoiser(reliability=0.99),
 ]
 
 
+def exempt(estimator):
+    """That check has 15 rows and 30 columns, and random draws go by row. Each has its own test."""
+    draws = isinstance(estimator, eiv.EIVRegressor | eiv.EIVClassifier | eiv.Denoiser)
+    if draws and estimator.reliability:
+        return {"check_sample_weight_equivalence_on_dense_data": "fewer rows than columns"}
+    return {}
+
+
 # scikit-learn 1.6 gives a generator of cases, which pytest deprecates.
-CHECKS = parametrize_with_checks(CHECKED)
+CHECKS = parametrize_with_checks(CHECKED, expected_failed_checks=exempt)
 
 
 @degenerate

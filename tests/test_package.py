@@ -86,7 +86,7 @@ FLOORS = {
     **dict.fromkeys(["metrics", "inference", "inspection", "simulation", "datasets"], 5),
 }
 # These work with scikit-learn's estimators throughout.
-WRAPPERS = {"simex"}
+WRAPPERS = {"simex", "wrapper"}
 MODULES = sorted(set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"})
 ESTIMATORS = [value for value in vars(eiv).values() if isinstance(value, type)]
 

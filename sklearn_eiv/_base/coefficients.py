@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
+from sklearn.base import BaseEstimator
 
 from .._core.linalg import Array, quadratic_forms, unit_diagonal
 from .._input.parameters import check_level
@@ -138,3 +139,28 @@ class Coefficients:
                 "too few rows or jackknife groups), so they cannot be tested together."
             )
         return wald_result(float(((gap @ vectors) ** 2 / values).sum()), len(rows), dof)
+
+
+def base_parameters(step: BaseEstimator) -> Array:
+    """A fitted step's ``(outputs, 1 + terms)`` intercepts and coefficients."""
+    coef = np.atleast_2d(step.coef_.toarray() if sparse.issparse(step.coef_) else step.coef_)
+    return np.column_stack([np.broadcast_to(getattr(step, "intercept_", 0.0), len(coef)), coef])
+
+
+def base_coefficients(
+    step: BaseEstimator, terms: list[str], params: Array, naive: Array, why: str
+) -> Coefficients:
+    """Such parameters in the step's own shapes. ``why`` says why they have no covariance."""
+    labels = getattr(step, "classes_", ())
+    labels = labels if len(labels) == len(params) else range(len(params))
+    has_intercept = bool(getattr(step, "fit_intercept", hasattr(step, "intercept_")))
+    return Coefficients(
+        terms=terms,
+        params=params[:, int(not has_intercept) :],
+        naive=naive[:, int(not has_intercept) :],
+        null=np.eye(len(terms) + has_intercept, 0),
+        covariance=why,
+        has_intercept=has_intercept,
+        targets=[str(label) for label in labels] if len(params) > 1 else None,
+        is_2d=np.ndim(step.coef_) == 2,
+    )

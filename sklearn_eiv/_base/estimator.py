@@ -5,17 +5,21 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._core.blocks import Partition
 from .._core.lazy import is_lazy, no_rows
 from .._input.columns import Columns
+from .._input.raw import read_raw
 from ..exceptions import ErrorModelError, UnavailableError
 from .migration import FORMAT_VERSION, migrate
 from .notes import issue
 from .plain import from_plain, to_plain
 from .record import Record
+from .relation import Scored
 from .running import Held
 
 R = TypeVar("R", bound=Record)
@@ -23,6 +27,15 @@ R = TypeVar("R", bound=Record)
 
 class _NoRoomYet(ErrorModelError, NotFittedError):
     """The rows seen so far leave no room for the stated error."""
+
+
+def unscored(estimator: BaseEstimator, tool: str) -> TypeError:
+    """The error for an estimator that a scorer of ours cannot serve."""
+    return TypeError(
+        f"{tool} needs a regressor of sklearn_eiv, or a Pipeline that ends in one; got "
+        f"{type(estimator).__name__}. Wrap a linear pipeline in EIVRegressor, or score on rows "
+        "that were measured exactly."
+    )
 
 
 class Estimator(BaseEstimator, Generic[R]):
@@ -89,6 +102,23 @@ class Estimator(BaseEstimator, Generic[R]):
     def _check_columns(self, X: object) -> None:
         """Require the columns of ``fit``, with scikit-learn's own messages."""
         validate_data(self, no_rows(X) if is_lazy(X) else X, reset=False, skip_check_array=True)
+
+    def _checked_raw(self, X: object) -> ArrayLike:
+        """New rows that may hold text, with the columns of ``fit``."""
+        if hasattr(X, "columns"):
+            self._check_columns(X)
+        table = read_raw(X).values
+        if not hasattr(X, "columns"):
+            self._check_columns(table)
+        if table.shape[0] == 0:
+            raise ValueError("X has 0 sample(s), and at least 1 row is needed.")
+        return table
+
+    def _scored_rows(
+        self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
+    ) -> tuple[Scored, Partition]:
+        """Checked rows, and what gives their residuals. ``tool`` is named if there are none."""
+        raise unscored(self, tool)
 
     def _converted(self, state: dict[str, object], convert: Callable) -> dict[str, object]:
         kinds = {"_record": self._record_type, "_held": Held}

@@ -11,10 +11,10 @@ from sklearn.base import BaseEstimator
 
 from .._core.blocks import Partition
 from .._core.linalg import Array
-from .estimator import Estimator, R
+from .estimator import Estimator, R, unscored
 from .record import Record
 from .refit import final_step, to_final_step
-from .relation import Relation
+from .relation import Relation, Scored
 
 
 def record_type(estimator: BaseEstimator) -> type[Record] | None:
@@ -35,18 +35,28 @@ def require(estimator: BaseEstimator, kind: type[R], needs: str) -> R:
     return final_step(estimator)._fitted()
 
 
-def compared_rows(
+def drawn_rows(
+    estimator: BaseEstimator, X: object, y: object, errors: Mapping[str, object]
+) -> tuple[Relation, Partition]:
+    """A fitted relation, and checked rows in its own columns."""
+    needs = "This display needs a regressor of sklearn_eiv that has a formula, not a wrapper"
+    require(estimator, Relation, needs)  # type: ignore[type-abstract]
+    return final_step(estimator)._read_rows(to_final_step(estimator, X), y, None, errors)
+
+
+def scored_rows(
     estimator: BaseEstimator,
     X: object,
     y: object,
     weight: object,
     errors: Mapping[str, object],
     tool: str,
-) -> tuple[Relation, Partition]:
-    """A fitted relation, and checked rows in its own columns."""
-    needs = f"{tool} needs a regressor of sklearn_eiv other than SIMEX, or a Pipeline ending in one"
-    require(estimator, Relation, needs)  # type: ignore[type-abstract]
-    return final_step(estimator)._read_rows(to_final_step(estimator, X), y, weight, errors)
+) -> tuple[Scored, Partition]:
+    """What gives a fit's residuals, and checked rows for it."""
+    model = final_step(estimator)
+    if not isinstance(model, Estimator):
+        raise unscored(model, tool)
+    return model._scored_rows(to_final_step(estimator, X), y, weight, errors, tool)
 
 
 @dataclass(frozen=True)
@@ -62,7 +72,10 @@ def parameters_of(estimator: BaseEstimator) -> Parameters:
     """Those of any fitted model that has ``coef_``."""
     model, record = final_step(estimator), record_of(estimator)
     if not hasattr(model, "coef_"):
-        raise TypeError(f"{type(model).__name__} has no coef_ to study.")
+        raise TypeError(
+            f"{type(model).__name__} has no coef_ to study. bootstrap and sensitivity_curve take a "
+            "statistic in its place, such as a prediction."
+        )
     if record is not None:
         table = record.table()
         names, values, targets, known = table.names, table.params, table.targets, table.identified

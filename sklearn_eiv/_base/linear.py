@@ -46,13 +46,12 @@ class LinearRecord(Relation):
     def mean(self, rows: NewRows) -> Array:
         if _is_naive(rows):
             return self.naive_mean(rows.X)
-        calibration = self._calibrate(rows)
-        X = rows.X if calibration is None else calibration.latent
-        return self.coefficients.evaluate(self.terms(X), self.coefficients.params)
+        return self.coefficients.evaluate(self.calibrated(rows).latent, self.coefficients.params)
 
-    def _calibrate(self, rows: NewRows) -> Calibration | None:
+    def calibrated(self, rows: NewRows) -> Calibration:
+        """The expected true terms of rows that are true, or have errors of their own."""
         if rows.x_error_std is None or not rows.x_error_std.any():
-            return None
+            return Calibration(self.terms(rows.X), np.zeros(1), np.zeros(1))
         moments = self.latent_mean_, self.latent_covariance_, self.observed_covariance
         std = np.sqrt(self.error_factor) * rows.x_error_std
         return calibrate(rows.X, std, *moments, self.coefficients.coef)
@@ -77,11 +76,9 @@ class LinearRecord(Relation):
         if y_std is None and self.errors_are_estimated:
             reading = reading * inflation
         own = reading_variance(self.scatter_variance * inflation, self.scatter_stderr, reading)
-        calibration, sampling = self._calibrate(rows), np.zeros(1)
-        if calibration is not None:
-            X, own = calibration.latent, own + calibration.spread
-            sampling = calibration.sampling / self.sample_size
-        return fitted(self.terms(X), covariance.inner) + sampling + observation * own
+        true = self.calibrated(rows)
+        sampling = fitted(true.latent, covariance.inner) + true.sampling / self.sample_size
+        return sampling + observation * (own + true.spread)
 
     def typical_row(self, X: Array) -> Array:
         return self.latent_mean_[: X.shape[1]]

@@ -58,12 +58,13 @@ class LinearFit:
     slopes: Array  # (rank, targets) inner
     covariance: Compute
     notes: list[Warning]
-    error_model: str
+    error_model: str = ""
     error_mean: Array
     error_constant: Array | None = None  # if not all of error_mean
     error_factor: float = 1.0
     errors_are_estimated: bool = False
     scatter_variance: float | None = None  # None if the model allows for no scatter
+    latent_mean: Array | None = None  # if not the terms' own
     level: Array | float = 0.0  # at the centre, less the mean of y
     dof: float | None = None  # of Student's t, if not n - k
     total_variance: float | None = None  # of a residual, if not its plain mean square
@@ -106,7 +107,7 @@ def linear_record(
         error_model=fit.error_model or "No error stated: least squares",
         statistics={**common_statistics(design, settings.cov_type), **fit.statistics},
         feature=int((fit.error_mean.diagonal()[: data.columns.count] > 0).argmax()),
-        latent_mean_=design.moments.mean[:p],
+        latent_mean_=design.moments.mean[:p] if fit.latent_mean is None else fit.latent_mean,
         latent_covariance_=observed - fit.error_mean[:p, :p],
         observed_covariance=observed,
         centre=design.centre,

@@ -12,6 +12,7 @@ from .._core.linalg import Array
 from ..exceptions import IdentificationWarning
 
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+_wrapped = ContextVar("wrapped", default=False)
 
 
 @contextmanager
@@ -23,6 +24,21 @@ def silenced() -> Iterator[list[Warning]]:
         yield notes
     finally:
         _collected.reset(token)
+
+
+@contextmanager
+def inside_wrapper() -> Iterator[None]:
+    """Mark fits on tables that a wrapper has made, whose preprocessing is allowed for."""
+    token = _wrapped.set(True)
+    try:
+        yield
+    finally:
+        _wrapped.reset(token)
+
+
+def is_inside_wrapper() -> bool:
+    """Tell whether this is such a fit."""
+    return _wrapped.get()
 
 
 def issue(notes: Iterable[Warning]) -> None:

@@ -1,17 +1,21 @@
 """Fitting copies of an estimator many times, for resampling and simulation."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from inspect import cleandoc
+from typing import Any, TypeVar
 
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
 
 from .._input.columns import Columns
 from .estimator import Estimator
 from .notes import silenced
+
+T = TypeVar("T", bound=type)
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ def final_step(estimator: BaseEstimator) -> BaseEstimator:
     return final_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
-def guarded(estimator: BaseEstimator, X: Any) -> Any:
+def guarded(estimator: BaseEstimator | None, X: Any) -> Any:
     """A copy, unless the estimator is ours: others may work in place, as with ``copy=False``."""
     return X if isinstance(estimator, Estimator) or not hasattr(X, "copy") else X.copy()
 
@@ -104,3 +108,36 @@ def report_trouble(errors: list[str], total: int, kind: str) -> None:
         FitFailedWarning,
         stacklevel=3,
     )
+
+
+def check_base(wrapper: BaseEstimator) -> None:
+    """Require a wrapper's estimator to be of its own kind."""
+    base, kind = wrapper.estimator, get_tags(wrapper).estimator_type
+    if get_tags(base).estimator_type not in (kind, None):
+        raise ValueError(f"estimator must be a {kind}; got {base!r}.")
+
+
+def inherit_tags(tags: Tags, base: BaseEstimator) -> Tags:
+    """Give a wrapper's tags the limits of its estimator."""
+    if isinstance(base, type) or not hasattr(base, "fit"):
+        raise ValueError(f"estimator must be an instance of an estimator; got {base!r}.")
+    own = get_tags(base)
+    tags.target_tags.positive_only = own.target_tags.positive_only
+    if tags.regressor_tags and own.regressor_tags:
+        tags.regressor_tags.poor_score = own.regressor_tags.poor_score
+    if tags.classifier_tags and own.classifier_tags:
+        tags.classifier_tags.poor_score = own.classifier_tags.poor_score
+        tags.classifier_tags.multi_class = own.classifier_tags.multi_class
+    return tags
+
+
+def with_sections(sections: str) -> Callable[[T], T]:
+    """Insert the sections that a regressor and a classifier share before a docstring's examples."""
+
+    def insert(kind: T) -> T:
+        if kind.__doc__:
+            head, _, examples = cleandoc(kind.__doc__).partition("\n\nExamples")
+            kind.__doc__ = f"{head}\n\n{cleandoc(sections)}\n\nExamples{examples}"
+        return kind
+
+    return insert

@@ -143,6 +143,11 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
             task = partial(task, x_error_std=stds.pop("x_error_std"))
         return map_rows(task, {"X": X, **stds}, tail)
 
+    def _scored_rows(
+        self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
+    ) -> tuple[R, Partition]:
+        return self._read_rows(X, y, weight, errors)
+
     def _read_rows(
         self,
         X: object,

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from .._core.moment_conditions import twice_log_pvalue
 from .._core.residuals import Residuals
 from .coefficients import Coefficients, critical_value
 from .record import Record
+
+
+class Scored(Protocol):
+    """What the scorers ask of a fit. A `Relation` is one such."""
+
+    def residuals_by_target(self, rows: Partition) -> list[list[Residuals]]: ...
+    def error_model_score(self, rows: Partition) -> float: ...
 
 
 @dataclass(frozen=True)

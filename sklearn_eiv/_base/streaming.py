@@ -1,7 +1,7 @@
 """The parts of a fit that needs only second moments, and so can take its rows in chunks."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol, Self, TypeVar
 
@@ -17,6 +17,7 @@ from .._input.data import Data, Scan, merge_scans, read_data, scan
 from ..exceptions import ErrorModelError
 from .linear import LinearRecord
 from .linear_fit import Settings
+from .preprocessing import explained_by, preprocessing_doubts
 from .running import Held, Running
 
 SECOND_PASS = (
@@ -35,6 +36,8 @@ class ErrorModel:
     noisy: Array  # (terms,) bool, per-row errors aside
     constant: Array  # the additive error covariance of (terms..., targets...)
     expand: Callable[[Array], Array] | None
+    in_order: bool = field(default=False, kw_only=True)  # keeps noisy terms from being moved last
+    in_units: bool = field(default=True, kw_only=True)  # False if the user stated no error
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,11 @@ class FirstPass:
 
     data: Data
     design: Design
+    noisy: Array  # as the model's, with the per-row errors
     error_mean: Array  # the constant and the per-row errors together
     rows: Rows | None  # for a second pass, unless they came in chunks
     running: Running
+    scan: Scan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,26 +85,42 @@ S = TypeVar("S", bound=Streaming)
 def first_pass(data: Data, model: ErrorModel) -> FirstPass:
     """Check all rows and take their moments."""
     data = data.with_terms(model.expand)
-    return _from_sums(data, model, _running(data, model, scan(data, model.constant)), data.rows)
+    return _from_sums(data, model, scan(data, model.constant), data.rows)
 
 
-def _from_sums(data: Data, model: ErrorModel, running: Running, rows: Rows | None) -> FirstPass:
-    seen, noisy, error_mean, settings = running.scan, model.noisy, model.constant, model.settings
+def _from_sums(data: Data, model: ErrorModel, seen: Scan, rows: Rows | None) -> FirstPass:
+    noisy, error_mean, settings = model.noisy, model.constant, model.settings
     if seen.error_total is not None:
         error_mean = seen.error_total / seen.moments.weight
         noisy = noisy | (error_mean.diagonal()[:-1] > 0)
     design = make_design(
         seen.moments,
         model.names,
-        noisy,
+        np.zeros(len(model.names), bool) if model.in_order else noisy,
         fit_intercept=settings.fit_intercept,
         sampling=settings.sampling,
     )
-    return FirstPass(data, design, error_mean, rows, running)
+    return FirstPass(data, design, noisy, error_mean, rows, _running(data, model, seen), seen)
+
+
+def solve(estimator: Streaming[M, R], model: M, seen: FirstPass) -> R:
+    """The estimator's own solution, with a warning if its columns look preprocessed."""
+    noisy = seen.noisy & model.in_units
+    doubts = preprocessing_doubts(estimator, seen.scan, seen.data.columns, noisy)
+    with explained_by(doubts):
+        record = estimator._solve(model, seen)
+    record.notes.extend(doubts)
+    return record
 
 
 def _running(data: Data, model: ErrorModel, seen: Scan) -> Running:
-    return Running(seen, data.errors, data.targets, data.y_is_2d, _fingerprint(data, model))
+    return Running(
+        replace(seen, glimpse=None),
+        data.errors,
+        data.targets,
+        data.y_is_2d,
+        _fingerprint(data, model),
+    )
 
 
 def _fingerprint(data: Data, model: ErrorModel) -> Array:
@@ -149,12 +170,13 @@ def add_chunk(estimator: S, X: object, y: object, weight: object, **errors: obje
     """Keep valid rows whatever comes of them. What there is to report waits for a request."""
     data, model = _read_chunk(estimator, X, y, weight, **errors)
     seen, earlier = scan(data, model.constant, min_rows=1), _so_far(estimator)
-    running = _running(data, model, seen if earlier is None else merge_scans(earlier.scan, seen))
+    seen = seen if earlier is None else merge_scans(earlier.scan, seen)
+    running = _running(data, model, seen)
     hold = partial(estimator._hold, data.columns)
     if running.scan.moments.count < 2:
         return hold(Held(running, "At least 2 rows with a weight above zero are needed."))
     try:
-        record = estimator._solve(model, _from_sums(data, model, running, None))
+        record = solve(estimator, model, _from_sums(data, model, seen, None))
     except ErrorModelError as error:
         return hold(Held(running, str(error), no_room=True))
     if not record.notes:
@@ -183,4 +205,4 @@ def compute_covariance(self: S, chunks: Iterable[tuple] | Callable[[], Iterable[
     rows = ChunkedRows(chunks, lambda *a, **k: _read_chunk(self, *a, **k)[0], running.scan.moments)
     data = Data(rows, self._fitted_columns(), running.targets, running.y_is_2d, running.errors)
     model = self._read_model(data)
-    return self._store(self._solve(model, _from_sums(data, model, running, rows)))
+    return self._store(self._solve(model, _from_sums(data, model, running.scan, rows)))

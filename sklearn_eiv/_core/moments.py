@@ -4,6 +4,7 @@ Cross-products about a typical row go through BLAS, which is fast but squares th
 number. When that would cost accuracy the partition is passed over again by blockwise QR.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,11 @@ class Moments:
         """With the total weight as divisor."""
         return self.factor.T @ self.factor / self.weight
 
+    def of(self, columns: list[int]) -> "Moments":
+        """Of some of the columns."""
+        factor = triangular_factor(self.factor[:, columns])
+        return Moments(self.weight, self.count, self.origin[columns], self.offset[columns], factor)
+
 
 def merge_moments(first: Moments, second: Moments) -> Moments:
     """Return the moments of both sets of rows together."""
@@ -56,8 +62,11 @@ def merge_moments(first: Moments, second: Moments) -> Moments:
     )
 
 
-def compute_moments(rows: Partition) -> Moments:
-    """Pass over a partition. Raise FloatingPointError if a cell or a square is not finite."""
+def compute_moments(rows: Partition, see: Callable[[Array], None] | None = None) -> Moments:
+    """Pass over a partition. Raise FloatingPointError if a cell or a square is not finite.
+
+    ``see`` is shown each block's terms on the way.
+    """
     rows = rows.without_errors()
     with np.errstate(all="ignore"):
         origin = _typical_row(rows)
@@ -65,6 +74,8 @@ def compute_moments(rows: Partition) -> Moments:
         gram, count = np.zeros((width + 1, width + 1)), 0
         for block in rows.all_blocks():
             _add_cross_products(gram, block, origin)
+            if see is not None:
+                see(block.X)
             count += len(block.X) if block.weight is None else int(np.count_nonzero(block.weight))
     if not np.isfinite(gram).all():
         raise FloatingPointError

@@ -43,3 +43,16 @@ def monomials(X: Array, degree: int, divisor: Array | None = None) -> Array:
     if degree > 1:
         X = np.hstack([X[:, terms].prod(axis=2) for terms in _factors(X.shape[1], degree)])
     return X if divisor is None else X / divisor
+
+
+def monomial_derivatives(n_columns: int, degree: int) -> tuple[Array, Array]:
+    """The derivative of term i in column j is ``powers[i, j]`` times term ``lower[i, j]``.
+
+    Here the terms begin with the constant.
+    """
+    powers = np.vstack([np.zeros(n_columns, int), monomial_powers(n_columns, degree)])
+    place = {row.tobytes(): i for i, row in enumerate(powers)}
+    lower = np.zeros_like(powers)
+    for i, j in np.argwhere(powers).tolist():
+        lower[i, j] = place[(powers[i] - (np.arange(n_columns) == j)).tobytes()]
+    return powers, lower

@@ -53,6 +53,19 @@ def _products(
     return levels.T @ levels, levels.T @ slopes, slopes.T @ slopes
 
 
+def score_products(
+    rows: Rows, design: Design, scores: Callable[[Block], Array], width: int
+) -> Array:
+    """`score_meat`, for ``(rows, k)`` scores that are already in inner coordinates."""
+    total = rows.sum(partial(_outer_products, scores, design.sampling), width=width)
+    return total * (design.n / design.moments.weight / design.moments.weight)
+
+
+def _outer_products(scores: Callable[[Block], Array], sampling: bool, block: Block) -> Array:
+    own = scores(block)
+    return (own.T * block.counts ** (1 + sampling)) @ own
+
+
 def least_squares_covariance(design: Design, rows: Rows | None = None) -> Array:
     """The covariance of least squares: the classical one, or HC1 when the rows are given."""
     if rows is None:

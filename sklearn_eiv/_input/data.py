@@ -12,6 +12,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import validate_data
 
 from .._core.blocks import Partition, Rows, add
+from .._core.glimpse import SAMPLE_ROWS, Glimpse, Watch
 from .._core.lazy import LazyRows, is_lazy, no_rows
 from .._core.linalg import Array
 from .._core.moments import Moments, compute_moments, merge_moments
@@ -59,6 +60,7 @@ class Scan:
     error_total: Array | None  # the weighted sum of the rows' error covariances
     n_rows: int
     ranges: Ranges = field(default_factory=dict)  # of the weights and the error bars
+    glimpse: Glimpse | None = None  # it holds rows, so no record keeps it
 
 
 def read_x(X: object) -> Table:
@@ -173,6 +175,7 @@ def merge_scans(first: Scan, second: Scan) -> Scan:
         add(first.error_total, second.error_total),
         first.n_rows + second.n_rows,
         merge_ranges(first.ranges, second.ranges),
+        first.glimpse and second.glimpse and first.glimpse.merged(second.glimpse),
     )
 
 
@@ -186,8 +189,10 @@ def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Part
             if block.errors and constant is not None:
                 check_joint_correlations(block, constant)
                 total = add(total, error_total(block, constant))
+    sample = np.asarray(rows.X[:: len(rows) // SAMPLE_ROWS + 1], dtype=np.float64)
     try:
-        return Scan(compute_moments(rows), total, len(rows), ranges)
+        watch = Watch(sample, len(rows), rows.weight is not None)
+        return Scan(compute_moments(rows, watch.see), total, len(rows), ranges, watch.glimpse())
     except FloatingPointError:
         pass
     check_finite(rows.X, "X", columns.names)

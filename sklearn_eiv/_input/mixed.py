@@ -1,14 +1,17 @@
 """Tables that go on to another estimator as they came, with some rows or columns changed."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
+from .._core.features import Labels
 from .._core.linalg import Array
 from .tables import (
     Table,
@@ -51,13 +54,30 @@ def as_table(X: Any) -> Any:
         raise
 
 
-def read_column(X: Any, position: int) -> Array:
-    """One column of `as_table` as finite numbers."""
+def _column(X: Any, position: int) -> Any:
+    return frame_column(X, position) if is_frame(X) else X[:, position]
+
+
+def read_column(X: object, position: int, finite: bool = True) -> Array:
+    """One column of `as_table` as numbers."""
     name = f"X {column_label(column_names(X), position)}"
-    column = frame_column(X, position) if is_frame(X) else X[:, position]
-    values = np.asarray(read_table(column, name).values, dtype=np.float64)
-    check_finite(values, name)
+    values = np.asarray(read_table(_column(X, position), name).values, dtype=np.float64)
+    if finite:
+        check_finite(values, name)
     return values
+
+
+def is_categorical(X: object, position: int) -> bool:
+    """Tell whether a column's type says that it holds labels, even if they are numbers."""
+    return str(_column(X, position).dtype).lower().startswith(("categor", "enum"))
+
+
+def read_labels(X: object, position: int) -> Labels:
+    """One column of `as_table` as codes of its distinct values."""
+    cells = _column(X, position)
+    texts = list(map(str, cells.to_list() if hasattr(cells, "to_list") else cells))
+    place = {text: i for i, text in enumerate(sorted(set(texts)))}
+    return Labels(list(place), np.fromiter(map(place.__getitem__, texts), int, len(texts)))
 
 
 def numeric_columns(X: Any, required: Array) -> dict[int, Array]:
@@ -96,13 +116,43 @@ def with_columns(X: Any, positions: Sequence[int], values: Array) -> Any:
     return result
 
 
-def read_target(y: Any, classes: bool) -> Table:
-    """One target, as finite numbers or as class labels."""
+def with_changes(X: object, changes: Mapping[int, Array]) -> object:
+    """`with_columns`, from columns by position."""
+    positions = sorted(changes)
+    return with_columns(X, positions, np.array([changes[j] for j in positions])) if changes else X
+
+
+def as_array(X: Any, numeric: bool) -> Array:
+    """A new array of a table's cells: of floats, or else of objects."""
+    if numeric:
+        return np.array(read_table(X, "X").values[:], dtype=np.float64)
+    return np.array(X.to_numpy() if is_frame(X) else X, dtype=object)
+
+
+def read_terms(terms: object) -> Array | sparse.csr_array:
+    """What a Pipeline's last step is given, as floats. Sparse terms stay so."""
+    if sparse.issparse(terms):
+        return sparse.csr_array(terms, dtype=np.float64)
+    return np.asarray(read_table(terms, "The last step's input").values[:], dtype=np.float64)
+
+
+def stack_rows(tables: list[Any]) -> object:
+    """Tables of one kind, one below another."""
+    if sparse.issparse(tables[0]):
+        return sparse.vstack(tables, format="csr")
+    if is_frame(tables[0]):
+        return sys.modules[type(tables[0]).__module__.partition(".")[0]].concat(tables)
+    return np.concatenate(tables)
+
+
+def read_target(y: Any, classes: bool, several: bool = False) -> Table:
+    """Finite numbers or class labels: one target, unless numbers may have ``several``."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     if not classes:
         table = read_table(y, "y")
-        values = column_or_1d(np.asarray(table.values[:], dtype=np.float64), warn=True)
+        values = np.asarray(table.values[:], dtype=np.float64)
+        values = values if several and values.ndim == 2 else column_or_1d(values, warn=True)
         check_finite(values, "y")
         return Table(values, None, table.index)
     values = column_or_1d(np.asarray(y), warn=True)

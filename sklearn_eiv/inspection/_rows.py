@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._base.interface import compared_rows
+from .._base.interface import drawn_rows
 from .._base.relation import NewRows, Relation
 from .._core.blocks import Block, Partition
 from .._core.linalg import Array
@@ -41,7 +41,7 @@ def _sample(
 ) -> _Sample:
     if unknown := set(errors) - set(ROW_ERRORS):
         raise TypeError(f"Unknown argument {unknown.pop()!r}. The per-row errors are {ROW_ERRORS}.")
-    relation, rows = compared_rows(estimator, X, y, None, given(**errors), "This display")
+    relation, rows = drawn_rows(estimator, X, y, given(**errors))
     size = min(check_integer(max_points, "max_points", 1), len(rows))
     block = rows.take(np.sort(np.random.default_rng(0).choice(len(rows), size, replace=False)))
     columns, names = relation.columns, relation.coefficients.targets

@@ -1,6 +1,7 @@
 """How the coefficients depend on the error that is assumed."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -20,7 +21,6 @@ from .._input.constant_errors import read_numbers, read_per_column
 from .._input.parameters import check_level
 from .._input.tables import column_names
 from ..exceptions import ErrorModelError
-from ..results import Summary
 from ._base import Axes, Display, Terms, choose_terms
 
 _NEEDS = "sensitivity_curve needs an estimator of sklearn_eiv as the last step"
@@ -71,6 +71,7 @@ def sensitivity_curve(
     param_range: ArrayLike,
     param_name: str = "x_error_variance",
     feature: int | str | None = None,
+    statistic: Callable[[BaseEstimator], ArrayLike] | None = None,
     confidence_level: float = 0.95,
     n_jobs: int | None = None,
     **fit_params: object,
@@ -80,7 +81,7 @@ def sensitivity_curve(
     Parameters
     ----------
     estimator : estimator
-        An estimator with coefficients, or a Pipeline that ends in one. It is not changed.
+        An estimator of this package, or a Pipeline that ends in one. It is not changed.
     X : array-like of shape (n_samples, n_features)
         The predictors.
     y : array-like of shape (n_samples,) or (n_samples, n_targets)
@@ -92,6 +93,9 @@ def sensitivity_curve(
         name with no step refers to the last.
     feature : int or str, default=None
         Vary only this column's error. The others keep what the estimator gives them.
+    statistic : callable, default=None
+        Takes a fitted estimator to the numbers to follow, such as a prediction; they have no
+        intervals. None takes the intercept and coefficients.
     confidence_level : float, default=0.95
         The nominal coverage of the intervals.
     n_jobs : int or None, default=None
@@ -119,14 +123,14 @@ def sensitivity_curve(
     if record_type(estimator) is None:
         raise TypeError(f"{_NEEDS}.")
     level = check_level(confidence_level)
-    fit = partial(_fit, estimator, X, y, fit_params, param_name, feature, level)
+    fit = partial(_fit, estimator, X, y, fit_params, param_name, feature, statistic, level)
     outcomes = run_tasks(fit, values.tolist(), n_jobs)
     fits = [outcome for outcome in outcomes if isinstance(outcome, tuple)]
     if not fits:
         raise ErrorModelError(str(outcomes[0]))
     names, possible = fits[0][0], np.array([isinstance(outcome, tuple) for outcome in outcomes])
     table = np.full((3, len(values), len(names)), np.nan)
-    table[:, possible] = np.stack([[fit.coef, fit.lower, fit.upper] for _, fit in fits], axis=1)
+    table[:, possible] = np.stack([fit[1] for fit in fits], axis=1)
     coef, lower, upper = table
     lost = np.logical_or.accumulate((lower > 0) | (upper < 0)) & (lower <= 0) & (upper >= 0)
     return SensitivityCurve(
@@ -137,7 +141,7 @@ def sensitivity_curve(
         lower,
         upper,
         possible,
-        [o[1].warnings if isinstance(o, tuple) else [str(o)] for o in outcomes],
+        [o[2] if isinstance(o, tuple) else [str(o)] for o in outcomes],
         np.nan if possible.all() else float(values[possible.argmin()]),
         np.where(lost.any(axis=0), values[lost.argmax(axis=0)], np.nan),
     )
@@ -150,10 +154,11 @@ def _fit(
     params: dict[str, object],
     name: str,
     feature: int | str | None,
+    statistic: Callable[[BaseEstimator], ArrayLike] | None,
     level: float,
     value: float,
-) -> tuple[list[str], Summary] | ErrorModelError:
-    # One seed for all values keeps a SIMEX curve smooth.
+) -> tuple[list[str], Array, list[str]] | ErrorModelError:
+    # One seed for all values keeps the curve of a random method smooth.
     copy = seeded_clone(estimator, 0)
     owner = copy if "__" in name else final_step(copy)
     stated = owner.get_params().get(name)
@@ -167,7 +172,16 @@ def _fit(
     except ErrorModelError as refusal:
         return refusal
     record = require(copy, Record, _NEEDS)
-    return parameters_of(copy).names, replace(record, advice=[]).summary("", level)
+    warned = [str(note) for note in record.notes]
+    if statistic is None:
+        names, table = parameters_of(copy).names, record.summary("", level)
+        return names, np.array([table.coef, table.lower, table.upper]), warned
+    values = np.asarray(statistic(copy), dtype=np.float64).ravel()
+    return (
+        [f"statistic {j}" for j in range(len(values))],
+        np.outer([1, np.nan, np.nan], values),
+        warned,
+    )
 
 
 def _with_one_changed(

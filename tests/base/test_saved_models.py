@@ -31,7 +31,7 @@ def test_saved_models_load_whole(path):
     assert found.pop("terms") == expected.pop("terms")
     for name, values in expected.items():
         assert_allclose(found[name], values, rtol=1e-7, err_msg=name)
-    assert type(model).__name__ in str(model.summary())
+    assert not hasattr(model, "summary") or type(model).__name__ in str(model.summary())
     assert repr(clone(model)) == repr(model)
     case = CASES[path.stem.replace("_", " ")]
     X, y, errors = case.data()

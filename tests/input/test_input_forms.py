@@ -54,7 +54,7 @@ FORMS = {
 }
 
 
-@every
+@pytest.mark.parametrize(**select(bare=True))
 def test_containers_and_types(case, tmp_path):
     X, y, errors = case.data()
     weight = 1.0 + np.arange(len(y)) % 3
@@ -74,7 +74,7 @@ def test_containers_and_types(case, tmp_path):
 
 
 @tolerant
-@every
+@pytest.mark.parametrize(**select(bare=True))
 def test_integers_booleans_and_mixed_frames(case):
     X, y, errors = case.data()
     X, y, weight = np.round(X), np.round(y), np.arange(len(y)) % 4 > 0
@@ -117,7 +117,7 @@ def test_error_frames_with_integer_labels_or_suffixes():
         )
 
 
-@pytest.mark.parametrize(**select(lambda case: not case.classifier))
+@pytest.mark.parametrize(**select(lambda case: not case.classifier, bare=True))
 def test_a_row_of_weight_zero_has_no_effect_however_wild(case):
     X, y, errors = case.data()
     clean = case.fit(X[1:], y[1:], **{name: value[1:] for name, value in errors.items()})

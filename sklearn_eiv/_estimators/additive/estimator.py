@@ -11,27 +11,33 @@ from ..._base import streaming
 from ..._base.from_design import Compute
 from ..._base.linear_fit import LinearFit, linear_record, read_settings
 from ..._base.regressor import FormulaRegressor
-from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass, MomentRecord
-from ..._core.corrected import negative_variance, solve_corrected
+from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass
+from ..._core.corrected import (
+    CorrectedFit,
+    Restate,
+    has_room,
+    negative_variance,
+    no_room,
+    solve_corrected,
+)
+from ..._core.design import make_design, unidentified
 from ..._core.linalg import Array
+from ..._core.monomials import monomial_names, monomials
+from ..._core.row_errors import joint_covariance
 from ..._input.constant_errors import ErrorSize, read_cross_covariance, read_reliability
 from ..._input.data import Data, read_data
-from ..._input.parameters import check_between, check_flag, check_one_description
+from ..._input.parameters import check_between, check_degree, check_flag, check_one_description
 from ..._input.per_row import ROW_ERRORS, read_constant_part, row_error_arguments
 from .covariance import model_covariance, robust_covariance
 from .errors import AdditiveErrors
+from .polynomial import make_polynomial, polynomial_covariance, solve_polynomial
+from .record import AdditiveRecord
 
 
 @dataclass(frozen=True)
 class AdditiveModel(ErrorModel):
     unreliability: Array | None
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class AdditiveRecord(MomentRecord):
-    residual_variance_: float
-    corrected_r2_: float
-    x_error_variance_: Array
+    degree: int
 
 
 class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
@@ -54,6 +60,9 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
     xy_error_covariance : float, array-like or dict, default=0.0
         The covariance of each column's error with that of y. One number applies to every noisy
         column.
+    degree : int, default=1
+        Fit all products of powers of the true columns up to this degree, at most 10. Above 1 the
+        errors must be normal and unrelated to that of y, and the covariance is the sandwich.
     error_dof : float or None, default=None
         The degrees of freedom with which the errors of X were estimated, as
         `~sklearn_eiv.noise.from_replicates` reports. None means that they are known. One number for
@@ -73,15 +82,15 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features,)
-        The coefficients of the true predictors.
+    coef_ : ndarray of shape (n_terms,)
+        The coefficients of the true terms.
     intercept_ : float
         The intercept, or 0.
-    naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
+    naive_coef_, naive_intercept_ : ndarray of shape (n_terms,), float
         Least squares.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
-    coef_stderr_, intercept_stderr_ : ndarray of shape (n_features,), float
+    term_names_ : ndarray of shape (n_terms,)
+        The terms, in the order of `~sklearn.preprocessing.PolynomialFeatures`.
+    coef_stderr_, intercept_stderr_ : ndarray of shape (n_terms,), float
         Standard errors.
     covariance_ : ndarray of shape (k, k)
         The covariance of the parameters, the intercept first.
@@ -91,8 +100,8 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         The R^2 that least squares would reach on true X.
     x_error_variance_ : ndarray of shape (n_features,)
         The error variances that were subtracted.
-    latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
-        The estimated mean and covariance of true X.
+    latent_mean_, latent_covariance_ : ndarray of shape (n_terms,), (n_terms, n_terms)
+        The estimated mean and covariance of the true terms.
     warnings_ : list of str
         What the fit warned of.
     n_samples_seen_, n_features_in_ : int
@@ -126,6 +135,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         x_error_variance: ErrorSize = None,
         reliability: ErrorSize = None,
         xy_error_covariance: ErrorSize = 0.0,
+        degree: int = 1,
         error_dof: float | None = None,
         small_sample_correction: bool = False,
         fit_intercept: bool = True,
@@ -136,6 +146,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         self.x_error_variance = x_error_variance
         self.reliability = reliability
         self.xy_error_covariance = xy_error_covariance
+        self.degree = degree
         self.error_dof = error_dof
         self.small_sample_correction = small_sample_correction
         self.fit_intercept = fit_intercept
@@ -181,7 +192,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
         data = read_data(X, y, sample_weight, errors, allow_lazy=True)
         model = self._read_model(data)
-        return self._store(self._solve(model, streaming.first_pass(data, model)))
+        return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
 
     def partial_fit(
         self,
@@ -213,6 +224,11 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
             The estimator.
         """
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
+        if x_error_std is not None and self.degree != 1:
+            raise ValueError(
+                "With x_error_std, degree above 1 needs several passes over the rows, so it has no "
+                "partial_fit. Fit on all rows: a Dask array, if they do not fit in memory."
+            )
         return streaming.add_chunk(self, X, y, sample_weight, **errors)
 
     compute_covariance = streaming.compute_covariance
@@ -241,52 +257,107 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
             for name in ("xy_error_corr", "error_cov"):
                 check_one_description(xy_error_covariance=cross, **{name: errors.get(name)})
             constant[-1, :-1] = constant[:-1, -1] = cross
-        return AdditiveModel(settings, columns.labels, noisy, constant, None, unreliability)
+        degree, expand = check_degree(self.degree, columns.count)[0], None
+        if degree > 1:
+            expand = partial(monomials, degree=degree)
+            linked = ["xy_error_covariance"] * bool(cross.any()) + data.errors
+            if refused := set(linked) - {"x_error_std", "y_error_std"}:
+                raise ValueError(
+                    f"degree above 1 takes no {refused.pop()}: the errors of X must be unrelated "
+                    "to that of y, and given as x_error_variance, reliability or x_error_std."
+                )
+            if self.cov_type == "model" and not settings.sandwich:
+                raise ValueError("degree above 1 has only the sandwich: set cov_type='robust'.")
+        names = monomial_names(columns.labels, degree)
+        return AdditiveModel(
+            settings, names, noisy, constant, expand, unreliability, degree, in_order=degree > 1
+        )
 
     def _solve(self, model: AdditiveModel, seen: FirstPass) -> AdditiveRecord:
-        design, rows, mean, per_row = seen.design, seen.rows, seen.error_mean, seen.data.errors
+        design, mean, per_row, p = seen.design, seen.error_mean, seen.data.errors, len(model.noisy)
         if model.unreliability is not None:
-            claimed = model.unreliability * design.moments.covariance.diagonal()[:-1]
+            claimed = model.unreliability * design.moments.covariance.diagonal()[:p]
             mean = mean + np.diag(np.append(claimed, 0))
-        pooled = np.isscalar(self.x_error_variance) or np.isscalar(self.reliability)
-        dof, modified = self.error_dof, self.small_sample_correction
+        pooled, dof = (
+            np.isscalar(self.x_error_variance) or np.isscalar(self.reliability),
+            self.error_dof,
+        )
         errors = AdditiveErrors(model.constant, mean, model.unreliability, per_row, dof, pooled)
         errors.check_cross_covariance(model.names)
         restate, words = errors.describe(model.names, stated=self.x_error_variance is not None)
-        fit = solve_corrected(design, mean[:-1, :-1], mean[:-1, -1], restate, modified=modified)
+        solve = _solve_line if model.degree == 1 else _solve_curve
+        fit, answer = solve(model, seen, errors, restate, self.small_sample_correction)
         y_error = float(mean[-1, -1])
         least = max(y_error, errors.least_y_error(design) * fit.shrink)
         if fit.identified and 0 < fit.residual_variance < least:
             fit.notes.append(negative_variance(fit.residual_variance - least))
-        covariance: Compute = SECOND_PASS
-        if rows is not None and model.settings.sandwich:
-            covariance = partial(robust_covariance, rows, design, fit, errors)
-        elif rows is not None or not (model.settings.sandwich or per_row):
-            covariance = partial(model_covariance, rows, design, fit, errors)
-        applied, scatter = fit.shrink * mean, max(fit.residual_variance - y_error, 0.0)
-        applied[-1, -1] = y_error
-        answer = LinearFit(
-            slopes=fit.slopes[:, None],
-            covariance=covariance if fit.identified else None,
-            notes=fit.notes,
+        answer.error_mean[-1, -1], scatter = y_error, max(fit.residual_variance - y_error, 0.0)
+        answer = replace(
+            answer,
+            covariance=answer.covariance if fit.identified else None,
             error_model=words,
-            error_mean=applied,
-            error_constant=model.constant if per_row else None,
             scatter_variance=scatter,
             statistics={"Residual variance": scatter, "Corrected R^2": fit.r2},
         )
-        line = replace(
-            linear_record(seen.data, design, model.settings, answer, rows), error_dof=dof
-        )
+        line = linear_record(seen.data, design, model.settings, answer, seen.rows)
         if dof is not None and dof < 50:
             line.advice.append(
                 f"With error_dof={dof:g} the estimates are skewed, and these symmetric "
                 "intervals can cover too little. Look at a sensitivity curve too."
             )
         return AdditiveRecord(
-            **vars(line),
+            **vars(replace(line, error_dof=dof)),
             running=seen.running,
             residual_variance_=scatter,
             corrected_r2_=fit.r2,
-            x_error_variance_=applied.diagonal()[:-1].copy(),
+            x_error_variance_=answer.error_mean.diagonal()[:p].copy(),
+            degree=model.degree,
         )
+
+
+def _solve_line(
+    model: AdditiveModel, seen: FirstPass, errors: AdditiveErrors, restate: Restate, modified: bool
+) -> tuple[CorrectedFit, LinearFit]:
+    design, rows, mean = seen.design, seen.rows, errors.mean
+    fit = solve_corrected(design, mean[:-1, :-1], mean[:-1, -1], restate, modified=modified)
+    covariance: Compute = SECOND_PASS
+    if rows is not None and model.settings.sandwich:
+        covariance = partial(robust_covariance, rows, design, fit, errors)
+    elif rows is not None or not (model.settings.sandwich or errors.per_row):
+        covariance = partial(model_covariance, rows, design, fit, errors)
+    return fit, LinearFit(
+        slopes=fit.slopes[:, None],
+        covariance=covariance,
+        notes=fit.notes,
+        error_mean=fit.shrink * mean,
+        error_constant=model.constant if errors.per_row else None,
+    )
+
+
+def _solve_curve(
+    model: AdditiveModel, seen: FirstPass, errors: AdditiveErrors, restate: Restate, modified: bool
+) -> tuple[CorrectedFit, LinearFit]:
+    design, rows, error, p = seen.design, seen.rows, errors.mean[:-1, :-1], len(model.noisy)
+    extra = len(model.names) - p
+    columns = make_design(design.moments.of([*range(p), -1]), model.names[:p], np.ones(p, bool))
+    if not modified and unidentified(design) is None and not has_room(columns, error):
+        raise no_room(columns, error, restate)
+    terms = make_polynomial(design, model.degree, error)
+    found = solve_polynomial(rows, terms, "x_error_std" in errors.per_row, modified)
+    fit, first = found.fit, int(design.fit_intercept)
+    mean, rest = found.latent[0] @ terms.to_terms[:, 1:], terms.to_terms[1:, 1:]
+    latent = rest.T @ (found.latent - np.outer(found.latent[0], found.latent[0]))[1:, 1:] @ rest
+    applied = joint_covariance(design.moments.covariance[:-1, :-1] - latent)
+    applied[:p, :p] = fit.shrink * error
+    return fit, LinearFit(
+        slopes=fit.coef[first:, None],
+        level=fit.coef[0] if first else 0.0,
+        covariance=SECOND_PASS
+        if rows is None
+        else partial(polynomial_covariance, rows, terms, found, errors),
+        notes=fit.notes,
+        error_mean=applied,
+        error_constant=np.pad(model.constant, (0, extra)) if errors.per_row else None,
+        total_variance=fit.observed_variance,
+        latent_mean=mean,
+    )

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base.linear_fit import read_settings
+from ..._base.preprocessing import preprocessing_doubts
 from ..._base.regressor import FormulaRegressor
 from ..._core.design import make_design
 from ..._input.columns import Columns
@@ -145,7 +146,8 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         data = read_data(X, y, sample_weight, allow_lazy=True)
         feature = data.columns.position(self.feature, "feature")
         variance = self._stated_variance(data.columns, feature)
-        moments = scan(data).moments
+        seen, noisy = scan(data), (np.arange(data.columns.count) == feature) & bool(variance)
+        moments, doubts = seen.moments, preprocessing_doubts(self, seen, data.columns, noisy)
         centre = float(moments.mean[feature])
         scale = float(np.sqrt(moments.covariance[feature, feature]))
         scale = scale if scale > 4 * np.spacing(abs(centre)) else max(abs(centre), 1.0)
@@ -160,6 +162,7 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         design = make_design(scan(data).moments, names, np.arange(len(names)) < degree)
         curve = Curve(design, degree)
         fit = solve_berkson(data.rows, curve, options)
+        fit.notes.extend(doubts)
         described = variance, self.method, self.cov_type
         return self._store(berkson_record(data.columns, setting, curve, fit, *described))
 

@@ -155,7 +155,7 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         """
         data = read_data(X, y, sample_weight, allow_lazy=True)
         model = self._read_model(data)
-        return self._store(self._solve(model, streaming.first_pass(data, model)))
+        return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
 
     def partial_fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None

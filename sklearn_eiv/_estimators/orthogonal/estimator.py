@@ -166,7 +166,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         """
         data = read_data(X, y, sample_weight, multi_output=True, allow_lazy=True)
         model = self._read_model(data)
-        return self._store(self._solve(model, streaming.first_pass(data, model)))
+        return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
 
     def partial_fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -207,7 +207,9 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
                 "x_error_variance and y_error_variance leave fewer independent errors than the "
                 f"{r} target(s), so a relation would have to hold with zero error. Give y an error."
             )
-        return ErrorModel(settings, data.columns.labels, noisy, shape, None)
+        # Equal errors, the default, are a choice of metric, which suits standardised columns.
+        stated = not np.array_equal(shape, np.eye(len(shape)))
+        return ErrorModel(settings, data.columns.labels, noisy, shape, None, in_units=stated)
 
     def _solve(self, model: ErrorModel, seen: FirstPass) -> OrthogonalRecord:
         design, rows, p, shape = seen.design, seen.rows, len(model.names), model.constant

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..._base import error_bars
 from ..._base.linear_fit import LinearFit, Settings, linear_record, read_settings
 from ..._base.notes import warn_if_undefined
+from ..._base.preprocessing import explained_by
 from ..._base.regressor import FormulaRegressor
 from ..._core.corrected import restate_variance
 from ..._core.frame import StatedErrors
@@ -156,13 +157,13 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
         data = read_data(X, y, sample_weight, errors, allow_lazy=True)
-        design, bars = error_bars.first_pass(
-            data, self.x_error_variance, self.y_error_variance, True
-        )
+        design, bars, doubts = error_bars.first_pass(self, data, fit_intercept=True)
         likelihood = scatter_likelihood(data.rows, design, bars.constant)
         name = "its mean error variance" if self.x_error_variance is None else "x_error_variance"
         restate = partial(restate_variance, name, bars.mean)
-        fit = solve_scatter(likelihood, bars.mean, restate, *limits)
+        with explained_by(doubts):
+            fit = solve_scatter(likelihood, bars.mean, restate, *limits)
+        fit.notes.extend(doubts)
         return self._store(_record(data, likelihood, settings, bars, fit))
 
     estimate_latent = error_bars.estimate_latent

@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, is_classifier
 from sklearn.utils import Tags, get_tags
 
+from ..._base.coefficients import base_parameters
 from ..._base.inference import CoefficientEstimator
-from ..._base.notes import warn_if_undefined
-from ..._base.refit import final_step, seeded_clone, to_final_step
+from ..._base.notes import inside_wrapper, warn_if_undefined
+from ..._base.preprocessing import explained_by, raw_table_doubts
+from ..._base.refit import check_base, final_step, inherit_tags, seeded_clone, to_final_step
 from ..._core.linalg import Array
 from ..._core.parallel import run_tasks
 from ..._core.random import Seed, spawn_seeds
@@ -21,15 +23,27 @@ from ..._input.constant_errors import ErrorSize, read_numbers
 from ..._input.data import check_column_names
 from ..._input.mixed import numeric_part, read_target, take_rows
 from ..._input.parameters import check_choice, check_integer
+from ..._input.raw import RawErrors, read_cells, read_raw_errors
 from ..._input.tables import Table, column_names, row_index
-from ...exceptions import IdentificationWarning
+from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .coefficients import with_coefficients, with_covariance
-from .errors import latent_moments, read_simex_errors
+from .errors import latent_moments, noise_to_add, with_counts_as_rows
 from .extrapolation import EXTRAPOLANTS
-from .naive import as_dense, base_input, base_parameters, fit_naive, wants_raw_input
+from .naive import as_dense, base_input, fit_naive, wants_raw_input
 from .record import SimexRecord
 from .refits import Pair, Refitter
 
+_JUMPY = (
+    "sklearn.tree",
+    "sklearn.neighbors._base",
+    "sklearn.ensemble._forest",
+    "sklearn.ensemble._gb",
+    "sklearn.ensemble._hist",
+    "sklearn.ensemble._weight_boosting",
+    "catboost",
+    "lightgbm",
+    "xgboost",
+)
 RANK_CHANGED = (
     "The added noise changes which terms are constant or collinear with others, so the refits are "
     "not of the same model and their extrapolation cannot be trusted. Drop the redundant terms, or "
@@ -68,11 +82,13 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
-        tags, base = super().__sklearn_tags__(), get_tags(self.estimator)
+        tags, base = (
+            inherit_tags(super().__sklearn_tags__(), self.estimator),
+            get_tags(self.estimator),
+        )
         # Missing values are the base's business in exact columns, and an error in noisy ones.
         no_errors = self.x_error_variance is None and self.noise_variance is None
         tags.input_tags.allow_nan = base.input_tags.allow_nan and no_errors
-        tags.target_tags.positive_only = base.target_tags.positive_only
         return tags
 
     def _levels(self) -> Array:
@@ -115,26 +131,29 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
             The fitted estimator.
         """
         levels, n_pairs = self._levels(), (check_integer(self.n_repeats, "n_repeats", 1) + 1) // 2
-        if get_tags(self.estimator).estimator_type not in (get_tags(self).estimator_type, None):
-            raise ValueError(
-                f"estimator must be a {get_tags(self).estimator_type}; got {self.estimator!r}."
-            )
+        check_base(self)
         raw = wants_raw_input(self.estimator)
         table, target = base_input(X, raw), read_target(y, is_classifier(self))
         check_column_names(X)
         columns = Columns(table.shape[1], column_names(X))
         tables = {"X": Table(table, None, row_index(X)), "y": target}
         stated = x_error_std, self.x_error_variance, self.noise_variance
-        errors = read_simex_errors(columns, tables, sample_weight, *stated)
+        errors = read_raw_errors(columns, tables, sample_weight, *stated)
         if errors.weight is not None and errors.noisy.any():
-            copies, errors = errors.with_counts_as_rows()
+            copies, errors = with_counts_as_rows(errors)
             table, target = take_rows(table, copies), Table(target.values[copies])
         numeric, kept = numeric_part(table, errors.noisy)
         notes: list[Warning] = []
-        moments = latent_moments(numeric, kept, errors, columns, notes)
+        doubts = raw_table_doubts(self, read_cells(X), x_error_std) + _better_wrapped(
+            self.estimator, errors
+        )
+        with explained_by(doubts):
+            moments = latent_moments(numeric, kept, errors, columns, notes)
+        notes += doubts
         *seeds, own = spawn_seeds(self.random_state, n_pairs + 1)
         naive = seeded_clone(self.estimator, int(own.generate_state(1)[0]))
-        steps, glm = fit_naive(naive, table, target.values, errors.weight)
+        with inside_wrapper():
+            steps, glm = fit_naive(naive, table, target.values, errors.weight)
         step = final_step(naive)
         pairs: list[Pair] = []
         if errors.noisy.any():
@@ -145,7 +164,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
                 target.values,
                 errors.weight,
                 np.flatnonzero(errors.noisy).tolist(),
-                errors.noise(),
+                noise_to_add(errors),
                 levels[1:],
                 glm,
                 keep_models="coef_" not in vars(step),
@@ -232,6 +251,20 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
             )
         terms = as_dense(self._last_step_input(X, x_error_std))
         return record.limits(terms, confidence_level, kind == "observation")
+
+
+def _better_wrapped(base: BaseEstimator, errors: RawErrors) -> list[Warning]:
+    """The outputs of trees and neighbours jump with the noise, and extrapolation magnifies that."""
+    parts = [type(part) for part in (final_step(base), *final_step(base).get_params().values())]
+    modules = [ancestor.__module__ for kind in parts for ancestor in kind.__mro__]
+    if not errors.noisy.any() or not any(module.startswith(_JUMPY) for module in modules):
+        return []
+    wrapper = "EIVClassifier" if is_classifier(base) else "EIVRegressor"
+    message = (
+        "SIMEX often makes trees and neighbours worse than no correction, and is slow round them. "
+        f"Use {wrapper}(estimator, ...) with the same errors."
+    )
+    return [ErrorModelWarning(message)]
 
 
 def _with_models(record: SimexRecord, pairs: list[Pair]) -> SimexRecord:

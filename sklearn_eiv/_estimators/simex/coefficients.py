@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from ..._base.coefficients import Coefficients, make_covariance
+from ..._base.coefficients import base_coefficients, base_parameters, make_covariance
 from ..._base.from_design import checked_covariance, naive_stderr, parameter_maps
 from ..._base.refit import final_step, term_names
 from ..._core.linalg import Array
 from .extrapolation import extrapolate, monte_carlo_error, pole_warning
 from .glm import Glm
-from .naive import base_parameters
 from .record import SimexRecord
 from .refits import Pair
 from .simulation import stefanski_cook
@@ -46,24 +45,10 @@ def with_coefficients(record: SimexRecord, pairs: list[Pair]) -> SimexRecord:
         [_shaped(step, params) for params in path],
         _shaped(step, error),
     )
-    labels = getattr(step, "classes_", range(len(start)))
-    if len(labels) != len(start):
-        labels = range(len(start))
-    has_intercept = bool(getattr(step, "fit_intercept", hasattr(step, "intercept_")))
-    first = int(not has_intercept)
     return replace(
         record,
         notes=notes,
-        coefficients=Coefficients(
-            terms=names,
-            params=end[:, first:],
-            naive=start[:, first:],
-            null=np.eye(start.shape[1] - first, 0),
-            covariance=NO_FORMULA,
-            has_intercept=has_intercept,
-            targets=[str(label) for label in labels] if len(start) > 1 else None,
-            is_2d=np.ndim(step.coef_) == 2,
-        ),
+        coefficients=base_coefficients(step, names, end, start, NO_FORMULA),
         statistics={
             "Base": type(step).__name__,
             "Extrapolant": f"{extrapolant}, from {2 * len(pairs)} refits at each level",

@@ -1,15 +1,14 @@
 """Simulation-extrapolation round any regressor or classifier."""
 
 from collections.abc import Callable
-from inspect import cleandoc
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
+from ..._base.refit import with_sections
 from ..._core.linalg import Array
 from .base import BaseSimex
 
@@ -73,18 +72,7 @@ _SECTIONS = """
 """
 
 
-T = TypeVar("T", bound=type)
-
-
-def _documented(kind: T) -> T:
-    """Insert the sections that both classes share before a docstring's examples."""
-    if kind.__doc__:
-        head, _, examples = cleandoc(kind.__doc__).partition("\n\nExamples")
-        kind.__doc__ = f"{head}\n\n{cleandoc(_SECTIONS)}\n\nExamples{examples}"
-    return kind
-
-
-@_documented
+@with_sections(_SECTIONS)
 class SimexRegressor(RegressorMixin, BaseSimex):
     """Correct any regressor for errors in X, by simulation-extrapolation.
 
@@ -101,11 +89,6 @@ class SimexRegressor(RegressorMixin, BaseSimex):
     >>> model.naive_coef_.round(1), model.coef_.round(1)
     (array([1.7]), array([2.]))
     """
-
-    def __sklearn_tags__(self) -> Tags:
-        tags, base = super().__sklearn_tags__(), get_tags(self.estimator).regressor_tags
-        tags.regressor_tags.poor_score = base is not None and base.poor_score
-        return tags
 
     def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Predict y from true values of X.
@@ -130,7 +113,7 @@ def _base_has(method: str) -> Callable[[BaseSimex], bool]:
     return lambda self: hasattr(vars(self).get("naive_estimator_", self.estimator), method)
 
 
-@_documented
+@with_sections(_SECTIONS)
 class SimexClassifier(ClassifierMixin, BaseSimex):
     """Correct any classifier for errors in X, by simulation-extrapolation.
 
@@ -155,13 +138,6 @@ class SimexClassifier(ClassifierMixin, BaseSimex):
     __metadata_request__predict_proba: ClassVar = {"x_error_std": True}
     __metadata_request__predict_log_proba: ClassVar = {"x_error_std": True}
     __metadata_request__decision_function: ClassVar = {"x_error_std": True}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags, base = super().__sklearn_tags__(), get_tags(self.estimator).classifier_tags
-        if base is not None:
-            tags.classifier_tags.poor_score = base.poor_score
-            tags.classifier_tags.multi_class = base.multi_class
-        return tags
 
     def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Predict classes from true values of X.

@@ -60,12 +60,6 @@ def as_dense(X: Any) -> Array:
     return np.asarray(X.toarray() if sparse.issparse(X) else read_x(X).values[:], dtype=np.float64)
 
 
-def base_parameters(step: BaseEstimator) -> Array:
-    """A fitted step's ``(outputs, 1 + terms)`` intercepts and coefficients."""
-    coef = np.atleast_2d(step.coef_.toarray() if sparse.issparse(step.coef_) else step.coef_)
-    return np.column_stack([np.broadcast_to(getattr(step, "intercept_", 0.0), len(coef)), coef])
-
-
 def fit_naive(
     base: BaseEstimator, X: object, y: Array, weight: Array | None
 ) -> tuple[HeldSteps, Glm | None]:

@@ -9,13 +9,15 @@ import numpy as np
 from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 
+from ..._base.coefficients import base_parameters
+from ..._base.notes import inside_wrapper
 from ..._base.refit import guarded
 from ..._core.blocks import BLOCK_CELLS, block_slices
 from ..._core.linalg import Array
 from ..._core.moments import Moments, merge_moments
 from ..._input.mixed import read_column, take_rows, with_columns
 from .glm import Glm, least_squares
-from .naive import as_dense, base_parameters, fit_last_step
+from .naive import as_dense, fit_last_step
 from .simulation import Noise, row_order
 from .steps import HeldSteps
 
@@ -138,5 +140,8 @@ class Refitter:
         given = X if self.steps.steps or isinstance(X, np.ndarray) else guarded(self.template, X)
         # The first fit checked the parameters, and only a transformer can spoil X.
         plain = not self.raw_input
-        with config_context(skip_parameter_validation=True, assume_finite=plain or None):
+        with (
+            config_context(skip_parameter_validation=True, assume_finite=plain or None),
+            inside_wrapper(),
+        ):
             return fit_last_step(clone(self.template), given, self.y, self.weight)

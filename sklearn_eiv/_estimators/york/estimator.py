@@ -163,7 +163,7 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
         data = read_data(X, y, sample_weight, errors, allow_lazy=True)
         constants = self.x_error_variance, self.y_error_variance
-        design, bars = error_bars.first_pass(data, *constants, settings.fit_intercept)
+        design, bars, doubts = error_bars.first_pass(self, data, settings.fit_intercept)
         stated = bool(errors) or any(value is not None for value in constants)
         absolute = check_flag(self.absolute_errors, "absolute_errors") and stated
         if not stated:
@@ -171,6 +171,7 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
             bars = replace(bars, constant=unit, mean=unit)
         frame = york_frame(design, bars)
         fit = solve_york(data.rows, frame, *limits, absolute, settings.cov_type)
+        fit.notes.extend(doubts)
         return self._store(_record(data, frame, settings, bars, fit, stated, absolute))
 
     estimate_latent = error_bars.estimate_latent

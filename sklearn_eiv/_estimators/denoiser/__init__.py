@@ -1,0 +1,3 @@
+from .estimator import Denoiser
+
+__all__ = ["Denoiser"]

@@ -1,0 +1,3 @@
+from .estimator import EIVClassifier, EIVRegressor
+
+__all__ = ["EIVClassifier", "EIVRegressor"]

@@ -1,0 +1,109 @@
+"""Pipelines whose terms are affine in the noisy columns, for which corrected moments are enough.
+
+Regress the noisy columns w on the exact ones and y, for fitted values m and residuals e of
+covariance T. In units where the error covariance is I, the rows ``m + e (I - T^-1)^(1/2)`` have
+the means and cross-products that the true values would have. So scalers, rotations and penalties
+that are fitted to them need no correction of their own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
+
+from ..._core.blocks import Partition
+from ..._core.design import make_design
+from ..._core.linalg import Array, psd_root, triangular_factor
+from ..._core.moments import compute_moments
+
+PROBE_ROWS = 200
+_DENSE_CELLS = 20_000_000
+_DENSE_TERMS = 1000
+
+
+def is_affine(terms: Callable[[Array], Array | sparse.csr_array], w: Array) -> bool:
+    """Whether some rows' terms move by one linear map when their ``(q, rows)`` values change."""
+    if not len(w):
+        return True
+    rng, start = np.random.default_rng(0), terms(w)
+    # Values are swapped among the rows, so that each is one that the steps have accepted. Small
+    # tables take several rounds, to have many more changes than columns.
+    changed = [rng.permuted(w, axis=1) for _ in range(2 + 4 * len(w) // w.shape[1])]
+    changed += [(w + changed[0]) / 2]
+    moves = [terms(values) - start for values in changed]
+    moved = np.flatnonzero(sum(abs(move).sum(axis=0) for move in moves) != 0)
+    effect = np.vstack([dense(move[:, moved]) for move in moves])
+    cause = np.hstack([values - w for values in changed]).T
+    if not np.isfinite(effect).all():
+        return False
+    cause /= np.abs(cause).max(axis=0) + 1e-300
+    left = effect - cause @ np.linalg.lstsq(cause, effect, rcond=None)[0]
+    # The slack admits steps that work in float32.
+    size = 1e-5 * np.abs(effect).max(axis=0) + 1e-12 * np.abs(dense(start[:, moved])).max(axis=0)
+    return bool((np.abs(left) <= size).all())
+
+
+def dense(terms: Array | sparse.csr_array) -> Array:
+    """A sparse or dense table as an array."""
+    return terms.toarray() if sparse.issparse(terms) else terms  # type: ignore[union-attr]
+
+
+@dataclass(frozen=True)
+class Matched:
+    """Rows with the corrected moments. Variances are in units of the error that is taken out."""
+
+    values: Array  # (q, n)
+    room: float  # the least variance of a noisy direction, given the exact columns
+    left: float  # the same, given y too; below 1, less than the stated error was taken out
+    dof: float  # the rows less the exact columns
+
+
+def matched_rows(
+    w: Array, error: Array, exact: list[Array | sparse.csr_array], y: Array, weight: Array
+) -> Matched:
+    """``w`` is (q, n), the others have a row for each row, and the weights add up to 1."""
+    n, root = np.count_nonzero(weight), np.sqrt(weight)[:, None]
+    residual, rank = _residuals(exact, np.hstack([w.T, y]), weight)
+    e, y = residual[:, : len(w)], residual[:, len(w) :]
+    # Projecting out k columns leaves (n - k) / n of the error. Like AdditiveEIVRegressor we ignore
+    # that, until the columns are so many that the bias would be plain.
+    error_root = psd_root(error * (1 - rank / n if rank > n / 10 else 1))
+    room = _shares(e * root, error_root)[0].max(initial=0)
+    e = e - y @ np.linalg.lstsq(y * root, e * root, rcond=None)[0]
+    shares, vectors, factor = _shares(e * root, error_root)
+    removed = 1 - np.sqrt(np.maximum(1 - shares, 0))
+    change = e @ (np.linalg.solve(factor, vectors) * removed) @ vectors.T @ factor
+    room, left = (1 / max(share, 1e-300) for share in (room, shares.max(initial=0)))
+    return Matched(w - change.T, room, left, int(n - rank))
+
+
+def _shares(rows: Array, error_root: Array) -> tuple[Array, Array, Array]:
+    """The error's share of each direction of the rows, whitened by their factor R, and R."""
+    size = np.sqrt((rows**2).sum(axis=0) + (error_root**2).sum(axis=1)) + 1e-300
+    # The ridge gives a direction with no variance left a huge share, not an infinite one.
+    factor = triangular_factor(np.vstack([rows, 1e-10 * np.diag(size)]))
+    vectors, roots, _ = np.linalg.svd(np.linalg.solve(factor.T, error_root), full_matrices=False)
+    return roots**2, vectors, factor
+
+
+def _residuals(parts: list[Array | sparse.csr_array], y: Array, weight: Array) -> tuple[Array, int]:
+    """Of weighted least squares on a constant and the parts' columns, and the rank of those."""
+    width = sum(part.shape[1] for part in parts)
+    large = width > _DENSE_TERMS or len(y) * width > _DENSE_CELLS
+    if not (large and any(map(sparse.issparse, parts))):
+        X = np.hstack([dense(part) for part in parts])
+        moments = compute_moments(Partition(X, y, weight[:, None]))
+        design = make_design(moments, [""] * width, np.zeros(width, bool))
+        X -= design.centre
+        return y - design.y_centre - X @ (design.whiten @ design.least_squares), design.rank + 1
+    centred = [part if sparse.issparse(part) else part - weight @ part for part in parts]
+    X = sparse.hstack([sparse.csc_array(part) for part in (np.ones((len(y), 1)), *centred)], "csc")
+    sizes = np.sqrt(X.multiply(X).T @ weight)
+    X = X[:, sizes > 0] @ sparse.diags_array(1 / sizes[sizes > 0])
+    scaled, y = (sparse.diags_array(np.sqrt(weight)) @ X).tocsr(), y - weight @ y
+    coef = [
+        lsmr(scaled, np.sqrt(weight) * own, atol=1e-14, btol=1e-14, maxiter=5000)[0] for own in y.T
+    ]
+    return y - X @ np.transpose(coef), min(X.shape[1], int(np.count_nonzero(weight)))

@@ -1,0 +1,100 @@
+"""The mean of several fitted models. Users may save one, so these classes keep their places."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
+from sklearn.utils.metaestimators import available_if
+
+from ..._base.refit import guarded
+from ..._core.linalg import Array
+
+Pairs = Iterable[tuple[BaseEstimator, object]]
+
+
+def mean_output(pairs: Pairs, method: str) -> Array:
+    """The mean of a method of each model on its table. "votes" gives each class's share."""
+    total, count = np.zeros(()), 0
+    for model, X in pairs:
+        output = getattr(model, "predict" if method == "votes" else method)(guarded(model, X))
+        output = np.asarray(output)
+        total, count = (
+            total + (output[:, None] == model.classes_ if method == "votes" else output),
+            count + 1,
+        )
+    return total / count
+
+
+def averaged(pairs: Pairs, first: BaseEstimator, method: str, rule: str) -> Array:
+    """A method of the average. Classes are chosen by the mean of the output that ``rule`` names."""
+    if method == "predict" and rule != "predict":
+        scores = mean_output(pairs, rule)
+        return first.classes_[scores.argmax(axis=1) if scores.ndim == 2 else 1 * (scores > 0)]
+    if method == "decision_function" and rule == "predict_proba":
+        # The mean of the models' own would rank rows differently from the mean probability.
+        logs = np.log(np.maximum(mean_output(pairs, rule), 1e-300))
+        return logs[:, 1] - logs[:, 0] if logs.shape[1] == 2 else logs
+    return mean_output(pairs, method)
+
+
+def choose_rule(model: BaseEstimator, X: object) -> str:
+    """The output that a classifier's predictions follow on X. A tuned threshold follows none."""
+    for rule in "predict_proba", "decision_function":
+        if hasattr(model, rule) and getattr(model, "decision_function_shape", "") != "ovo":
+            found = averaged([(model, X)], model, "predict", rule)
+            if np.array_equal(found, model.predict(guarded(model, X))):
+                return rule
+    return "votes"
+
+
+class _Average(BaseEstimator):
+    def __init__(self, estimators: list[BaseEstimator], rule: str = "predict") -> None:
+        self.estimators = estimators
+        self.rule = rule
+
+    def fit(self, X: object, y: object, **params: object) -> Self:
+        """Fit a clone of each model to the same rows, with no correction."""
+        return self._holding([clone(model).fit(X, y, **params) for model in self.estimators])
+
+    def _holding(self, fitted: list[BaseEstimator]) -> Self:
+        self.estimators_ = fitted
+        for name in "n_features_in_", "feature_names_in_", "classes_":
+            if hasattr(fitted[0], name):
+                setattr(self, name, getattr(fitted[0], name))
+        return self
+
+    def _output(self, X: object, method: str) -> Array:
+        pairs = [(model, X) for model in self.estimators_]
+        return averaged(pairs, self.estimators_[0], method, self.rule)
+
+    def predict(self, X: object) -> Array:
+        """The mean prediction, or the class with the most support."""
+        return self._output(X, "predict")
+
+
+class AverageRegressor(RegressorMixin, _Average):
+    """The mean of regressors."""
+
+
+class AverageClassifier(ClassifierMixin, _Average):
+    """The mean of classifiers."""
+
+    @available_if(lambda self: hasattr(self.estimators[0], "predict_proba"))
+    def predict_proba(self, X: object) -> Array:
+        """The mean probabilities."""
+        return self._output(X, "predict_proba")
+
+    @available_if(lambda self: hasattr(self.estimators[0], "decision_function"))
+    def decision_function(self, X: object) -> Array:
+        """The log odds of the mean probabilities if there are any, or else the mean score."""
+        return self._output(X, "decision_function")
+
+
+def average_of(models: list[BaseEstimator], rule: str) -> BaseEstimator:
+    """One fitted estimator for them all."""
+    if len(models) == 1:
+        return models[0]
+    return (AverageRegressor if rule == "predict" else AverageClassifier)(models, rule)._holding(
+        models
+    )

@@ -1,0 +1,420 @@
+"""Any estimator or Pipeline, corrected for errors that are stated on its raw columns."""
+
+from collections.abc import Callable, Mapping
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    MetaEstimatorMixin,
+    RegressorMixin,
+    is_classifier,
+)
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metaestimators import available_if
+
+from ..._base.estimator import Estimator
+from ..._base.preprocessing import explained_by, raw_table_doubts
+from ..._base.refit import check_base, guarded, inherit_tags, with_sections
+from ..._base.relation import Scored
+from ..._base.true_values import fit_true_values
+from ..._core.blocks import Partition
+from ..._core.linalg import Array
+from ..._core.random import Seed, make_generator
+from ..._input.constant_errors import ErrorSize
+from ..._input.mixed import read_target, take_rows
+from ..._input.parameters import check_choice, check_integer, read_predict_from
+from ..._input.raw import Cells, read_cell_errors, read_cells, read_own_errors, read_raw_errors
+from ...results import Summary
+from .average import average_of, averaged, choose_rule
+from .fitting import Problem, correct, probe_affine
+from .kinds import check_takes_weights, routing_is_on, weight_parameter, with_weight_requests
+from .record import WrapperRecord, coefficients_of
+from .scoring import INSTEAD, affine_scores
+
+MAX_DRAWS = 1000
+
+_SECTIONS = """
+    Parameters
+    ----------
+    estimator : estimator
+        Any estimator or Pipeline. It is cloned, and the clones get tables of the kind given to
+        ``fit``.
+    x_error_variance : float, array-like, dict or None, default=None
+        Additive errors in the squared units of the raw columns: a number for every column, shape
+        (n_features,), a covariance, or a dict or Series by name or position. Columns left out, and
+        zeros, are exact.
+    reliability : float, array-like, dict or None, default=None
+        In place of `x_error_variance`, var(true) / var(observed) in (0, 1].
+    noise_variance : float, array-like, dict or None, default=None
+        Variances of mean-one multiplicative factors in other columns, in the same forms.
+    method : {"auto", "moments", "impute"}, default="auto"
+        "moments" fits one table that has the corrected means and cross-products. "impute" fits
+        draws of the true values, given the readings and y. "auto" takes the first where it is
+        exact: for least squares, with or without a penalty, after affine steps.
+    n_draws : int, default=8
+        The number of tables that "impute" draws, at most 1,000.
+    predict_from : {"true", "observed"}, default="true"
+        Whether new rows hold true values, or are as noisy as the training rows. Changing it needs
+        no new fit.
+    n_jobs : int or None, default=None
+        The number of joblib workers that fit the clones. It does not change the result.
+    random_state : int, Generator, RandomState or None, default=None
+        Seeds the draws, and any ``random_state`` of the estimator that is None.
+    verbose : bool, default=False
+        Show a progress bar. This needs tqdm.
+
+    Attributes
+    ----------
+    method_ : str
+        The method used.
+    estimators_ : list of estimator
+        The fitted clones: one, or one for each draw.
+    estimator_ : estimator
+        Predicts from true raw values: the one clone, or the average of them all.
+    coef_, intercept_ : ndarray, float or ndarray
+        Those of the last step, if it has any, in its shapes and for its inputs.
+    naive_coef_, naive_intercept_ : ndarray, float or ndarray
+        The same with no correction, after steps that are fitted to the rows as given.
+    term_names_ : ndarray of shape (n_terms,)
+        A name for each coefficient.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        The number of columns seen.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The columns' names, if X had any.
+"""
+
+
+class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
+    """The subclasses add only their ways to predict."""
+
+    _record_type = WrapperRecord
+    __metadata_request__fit: ClassVar = {"x_error_std": True, "sample_weight": True}
+    __metadata_request__predict: ClassVar = {"x_error_std": True}
+
+    def __init__(
+        self,
+        estimator: BaseEstimator,
+        *,
+        x_error_variance: ErrorSize = None,
+        reliability: ErrorSize = None,
+        noise_variance: ErrorSize = None,
+        method: str = "auto",
+        n_draws: int = 8,
+        predict_from: str = "true",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.x_error_variance = x_error_variance
+        self.reliability = reliability
+        self.noise_variance = noise_variance
+        self.method = method
+        self.n_draws = n_draws
+        self.predict_from = predict_from
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, base = (
+            inherit_tags(super().__sklearn_tags__(), self.estimator),
+            get_tags(self.estimator),
+        )
+        tags.input_tags.allow_nan = base.input_tags.allow_nan
+        tags.target_tags.multi_output = base.target_tags.multi_output and isinstance(
+            self, RegressorMixin
+        )
+        return tags
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Say where the parameters of ``fit`` go.
+
+        Returns
+        -------
+        MetadataRouter
+            Errors stay here, weights also go to the estimator, and the rest only to that.
+        """
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        return router.add(estimator=with_weight_requests(self.estimator), method_mapping=mapping)
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_error_std: ArrayLike | None = None,
+        **fit_params: object,
+    ) -> Self:
+        """Correct the rows, and fit clones of the estimator to them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The raw table. It may hold whatever the estimator accepts, such as text or NaN.
+        y : array-like of shape (n_samples,)
+            The target. A regressor that takes several may be given several.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The rows' weights, for the correction and for the last step.
+        x_error_std : array-like of shape (n_samples, n_features), default=None
+            Each cell's additive error standard deviation; 0 means exact. A DataFrame may hold
+            only the noisy columns, by name.
+        **fit_params : dict
+            Passed to the estimator's ``fit``: as they are, or as metadata routing says.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        check_base(self)
+        check_choice(self.method, "method", ("auto", "moments", "impute"))
+        read_predict_from(self.predict_from)
+        n_draws, rng = (
+            check_integer(self.n_draws, "n_draws", 1, MAX_DRAWS),
+            make_generator(self.random_state),
+        )
+        base, classes = with_weight_requests(self.estimator), is_classifier(self)
+        if sample_weight is None:
+            sample_weight = fit_params.pop(weight_parameter(base), None)  # type: ignore[assignment]
+        cells, target = (
+            read_cells(X),
+            read_target(y, classes, get_tags(self).target_tags.multi_output),
+        )
+        stated = self.x_error_variance, self.reliability, self.noise_variance
+        doubts = raw_table_doubts(self, cells, x_error_std)
+        with explained_by(doubts):
+            errors = read_cell_errors(cells, target, sample_weight, x_error_std, *stated)
+        params = self._fit_parameters(base, errors.weight, fit_params)
+        problem = Problem(base, cells, target.values, errors, params, classes)
+        progress = type(self).__name__ if self.verbose else None
+        fit = correct(problem, self.method, n_draws, rng, self.n_jobs, progress)
+        noisy = problem.positions
+        some = take_rows(cells.table.values, np.arange(0, len(cells), len(cells) // 500 + 1))
+        record = WrapperRecord(
+            columns=cells.columns,
+            notes=doubts + fit.notes,
+            coefficients=coefficients_of(fit, cells.columns, some),
+            error_model=errors.words(cells.columns.labels),
+            statistics={"Method": fit.method, "Fitted clones": len(fit.models)},
+            method_=fit.method,
+            estimators_=fit.models,
+            classes_=fit.models[0].classes_ if classes else None,
+            rule=choose_rule(fit.models[0], some) if classes else "predict",
+            # One normal law gives the best linear prediction, at no cost beside the fit's.
+            true_values=fit_true_values(cells, errors, noisy, 1 if fit.affine else None, rng),
+            affine=fit.affine,
+            noisy=noisy,
+            additive=errors.mean_additive[np.ix_(noisy, noisy)],
+            share=errors.share[np.ix_(noisy, noisy)],
+        )
+        return self._store(record)
+
+    def _fit_parameters(
+        self, base: BaseEstimator, weight: Array | None, params: dict[str, object]
+    ) -> dict[str, object]:
+        if weight is not None:
+            check_takes_weights(base)
+            if weight_parameter(base) in params:
+                raise ValueError(f"Give sample_weight or {weight_parameter(base)}, not both.")
+            params = {**params, weight_parameter(base): weight}
+        if params and routing_is_on():
+            return dict(process_routing(self, "fit", **params).estimator.fit)
+        return params
+
+    @property
+    def estimator_(self) -> BaseEstimator:
+        """Predicts from true raw values: the one clone, or the average of them all."""
+        record = self._fitted()
+        return average_of(record.estimators_, record.rule)
+
+    def _output(self, X: ArrayLike, x_error_std: ArrayLike | None, method: str) -> Array:
+        record, X = self._fitted(), self._checked_raw(X)
+        models, std = record.estimators_, None
+        noisy = read_predict_from(self.predict_from) and bool(record.noisy)
+        if noisy or x_error_std is not None:
+            cells = read_cells(X, record.true_values.numeric)
+        if x_error_std is not None:
+            std = read_own_errors(x_error_std, cells, self._fitted_columns())
+            noisy = bool(std.any())
+        if noisy:
+            return averaged(record.noisy_pairs(cells, std), models[0], method, record.rule)
+        if len(models) == 1:
+            return getattr(models[0], method)(guarded(models[0], X))
+        return averaged([(model, X) for model in models], models[0], method, record.rule)
+
+    def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
+        """Predict y, taking X as ``predict_from`` says.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The raw rows to predict.
+        x_error_std : float, dict or array-like, default=None
+            These rows' own additive errors, for each column or each cell. It overrides
+            ``predict_from``; 0 means that X holds true values.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The predictions. For noisy rows, they average over what the true values may be.
+        """
+        return self._output(X, x_error_std, "predict")
+
+    def summary(self) -> Summary:
+        """Set the last step's uncorrected and corrected coefficients side by side.
+
+        Returns
+        -------
+        Summary
+            It has no standard errors: those come from `~sklearn_eiv.inference.bootstrap`.
+        """
+        return self._fitted().summary(type(self).__name__, 0.95)
+
+    def _scored_rows(
+        self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
+    ) -> tuple[Scored, Partition]:
+        record = self._fitted()
+        cells = read_cells(self._checked_raw(X), record.true_values.numeric)
+        # A candidate with no error must be refused if the others in its search would be.
+        named = [] if record.noisy else _named_columns(self, cells)
+        X, readings = cells.table.values, cells.matrix(named)
+        if not record.affine or (
+            named and not probe_affine(record.estimators_[0], X, named, readings)
+        ):
+            raise TypeError(
+                f"{tool} can score a wrapper only if its last step is least squares, with or "
+                "without a penalty, its earlier steps are affine in the noisy columns, and those "
+                f"have no NaN. {INSTEAD}"
+            )
+        if unknown := set(errors) - {"x_error_std"}:
+            raise ValueError(f"{type(self).__name__} takes no {unknown.pop()}.")
+        target = read_target(y, classes=False, several=True)
+        tables, std = {"X": cells.table, "y": target}, errors.get("x_error_std")
+        given = read_raw_errors(self._fitted_columns(), tables, weight, std, None, None)
+        return affine_scores(record, cells, target.values, given)
+
+
+def _named_columns(wrapper: BaseWrapper, cells: Cells) -> list[int]:
+    """The complete numeric columns that the errors mention, if only as zero."""
+    found: set[int] = set()
+    for stated in wrapper.x_error_variance, wrapper.reliability, wrapper.noise_variance:
+        if isinstance(stated, Mapping):
+            found.update(cells.columns.positions(stated, "The error"))
+        elif np.isscalar(stated):
+            found.update(cells.numbers)
+    return [j for j, values in cells.numbers.items() if j in found and np.isfinite(values).all()]
+
+
+@with_sections(_SECTIONS)
+class EIVRegressor(RegressorMixin, BaseWrapper):
+    """Correct any regressor or Pipeline for errors in its raw columns.
+
+    The rows are corrected, using y as well, and ordinary clones are fitted to them. Scalers,
+    encoders, splines and the like then need no correction of their own.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from sklearn_eiv import EIVRegressor
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> X, y = make_additive(20_000, coef=[2.0], x_error_variance=0.5, random_state=0)
+    >>> pipeline = make_pipeline(StandardScaler(), Ridge())
+    >>> model = EIVRegressor(pipeline, x_error_variance=0.5).fit(X, y)
+    >>> pipeline.fit(X, y).predict([[1.0]]).round(1), model.predict([[1.0]]).round(1)
+    (array([1.3]), array([2.]))
+    """
+
+
+def _base_has(method: str) -> Callable[[BaseWrapper], bool]:
+    return lambda self: hasattr(vars(self).get("estimators_", [self.estimator])[0], method)
+
+
+@with_sections(_SECTIONS)
+class EIVClassifier(ClassifierMixin, BaseWrapper):
+    """Correct any classifier or Pipeline for errors in its raw columns.
+
+    True values are drawn, given the readings and the classes, and ordinary clones are fitted to
+    them. There may be any number of classes. It also has ``classes_``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sklearn_eiv import EIVClassifier
+    >>> rng = np.random.default_rng(0)
+    >>> true = rng.normal(size=(20_000, 1))
+    >>> X, y = rng.normal(true, 0.7), true[:, 0] + rng.logistic(size=20_000) > 0
+    >>> model = EIVClassifier(LogisticRegression(), x_error_variance=0.49, random_state=0).fit(X, y)
+    >>> model.naive_coef_.round(1), model.coef_.round(1)
+    (array([[0.6]]), array([[1.]]))
+    """
+
+    __metadata_request__predict_proba: ClassVar = {"x_error_std": True}
+    __metadata_request__predict_log_proba: ClassVar = {"x_error_std": True}
+    __metadata_request__decision_function: ClassVar = {"x_error_std": True}
+
+    @available_if(_base_has("predict_proba"))
+    def predict_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
+        """Predict the classes' probabilities.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The raw rows to predict.
+        x_error_std : float, dict or array-like, default=None
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            Rows that add up to 1.
+        """
+        return self._output(X, x_error_std, "predict_proba")
+
+    @available_if(_base_has("predict_proba"))
+    def predict_log_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
+        """Give the logarithms of `predict_proba`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The raw rows to predict.
+        x_error_std : float, dict or array-like, default=None
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The log probabilities.
+        """
+        with np.errstate(divide="ignore"):
+            return np.log(self.predict_proba(X, x_error_std=x_error_std))
+
+    @available_if(_base_has("decision_function"))
+    def decision_function(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
+        """Give the decision function. Where probabilities are averaged, it is their log odds.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The raw rows to predict.
+        x_error_std : float, dict or array-like, default=None
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            In the estimator's own shape.
+        """
+        return self._output(X, x_error_std, "decision_function")

@@ -1,0 +1,119 @@
+"""What can be told of a user's estimator before it is fitted, and how its parameters reach it."""
+
+import inspect
+from collections.abc import Mapping
+
+import numpy as np
+from sklearn import cross_decomposition, get_config, linear_model, svm
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
+from sklearn.utils.validation import has_fit_parameter
+
+from ..._base.refit import final_step
+
+# Their fits depend on the rows only through means and cross-products.
+_LEAST_SQUARES = (
+    cross_decomposition.PLSRegression,
+    linear_model.ARDRegression,
+    linear_model.BayesianRidge,
+    linear_model.ElasticNet,
+    linear_model.ElasticNetCV,
+    linear_model.Lars,
+    linear_model.LassoCV,
+    linear_model.LinearRegression,
+    linear_model.MultiTaskElasticNetCV,
+    linear_model.MultiTaskLassoCV,
+    linear_model.OrthogonalMatchingPursuit,
+    linear_model.OrthogonalMatchingPursuitCV,
+    linear_model.Ridge,
+    linear_model.RidgeCV,
+)
+
+# They minimise a weighted sum over the rows, so copies of weight 1 / k stand for one row.
+_SUMS_OVER_ROWS = (
+    linear_model.ElasticNet,
+    linear_model.GammaRegressor,
+    linear_model.HuberRegressor,
+    linear_model.Lasso,
+    linear_model.LinearRegression,
+    linear_model.LogisticRegression,
+    linear_model.PoissonRegressor,
+    linear_model.Ridge,
+    linear_model.RidgeClassifier,
+    linear_model.TweedieRegressor,
+    svm.LinearSVC,
+    svm.LinearSVR,
+)
+
+
+def is_least_squares(estimator: BaseEstimator) -> bool:
+    """Whether the last step is least squares, with or without a penalty."""
+    step = final_step(estimator)
+    if isinstance(step, linear_model.SGDRegressor):
+        return step.loss == "squared_error"
+    return isinstance(step, _LEAST_SQUARES)
+
+
+def is_linear(estimator: BaseEstimator) -> bool:
+    """Whether the last step will have ``coef_``, as far as its class tells."""
+    step = final_step(estimator)
+    known = isinstance(step, _LEAST_SQUARES + _SUMS_OVER_ROWS)
+    family = type(step).__module__.startswith("sklearn.linear_model")
+    return known or (family and not isinstance(step, linear_model.RANSACRegressor))
+
+
+def can_stack(estimator: BaseEstimator) -> bool:
+    """Whether the last step may be given several draws of each row at once.
+
+    Only known classes may: any other, or a subclass, might split the rows to validate itself. A
+    step that cross-fits gives its training rows values that ``transform`` does not.
+    """
+    cross_fits = any(name.endswith("__cv") for name in estimator.get_params())
+    return type(final_step(estimator)) in _SUMS_OVER_ROWS and not cross_fits
+
+
+def routing_is_on() -> bool:
+    """Whether scikit-learn routes metadata."""
+    return bool(get_config().get("enable_metadata_routing"))
+
+
+def with_weight_requests(estimator: BaseEstimator) -> BaseEstimator:
+    """A clone whose predictors ask for weights and transformers do not, unless they have said."""
+    copy = clone(estimator)
+    for part in (copy, *copy.get_params().values()) if routing_is_on() else ():
+        if isinstance(part, BaseEstimator) and hasattr(part, "set_fit_request"):
+            request = get_routing_for_object(part)
+            if (
+                isinstance(request, MetadataRequest)
+                and request.fit.requests.get("sample_weight", 0) is None
+            ):
+                part.set_fit_request(sample_weight=hasattr(part, "predict"))
+    return copy
+
+
+def weight_parameter(estimator: BaseEstimator) -> str:
+    """The name under which ``fit`` hands weights to the last step."""
+    if routing_is_on() or not isinstance(estimator, Pipeline):
+        return "sample_weight"
+    return f"{estimator.steps[-1][0]}__{weight_parameter(estimator[-1])}"
+
+
+def check_takes_weights(estimator: BaseEstimator) -> None:
+    """Refuse weights that the last step would never see."""
+    step = final_step(estimator)
+    kinds = [parameter.kind for parameter in inspect.signature(step.fit).parameters.values()]
+    if not has_fit_parameter(step, "sample_weight") and inspect.Parameter.VAR_KEYWORD not in kinds:
+        raise ValueError(
+            f"sample_weight was given, but {type(step).__name__}.fit does not take it."
+        )
+
+
+def last_step_weight(
+    estimator: BaseEstimator, params: Mapping[str, object], n_rows: int
+) -> np.ndarray:
+    """The weights that ``fit`` with these parameters gives to the last step."""
+    weight = params.get(weight_parameter(estimator))
+    request = get_routing_for_object(final_step(estimator))
+    declined = routing_is_on() and not request.consumes("fit", ["sample_weight"])
+    return np.ones(n_rows) if weight is None or declined else np.asarray(weight, dtype=np.float64)
