@@ -52,8 +52,9 @@ def make_covariance(
     if null.size:
         unknown = np.tile(null.any(axis=1), r)
         matrix[unknown] = matrix[:, unknown] = np.nan
-    each = np.full(len(matrix), dof, dtype=np.float64)
-    return Covariance(matrix, inner, jacobian, np.where(each > 0, each, np.nan))
+    each = np.zeros(len(matrix)) + dof
+    each[each <= 0] = np.nan
+    return Covariance(matrix, inner, jacobian, each)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -107,7 +107,7 @@ def linear_record(
         error_model=fit.error_model or "No error stated: least squares",
         statistics={**common_statistics(design, settings.cov_type), **fit.statistics},
         feature=int((fit.error_mean.diagonal()[: data.columns.count] > 0).argmax()),
-        latent_mean_=design.moments.mean[:p] if fit.latent_mean is None else fit.latent_mean,
+        latent_mean_=design.moments.mean[:p].copy() if fit.latent_mean is None else fit.latent_mean,
         latent_covariance_=observed - fit.error_mean[:p, :p],
         observed_covariance=observed,
         centre=design.centre,

@@ -20,14 +20,19 @@ _STATEMENTS = "x_error_variance", "reliability", "noise_variance", "noise"
 
 
 def preprocessing_doubts(
-    estimator: BaseEstimator, seen: Scan, columns: Columns, noisy: Array
+    estimator: BaseEstimator, seen: Scan, columns: Columns, is_noisy: Array
 ) -> list[Warning]:
     """A warning, if the first pass shows that the noisy columns are not as they were recorded."""
     p, glimpse = columns.count, seen.glimpse
-    noisy = noisy[:p]
-    if glimpse is None or is_inside_wrapper() or not noisy.any():
+    noisy = is_noisy[:p].nonzero()[0].tolist()
+    if (
+        glimpse is None
+        or len(glimpse.sample) < traces.LEAST_ROWS
+        or is_inside_wrapper()
+        or not noisy
+    ):
         return []
-    stated = [name for name in _STATEMENTS if getattr(estimator, name, None) is not None]
+    stated = [name for name in _STATEMENTS if vars(estimator).get(name) is not None]
     mean, covariance = seen.moments.mean[:p], seen.moments.covariance[:p, :p]
     trace = (
         traces.rotated(glimpse, mean, covariance, noisy, columns.labels)

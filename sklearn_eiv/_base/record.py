@@ -33,7 +33,7 @@ class Record:
 
     def attributes(self) -> dict[str, object]:
         """The estimator's fitted attributes."""
-        own = {k: v for k, v in vars(self).items() if k.endswith("_") and v is not None}
+        own = {k: v for k, v in vars(self).items() if k[-1] == "_" and v is not None}
         shared = {} if self.coefficients is None else self.coefficients.attributes()
         warned = [str(note) for note in self.notes]
         return {**self.columns.attributes(), **shared, **own, "warnings_": warned}

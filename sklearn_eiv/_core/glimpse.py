@@ -40,27 +40,26 @@ class Watch:
 
     def __init__(self, sample: Array, count: int, weighted: bool) -> None:
         self.sample, self.count = sample, count
-        # Without weights, the moments already show what is standardised.
-        size = np.abs(sample).max(axis=0, initial=0)
-        watched = size <= 1 + 1e-6
-        if watched.any():
-            watched &= ((sample != 0) & (sample != 1)).any(axis=0)
-        if weighted and len(sample):
-            watched |= np.abs(np.clip(sample - sample[0], -99, 99).var(axis=0) - 1) < 0.7
-        self.watched = np.flatnonzero(watched)
-        self.sums, self.extremes = (
-            np.zeros((2, len(self.watched))),
-            np.full((2, len(self.watched)), np.inf),
-        )
+        sizes = np.abs(sample).max(axis=0, initial=0).tolist()
+        self.watched = [
+            j
+            for j, size in enumerate(sizes)
+            if (size <= 1 + 1e-6 and sample[:, j].any(where=sample[:, j] != 1))
+            # Without weights, the moments already show what is standardised.
+            or (weighted and 0 < size < 1e9 and abs(sample[:, j].var() - 1) < 0.7)
+        ]
+        if self.watched:
+            self.sums = np.zeros((2, len(self.watched)))
+            self.extremes = self.sums + np.inf
 
     def see(self, X: Array) -> None:
-        if len(self.watched):
+        if self.watched:
             own = np.ascontiguousarray(X.T[self.watched])
             self.sums += own.sum(axis=1), np.einsum("ij,ij->i", own, own)
             self.extremes = np.minimum(self.extremes, [own.min(axis=1), -own.max(axis=1)])
 
     def glimpse(self) -> Glimpse:
-        if not len(self.watched):
+        if not self.watched:
             return Glimpse(self.sample, self.count)
         sums, extremes = np.full((2, 2, self.sample.shape[1]), np.nan)
         sums[:, self.watched], extremes[:, self.watched] = self.sums, self.extremes

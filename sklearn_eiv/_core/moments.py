@@ -6,6 +6,7 @@ number. When that would cost accuracy the partition is passed over again by bloc
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -31,11 +32,11 @@ class Moments:
     offset: Array
     factor: Array
 
-    @property
+    @cached_property
     def mean(self) -> Array:
         return self.origin + self.offset
 
-    @property
+    @cached_property
     def covariance(self) -> Array:
         """With the total weight as divisor."""
         return self.factor.T @ self.factor / self.weight

@@ -208,7 +208,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
                 f"{r} target(s), so a relation would have to hold with zero error. Give y an error."
             )
         # Equal errors, the default, are a choice of metric, which suits standardised columns.
-        stated = not np.array_equal(shape, np.eye(len(shape)))
+        stated = shape[0, 0] != 1 or not np.array_equal(shape, np.eye(len(shape)))
         return ErrorModel(settings, data.columns.labels, noisy, shape, None, in_units=stated)
 
     def _solve(self, model: ErrorModel, seen: FirstPass) -> OrthogonalRecord:
