@@ -102,7 +102,9 @@ CASES = {
     ),
     "wrapper": Case(lambda sx, sy: wrapper(eiv.EIVRegressor, LinearRegression(), sx), bare=True),
     "wrapper classifier": Case(
-        lambda sx, sy: wrapper(eiv.EIVClassifier, LOGISTIC, sx), classifier=True, bare=True
+        lambda sx, sy: wrapper(eiv.EIVClassifier, clone(LOGISTIC).set_params(tol=1e-9), sx),
+        classifier=True,
+        bare=True,
     ),
     "denoiser": Case(
         lambda sx, sy: eiv.Denoiser(x_error_variance={0: 0.25 * sx**2}, random_state=0),

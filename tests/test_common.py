@@ -28,10 +28,11 @@ from sklearn_eiv.datasets import make_additive
 every = pytest.mark.parametrize(**select())
 regressors = pytest.mark.parametrize(**select(lambda case: not case.simex))
 
-# The checks' data are degenerate on purpose, and the estimators say so.
+# The checks' data are degenerate or standardised on purpose, and the estimators say so.
 degenerate = pytest.mark.filterwarnings(
     "ignore::sklearn_eiv.exceptions.IdentificationWarning",
     "ignore::sklearn_eiv.exceptions.ErrorModelWarning",
+    "ignore::sklearn_eiv.exceptions.PreprocessingWarning",
     "ignore::sklearn.exceptions.ConvergenceWarning",
 )
 CHECKED = [

@@ -114,19 +114,14 @@ def solve(estimator: Streaming[M, R], model: M, seen: FirstPass) -> R:
 
 
 def _running(data: Data, model: ErrorModel, seen: Scan) -> Running:
-    return Running(
-        replace(seen, glimpse=None),
-        data.errors,
-        data.targets,
-        data.y_is_2d,
-        _fingerprint(data, model),
-    )
+    sums = Scan(seen.moments, seen.error_total, seen.n_rows)
+    return Running(sums, data.errors, data.targets, data.y_is_2d, _fingerprint(data, model))
 
 
 def _fingerprint(data: Data, model: ErrorModel) -> Array:
     terms = np.ones((1, data.columns.count))
     terms = terms if model.expand is None else model.expand(terms)
-    return np.append(terms, model.constant if data.errors else [])
+    return np.append(terms, model.constant) if data.errors else terms[0]
 
 
 def _so_far(estimator: Streaming) -> Running | None:

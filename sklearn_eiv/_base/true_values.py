@@ -87,7 +87,8 @@ class Scale:
 
 
 def _scale(cells: Cells, errors: RawErrors, positions: list[int]) -> Scale:
-    values, pick = cells.matrix(positions), np.ix_(positions, positions)
+    counted = slice(None) if errors.weight is None else errors.weight > 0
+    values, pick = cells.matrix(positions)[:, counted], np.ix_(positions, positions)
     covariance, logged = errors.log_covariance[pick], errors.share.diagonal()[positions] > 0
     shift, covariance = -covariance.diagonal() / 2, covariance + errors.mean_additive[pick]
     low, high, zeros = np.nanmin(values, axis=1), np.nanmax(values, axis=1), np.zeros(len(values))
@@ -106,7 +107,7 @@ def _scale(cells: Cells, errors: RawErrors, positions: list[int]) -> Scale:
     if errors.row_std is not None:
         for i in np.flatnonzero(~logged & (variance > 0)):
             # The mean would let a few useless rows set the unit.
-            own = errors.row_std[:, positions[i]] ** 2
+            own = errors.row_std[counted, positions[i]] ** 2
             covariance[i, i] = np.minimum(own, np.nanvar(inner[i])).mean()
             variance[i] = min(np.median(own[own > 0]), np.nanvar(inner[i]))
     # A column that is here only for its empty cells has no error to measure it by.

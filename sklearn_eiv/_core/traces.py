@@ -101,7 +101,8 @@ def imputed(seen: Glimpse, mean: Array, noisy: list[int]) -> Trace | None:
             continue
         nearest, top = np.abs(values - mean[j]).argmin(), counts.argmax()
         value = values[nearest]
-        at_mean = counts[nearest] >= 3 and abs(value - mean[j]) < _TOL * (column[-1] - column[0])
+        tol = _TOL / 5 if abs(value) < 1e38 and np.float32(value) == value else 1e-12
+        at_mean = counts[nearest] >= 3 and abs(value - mean[j]) < tol * np.abs(column).max()
         # A mean is seldom a round number, as a recorded value that happens to equal it would be.
         if at_mean and float(f"{value:.6g}") != value:
             return j, "filled by an imputer"

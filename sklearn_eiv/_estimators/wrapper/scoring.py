@@ -70,10 +70,9 @@ def affine_scores(
         pairs = [(model, table) for model in record.estimators_]
         return mean_output(pairs, "predict").reshape(-1, y.shape[1])
 
-    middle, step = (
-        w.mean(axis=1, keepdims=True),
-        w.std(axis=1) + np.sqrt(record.additive.diagonal()),
-    )
+    counted = w if given.weight is None else w[:, given.weight > 0]
+    middle = counted.mean(axis=1, keepdims=True)
+    step = counted.std(axis=1) + np.sqrt(record.additive.diagonal())
     step[step == 0] = 1
     probe = middle + np.hstack([0 * middle, np.diag(step)])
     moved = predict(with_columns(take_rows(X, np.zeros(len(w) + 1, int)), noisy, probe))

@@ -239,6 +239,7 @@ def test_predictions_are_extrapolated_when_there_are_no_coefficients():
 
 
 @pytest.mark.parametrize("base", [DecisionTreeClassifier(), SVC()], ids=repr)
+@pytest.mark.filterwarnings("ignore:SIMEX often makes trees")
 def test_extrapolated_outputs_stay_valid(base):
     X, y = classes(200, count=3)
     model = SimexClassifier(base, x_error_variance=0.36, n_repeats=4, random_state=0).fit(X, y)

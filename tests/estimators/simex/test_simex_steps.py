@@ -58,6 +58,7 @@ def test_cross_fitted_columns_stay_so(last, output):
         assert_allclose(whole.coef_stderr_, plain.coef_stderr_, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:SIMEX often makes trees")
 def test_a_vanishing_error_leaves_predictions_alone():
     X, y = sites()
     X = X.assign(arm=X["arm"].where(X["arm"] > 2))
