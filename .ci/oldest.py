@@ -11,4 +11,4 @@ for line in [*project["dependencies"], *extras]:
         print(f"{bound[1]}=={bound[2]}")
 
 # The tests' other packages, of an age to work with those.
-print("pandas<2.3", "polars<1.20", "pyarrow<19", sep="\n")
+print("pandas<2.3", "polars<1.20", "pyarrow<19", "astropy<7.1", "xarray<2025.2", sep="\n")

@@ -4,6 +4,7 @@ __all__ = [
     "ErrorModelError",
     "ErrorModelWarning",
     "IdentificationWarning",
+    "InputWarning",
     "PreprocessingWarning",
     "UnavailableError",
 ]
@@ -19,6 +20,10 @@ class ErrorModelWarning(UserWarning):
 
 class IdentificationWarning(UserWarning):
     """The data cannot tell the answer, or part of it."""
+
+
+class InputWarning(UserWarning):
+    """An input could mean more than one thing. The message says how it was read."""
 
 
 class PreprocessingWarning(UserWarning):

@@ -10,21 +10,28 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import BaseEstimator, clone
 
-from ._base.interface import parameters_of, record_of
+from ._base.interface import Parameters, parameters_of, record_of, rotates
 from ._base.record import Record
 from ._base.refit import final_step, guarded, quiet_fit, report_trouble, seeded_clone
 from ._core.linalg import Array
 from ._core.parallel import run_tasks
 from ._core.random import Seed, spawn_seeds
-from ._input.mixed import count_rows, take_rows
-from ._input.parameters import check_choice, check_integer, check_level
+from ._input.data import refuse_lazy
+from ._input.foreign import native
+from ._input.mixed import count_rows, for_rows, take_rows
+from ._input.parameters import MAX_REFITS, check_choice, check_integer, check_level
 from ._input.tables import read_table
-from .exceptions import ErrorModelWarning, IdentificationWarning, PreprocessingWarning
+from .exceptions import ErrorModelWarning, IdentificationWarning, InputWarning, PreprocessingWarning
 
 __all__ = ["BootstrapResult", "bootstrap"]
 
 _METHODS = ("bca", "percentile")
 _JACKKNIFE_SIZE = 200
+_ROTATED = (
+    "A step such as PCA finds other components in each resample, which may change sign or place, "
+    "so the last step's coefficients do not mean the same in all. Give a statistic that does, "
+    "such as a prediction."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +110,7 @@ class _Resampler:
     params: dict[str, Any]
     count_name: str | None  # the parameter that holds frequency weights
     statistic: Callable[[BaseEstimator], ArrayLike] | None
+    whole: Parameters | None  # those of the fit to all rows, unless there is a statistic
 
     def __call__(
         self, task: tuple[np.random.SeedSequence, Array | None]
@@ -130,18 +138,25 @@ class _Resampler:
         if counts is not None:
             params[self.count_name or ""] = counts[rows]
         X, y = take_rows(self.X, rows), take_rows(self.y, rows)
+        # The first fit checked the order, and resampled labels could no longer show it.
+        taken = [value for name, value in params.items() if value is not self.params[name]]
+        labelled = [value for value in (X, y, *taken) if hasattr(value, "iloc")]
+        for value in labelled[1:]:
+            value.index = labelled[0].index
         outcome = quiet_fit(self.estimator, X, y, params, int(rng.integers(2**31)))
         if isinstance(outcome, str):
             return outcome
-        values = self.measure(outcome.estimator)
-        if self.statistic is None:
-            values = np.where(parameters_of(outcome.estimator).identified, values, np.nan)
-        return values, outcome.notes
+        if self.whole is None:
+            return _measure(self.statistic, outcome.estimator), outcome.notes
+        own = parameters_of(outcome.estimator)
+        return own.as_in(self.whole, np.where(own.identified, own.values, np.nan)), outcome.notes
 
-    def measure(self, fitted: BaseEstimator) -> Array:
-        if self.statistic is None:
-            return parameters_of(fitted).values
-        return np.asarray(self.statistic(fitted), dtype=np.float64).ravel()
+
+def _measure(
+    statistic: Callable[[BaseEstimator], ArrayLike] | None, fitted: BaseEstimator
+) -> Array:
+    assert statistic is not None
+    return np.asarray(statistic(fitted), dtype=np.float64).ravel()
 
 
 def bootstrap(
@@ -205,20 +220,26 @@ def bootstrap(
     >>> result.names, result.conf_int().shape
     (['intercept', 'x0'], (2, 2))
     """
-    total = check_integer(n_resamples, "n_resamples", 2)
+    total = check_integer(n_resamples, "n_resamples", 2, MAX_REFITS)
     check_level(confidence_level)
     check_choice(method, "method", _METHODS)
     *seeds, own = spawn_seeds(random_state, total + _JACKKNIFE_SIZE + 1)
     rng, params = np.random.default_rng(own), {k: v for k, v in fit_params.items() if v is not None}
     template = clone(estimator)
+    refuse_lazy(native(X))
+    X, y = for_rows(X), for_rows(y)
+    params = {name: for_rows(value) for name, value in params.items()}
     if statistic is None and hasattr(final_step(template), "cov_type"):
         final_step(template).set_params(cov_type=None)
     fitted = seeded_clone(template, int(rng.integers(2**31)))
     fitted.fit(guarded(template, X), guarded(template, y), **params)
     record = record_of(fitted)
     count_name = None if record is None or record.sampling else _frequency_weights(params)
-    resample = _Resampler(template, X, y, params, count_name, statistic)
-    estimate, n = resample.measure(fitted), count_rows(X)
+    whole = parameters_of(fitted) if statistic is None else None
+    resample = _Resampler(template, X, y, params, count_name, statistic, whole)
+    estimate, n = _measure(statistic, fitted) if whole is None else whole.values, count_rows(X)
+    if whole is not None and rotates(template):
+        warnings.warn(_ROTATED, IdentificationWarning, stacklevel=2)
     names = [f"statistic {j}" for j in range(len(estimate))]
     tasks: list[tuple[np.random.SeedSequence, Array | None]] = [
         (seed, None) for seed in seeds[:total]
@@ -234,7 +255,7 @@ def bootstrap(
     _report_doubts(record, np.array(samples), notes)
     left_out = [outcome[0] for outcome in outcomes[total:] if not isinstance(outcome, str)]
     return BootstrapResult(
-        parameters_of(fitted).names if statistic is None else names,
+        names if whole is None else whole.names,
         estimate,
         np.array(samples),
         _acceleration(np.reshape(left_out, (-1, len(estimate)))) if method == "bca" else None,
@@ -263,7 +284,7 @@ def _report_doubts(record: Record | None, samples: Array, notes: tuple[list[Warn
     messages = []
     # A negative residual variance leaves the coefficients alone, and the first fit has told of any
     # preprocessing. Other warnings may matter.
-    told = ErrorModelWarning, PreprocessingWarning
+    told = ErrorModelWarning, InputWarning, PreprocessingWarning
     doubts = [[note for note in own if not isinstance(note, told)] for own in notes]
     if count := sum(map(bool, doubts)):
         messages.append(
@@ -274,7 +295,7 @@ def _report_doubts(record: Record | None, samples: Array, notes: tuple[list[Warn
     if count := int((missing & ~missing.all(axis=0)).any(axis=1).sum()):
         messages.append(
             f"{count} of {len(notes)} resamples leave some parameter undetermined, as a rare "
-            "category does. Its interval rests on the others."
+            "category or a feature selector does. Its interval rests on the others."
         )
     if record is not None and record.error_dof is not None:
         messages.append(

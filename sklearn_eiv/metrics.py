@@ -139,18 +139,23 @@ def error_model_is_identified(search: BaseEstimator) -> bool:
     if not names:
         raise ValueError("The search was not run with scoring=error_model_scorer.")
     totals = search.cv_results_[f"mean_test_{names[0]}"] * search.n_splits_
-    totals = totals[np.isfinite(totals)]
-    if not totals.size:
+    if not np.isfinite(totals).any():
         raise ValueError("No candidate of the search could be fitted and scored on every fold.")
+    # A halving search scores its rounds on more and more rows, and picks from the last.
+    numbers = np.asarray(search.cv_results_.get("iter", 0 * np.isfinite(totals)))
+    rounds = [totals[(numbers == i) & np.isfinite(totals)] for i in np.unique(numbers)]
+    rounds = [own for own in rounds if own.size]
     kind = record_type(getattr(search, "best_estimator_", search.estimator))
     if kind is not None and kind.scores_by_likelihood:
         # A flat curve rules out large variances, and leaves a plateau below them.
-        flat = 2 * (totals.max() - np.median(totals)) < 4
+        flat = all(2 * (own.max() - np.median(own)) < 4 for own in rounds)
         reason = "The curve may be too straight"
     else:
         # Fisher's rule combines the folds' p-values. The levels are strict because the test is
         # liberal on heavy tails.
-        best, worst = special.chdtrc(2 * search.n_splits_, [-totals.max(), -totals.min()])
+        best, worst = special.chdtrc(
+            2 * search.n_splits_, [-rounds[-1].max(), -min(map(min, rounds))]
+        )
         if best < 1e-4:
             warnings.warn(
                 f"Even the best candidate fits badly (p = {best:.2g}). The truth may lie off the "
@@ -160,7 +165,7 @@ def error_model_is_identified(search: BaseEstimator) -> bool:
                 stacklevel=2,
             )
             return False
-        flat = worst > 1e-5 or np.ptp(totals) < 10
+        flat = worst > 1e-5 or max(map(np.ptp, rounds)) < 10
         reason = (
             "True X may be near normal (for additive errors) or gamma-shaped (for multiplicative)"
         )

@@ -1,5 +1,7 @@
 """Noise laws, and error sizes estimated from repeated readings."""
 
+import copyreg
+from copy import copy
 from dataclasses import dataclass
 from math import comb, exp, isfinite, pi, sqrt
 from numbers import Integral
@@ -7,12 +9,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import special, stats
 
 from ._core.linalg import Array
 from ._core.random import Seed, make_generator
 
 __all__ = ["ClippedNormal", "Replicates", "from_replicates"]
+
+
+def _keep_normal_laws_whole() -> None:
+    """SciPy rebuilds a copied or pickled ``stats.Normal(mu=, sigma=)`` as the standard normal.
+
+    Searches copy their candidates before any estimator sees them, so it is mended at the source.
+    """
+    kind = getattr(stats, "Normal", None)
+    if kind is not None and type(copy(kind(mu=0.0, sigma=2.0))) is not kind:
+        rebuild = copyreg._reconstructor  # type: ignore[attr-defined]
+        copyreg.pickle(kind, lambda law: (rebuild, (kind, object, None), vars(law)))
+
+
+_keep_normal_laws_whole()
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from ._base.interface import parameters_of
+from ._base.interface import Parameters, parameters_of
 from ._base.refit import final_step, quiet_fit, report_trouble
 from ._core.linalg import Array, psd_root
 from ._core.parallel import run_tasks
@@ -18,7 +18,7 @@ from ._core.random import Seed, spawn_seeds
 from ._estimators.orthogonal.wishart import draw_fits
 from ._input.columns import Columns
 from ._input.constant_errors import ErrorSize, read_covariance, read_numbers, read_per_column
-from ._input.parameters import check_between, check_integer, check_level
+from ._input.parameters import MAX_REFITS, check_between, check_integer, check_level
 from ._input.tables import check_finite
 
 __all__ = [
@@ -194,7 +194,7 @@ def simulate_orthogonal(
     slopes = np.atleast_2d(given)
     r, p = slopes.shape
     n = check_integer(n_samples, "n_samples", p + r + 1)
-    total = check_integer(n_replications, "n_replications", 1)
+    total = check_integer(n_replications, "n_replications", 1, 10**8 // (p * (p + r) + r + 2))
     x_mean = read_per_column(latent_mean, "latent_mean", Columns(p))
     y_mean = read_per_column(intercept, "intercept", Columns(r, None, "y")) + slopes @ x_mean
     root, factor = np.zeros((p, p)), psd_root(latent)
@@ -313,7 +313,7 @@ def monte_carlo(
     >>> bool(abs(result.bias[1]) < 0.02)
     True
     """
-    total = check_integer(n_replications, "n_replications", 2)
+    total = check_integer(n_replications, "n_replications", 2, MAX_REFITS)
     replicate = partial(_replicate, estimator, make_data, check_level(confidence_level))
     outcomes = run_tasks(
         replicate, spawn_seeds(random_state, total), n_jobs, "monte_carlo" if verbose else None
@@ -321,7 +321,13 @@ def monte_carlo(
     errors = [outcome for outcome in outcomes if isinstance(outcome, str)]
     fitted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     report_trouble(errors, total, "replications")
-    names, estimates, limits, warned = zip(*fitted, strict=True)
+    found, limits, warned = zip(*fitted, strict=True)
+    names, estimates = [own.names for own in found], [own.values for own in found]
+    if any(own.keys != found[0].keys for own in found):
+        raise ValueError(
+            "The fits do not all have the same terms, as a feature selector or a rare category "
+            "makes happen, so they cannot be compared with one coef."
+        )
     slopes = np.atleast_2d(read_numbers(coef, "coef"))
     if slopes.size < len(names[0]):
         levels = np.broadcast_to(
@@ -350,7 +356,7 @@ def _replicate(
     make_data: Callable[..., tuple],
     level: float,
     seed: np.random.SeedSequence,
-) -> tuple[list[str], Array, Array, bool] | str:
+) -> tuple[Parameters, Array, bool] | str:
     data_seed, fit_seed = map(int, seed.generate_state(2))
     X, y, *rest = make_data(random_state=data_seed)
     if len(rest) > 1 or (rest and not isinstance(rest[0], Mapping)):
@@ -363,4 +369,4 @@ def _replicate(
     limits = np.full((len(found.values), 2), np.nan)
     if hasattr(model, "covariance_") and hasattr(model, "conf_int"):
         limits = model.conf_int(level).reshape(-1, 2)
-    return found.names, found.values, limits, bool(outcome.notes)
+    return found, limits, bool(outcome.notes)

@@ -1,6 +1,7 @@
 """Coefficients and their covariance, as every method records them."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse, special
@@ -75,7 +76,9 @@ class Coefficients:
     @property
     def names(self) -> list[str]:
         """Of one target's parameters."""
-        return ["intercept"] * self.has_intercept + self.terms
+        return [
+            "(intercept)" if "intercept" in self.terms else "intercept"
+        ] * self.has_intercept + self.terms
 
     @property
     def coef(self) -> Array:
@@ -153,6 +156,8 @@ def base_coefficients(
 ) -> Coefficients:
     """Such parameters in the step's own shapes. ``why`` says why they have no covariance."""
     labels = getattr(step, "classes_", ())
+    if hasattr(step, "support_") and len(labels) > 2:
+        labels = [f"{first} against {second}" for first, second in combinations(labels, 2)]
     labels = labels if len(labels) == len(params) else range(len(params))
     has_intercept = bool(getattr(step, "fit_intercept", hasattr(step, "intercept_")))
     return Coefficients(

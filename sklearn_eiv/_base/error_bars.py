@@ -39,7 +39,7 @@ def first_pass(
     mean = constant if seen.error_total is None else seen.error_total / seen.moments.weight
     noisy = mean.diagonal()[:-1] > 0
     design = make_design(seen.moments, labels, noisy, fit_intercept=fit_intercept)
-    doubts = preprocessing_doubts(estimator, seen, data.columns, noisy)
+    doubts = preprocessing_doubts(estimator, seen, data.columns, noisy, data.errors)
     kind = "Per-row errors, mean variance" if data.errors else "Error variance"
     words = describe_covariance(kind, mean, [*labels, "y"])
     return design, StatedErrors(constant, mean, data.errors, seen.ranges, words), doubts

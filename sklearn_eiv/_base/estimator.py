@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._core.blocks import Partition
 from .._core.lazy import is_lazy, no_rows
 from .._input.columns import Columns
+from .._input.foreign import native
 from .._input.raw import read_raw
 from ..exceptions import ErrorModelError, UnavailableError
 from .migration import FORMAT_VERSION, migrate
@@ -97,14 +98,18 @@ class Estimator(BaseEstimator, Generic[R]):
 
     def _fitted_columns(self) -> Columns:
         names = vars(self).get("feature_names_in_")
-        return Columns(self.n_features_in_, None if names is None else list(names))
+        held = vars(self).get("_held")
+        own = (self._record if held is None else held.running).columns
+        return replace(own, count=self.n_features_in_, names=None if names is None else list(names))
 
     def _check_columns(self, X: object) -> None:
         """Require the columns of ``fit``, with scikit-learn's own messages."""
+        X = native(X)
         validate_data(self, no_rows(X) if is_lazy(X) else X, reset=False, skip_check_array=True)
 
     def _checked_raw(self, X: object) -> ArrayLike:
         """New rows that may hold text, with the columns of ``fit``."""
+        X = self._fitted_columns().convert(X, "X")
         if hasattr(X, "columns"):
             self._check_columns(X)
         table = read_raw(X).values

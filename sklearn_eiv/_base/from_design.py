@@ -6,10 +6,10 @@ from typing import TypeAlias
 import numpy as np
 
 from .._core.blocks import Rows
-from .._core.design import Design, not_a_count
+from .._core.design import Design, is_count, not_a_count
 from .._core.linalg import Array, quadratic_forms
 from .._core.sandwich import least_squares_covariance
-from ..exceptions import IdentificationWarning
+from ..exceptions import IdentificationWarning, InputWarning
 
 # Gives an inner covariance, or says why there is none. None if the fit is not identified.
 Compute: TypeAlias = Callable[[], Array] | str | None
@@ -32,12 +32,23 @@ def checked_covariance(
     if compute is not None:
         problem = not_a_count(design, "there are no standard errors")
         if problem is None:
+            if not is_count(design.n, design.moments.count):
+                notes.append(_not_counts(design))
             covariance = compute if isinstance(compute, str) else compute()
             if isinstance(covariance, str) or np.isfinite(covariance).all():
                 return covariance
             problem = IdentificationWarning(f"There are no standard errors: {failure}")
         notes.append(problem)
     return np.full((size, size), np.nan)
+
+
+def _not_counts(design: Design) -> InputWarning:
+    return InputWarning(
+        f"sample_weight is read as counts, so standard errors are those of {design.n:.6g} rows, "
+        f"not {design.moments.count}. These weights are not whole numbers. For survey weights, "
+        "exposures or precisions set weight_type='sampling' where the estimator has it, or state "
+        "precisions as y_error_std."
+    )
 
 
 def parameter_maps(design: Design) -> tuple[Array, Array]:

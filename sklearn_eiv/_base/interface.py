@@ -3,6 +3,7 @@
 Each function also takes a Pipeline, and then speaks of its last step.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -11,9 +12,11 @@ from sklearn.base import BaseEstimator
 
 from .._core.blocks import Partition
 from .._core.linalg import Array
+from .._input.columns import Columns
+from .coefficients import base_coefficients, base_parameters
 from .estimator import Estimator, R, unscored
 from .record import Record
-from .refit import final_step, to_final_step
+from .refit import earlier_steps, final_step, term_names, to_final_step
 from .relation import Relation, Scored
 
 
@@ -54,6 +57,10 @@ def scored_rows(
 ) -> tuple[Scored, Partition]:
     """What gives a fit's residuals, and checked rows for it."""
     model = final_step(estimator)
+    if hasattr(model, "best_estimator_"):
+        return scored_rows(
+            model.best_estimator_, to_final_step(estimator, X), y, weight, errors, tool
+        )
     if not isinstance(model, Estimator):
         raise unscored(model, tool)
     return model._scored_rows(to_final_step(estimator, X), y, weight, errors, tool)
@@ -66,6 +73,29 @@ class Parameters:
     names: list[str]
     values: Array
     identified: Array
+    is_intercept: Array
+    keys: list[str]  # names in terms of the raw columns, which hold from one fit to the next
+
+    def positions_in(self, other: "Parameters") -> Array:
+        """Where each of another fit's parameters is among these; -1 if it is not."""
+        if self.keys == other.keys:
+            return np.arange(len(self.keys))
+        place = {key: j for j, key in enumerate(self.keys)}
+        return np.array([place.get(key, -1) for key in other.keys])
+
+    def as_in(self, other: "Parameters", values: Array) -> Array:
+        """Values of these parameters, on the last axis, laid out as another fit's are."""
+        found = self.positions_in(other)
+        return np.where(found >= 0, values[..., found], np.nan)
+
+
+def _inputs(estimator: BaseEstimator, count: int) -> list[str]:
+    """What the last step's columns are called in terms of the raw ones."""
+    steps = earlier_steps(estimator)
+    if not steps or not hasattr(steps[0], "n_features_in_"):
+        return Columns(count).labels
+    raw = getattr(steps[0], "feature_names_in_", Columns(steps[0].n_features_in_).labels)
+    return term_names(estimator, list(raw), count)
 
 
 def parameters_of(estimator: BaseEstimator) -> Parameters:
@@ -76,17 +106,38 @@ def parameters_of(estimator: BaseEstimator) -> Parameters:
             f"{type(model).__name__} has no coef_ to study. bootstrap and sensitivity_curve take a "
             "statistic in its place, such as a prediction."
         )
-    if record is not None:
-        table = record.table()
-        names, values, targets, known = table.names, table.params, table.targets, table.identified
+    if record is None:
+        params = base_parameters(model)
+        table = base_coefficients(model, Columns(params.shape[1] - 1).labels, params, params, "")
+        targets, count = [f"y{t}" for t in range(len(params))], len(table.terms)
+        target_keys, is_named = table.targets or targets, False
     else:
-        values, targets = np.atleast_2d(model.coef_), None
-        names = [f"x{j}" for j in range(values.shape[1])]
-        if getattr(model, "fit_intercept", True) and hasattr(model, "intercept_"):
-            names = ["intercept", *names]
-            values = np.column_stack([np.broadcast_to(model.intercept_, len(values)), values])
-        known = np.ones(values.size, bool)
-    if len(values) > 1:
-        targets = targets or [f"y{t}" for t in range(len(values))]
+        table, count, is_named = record.table(), record.columns.count, bool(record.columns.names)
+        targets = target_keys = table.targets or []
+    names = keys = table.names
+    if not is_named and model is not estimator:
+        inputs = _inputs(estimator, count)
+        keys = [
+            re.sub(
+                r"\bx(\d+)\b",
+                lambda found: inputs[int(found[1])] if int(found[1]) < count else found[0],
+                name,
+            )
+            for name in names
+        ]
+        names = (
+            keys
+            if any(hasattr(step, "get_support") for step in earlier_steps(estimator))
+            else names
+        )
+    is_intercept = np.tile(np.arange(len(names)) < table.has_intercept, len(table.params))
+    if len(table.params) > 1:
         names = [f"{target}: {name}" for target in targets for name in names]
-    return Parameters(names, values.ravel(), known)
+        keys = [f"{target}: {key}" for target in target_keys for key in keys]
+    return Parameters(names, table.params.ravel(), table.identified, is_intercept, keys)
+
+
+def rotates(estimator: BaseEstimator) -> bool:
+    """Whether a step, inside a wrapper or not, learns directions that differ from fit to fit."""
+    parts = estimator.get_params().values()
+    return any(type(part).__module__.startswith("sklearn.decomposition") for part in parts)

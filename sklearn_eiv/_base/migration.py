@@ -60,7 +60,7 @@ def _from_format_1(state: State) -> State:
         notes = [("UserWarning", text) for text in fitted["warnings_"]]
         new["_record"] = _record(fitted, state, notes)
     else:
-        new["_held"] = {**held, "running": _running(fitted["_seen"])}
+        new["_held"] = {**held, "running": _running(fitted)}
         if "state" in held:
             notes = [(type(note).__name__, str(note)) for note in held["notes"]]
             new["_record"] = _record(held["state"], state, notes)
@@ -70,9 +70,9 @@ def _from_format_1(state: State) -> State:
 def _record(fitted: State, parameters: State, notes: list[tuple[str, str]]) -> State:
     """Most fields have their old names, less the underscore. Keys that are no field are dropped."""
     record = {name.removeprefix("_"): value for name, value in fitted.items()}
-    names, p = fitted.get("feature_names_in_"), fitted["n_features_in_"]
+    p = fitted["n_features_in_"]
     record.update(
-        columns={"count": p, "names": None if names is None else list(names)},
+        columns=_columns(fitted),
         notes=notes,
         coefficients=_coefficients(record) if "coef_" in record else None,
         sampling=record.get("sampling", parameters.get("weight_type") == "sampling"),
@@ -82,7 +82,7 @@ def _record(fitted: State, parameters: State, notes: list[tuple[str, str]]) -> S
     if "error_mean" in record:
         record.setdefault("feature", int((record["error_mean"].diagonal()[:p] > 0).argmax()))
     if "seen" in record:
-        record["running"] = _running(record["seen"])
+        record["running"] = _running(fitted)
     if "fallback" in record:
         others = zip(("slope", "y_scale", "products"), record["fallback_others"], strict=True)
         record["fallback"] = record["fallback"] | dict(others)
@@ -116,7 +116,13 @@ def _coefficients(old: State) -> State:
     }
 
 
-def _running(seen: State) -> State:
+def _columns(fitted: State) -> State:
+    names = fitted.get("feature_names_in_")
+    return {"count": fitted["n_features_in_"], "names": None if names is None else list(names)}
+
+
+def _running(fitted: State) -> State:
+    seen = fitted["_seen"]
     names = seen["targets"] if seen["named_targets"] else None
     targets = {"count": len(seen["targets"]), "names": names, "owner": "y"}
-    return {**seen, "scan": seen, "targets": targets}
+    return {**seen, "scan": seen, "columns": _columns(fitted), "targets": targets}

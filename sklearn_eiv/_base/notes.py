@@ -1,13 +1,12 @@
 """Warnings. Solvers return them, and they are issued when a record is stored."""
 
-import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 import numpy as np
 
+from .._core.callers import warn
 from .._core.linalg import Array
 from ..exceptions import IdentificationWarning
 
@@ -49,14 +48,6 @@ def issue(notes: Iterable[Warning]) -> None:
         return
     for note in notes:
         warn(note)
-
-
-def warn(note: Warning) -> None:
-    """Warn at the first frame outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sklearn_eiv."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(note, stacklevel=level)
 
 
 def warn_if_undefined(covariance: Array, notes: list[Warning]) -> None:

@@ -1,28 +1,90 @@
 """The warning for errors that were stated on raw columns, and then met processed ones."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import BaggingClassifier, BaggingRegressor
+from sklearn.feature_selection import RFE, SequentialFeatureSelector
+from sklearn.pipeline import Pipeline
 
 from .._core import traces
+from .._core.callers import scikit_learn_frames
 from .._core.linalg import Array
 from .._input.columns import Columns
 from .._input.constant_errors import read_covariance, read_reliability
 from .._input.data import Scan, read_data, scan
-from .._input.per_row import read_per_row
+from .._input.per_row import given, read_per_row
 from .._input.raw import Cells
 from ..exceptions import ErrorModelError, PreprocessingWarning
 from .notes import is_inside_wrapper
+from .refit import earlier_steps
 
 _STATEMENTS = "x_error_variance", "reliability", "noise_variance", "noise"
 
 
+def meta_estimator_doubts(
+    estimator: BaseEstimator, columns: Columns, per_row: Collection[str]
+) -> list[Warning]:
+    """A warning, if the caller moves columns that errors refer to by position, or transforms y."""
+    own = vars(estimator)
+    by_position = columns.names is None and (
+        any(
+            not np.isscalar(own.get(name, 0))
+            and own[name] is not None
+            and not hasattr(own[name], "moment")
+            for name in _STATEMENTS
+        )
+        or "feature" in own
+        or bool(set(per_row) - {"y_error_std"})
+    )
+    of_y = bool(set(per_row) - {"x_error_std"}) or own.get("y_error_variance") is not None
+    of_y = of_y or bool(np.any(own.get("xy_error_covariance", 0) != 0))
+    for frame in scikit_learn_frames() if (by_position or of_y) and not is_inside_wrapper() else ():
+        caller = frame.f_locals.get("self", frame.f_locals.get("ensemble"))
+        name = type(caller).__name__
+        if (
+            of_y
+            and isinstance(caller, TransformedTargetRegressor)
+            and (caller.func or caller.transformer)
+        ):
+            message = (
+                f"{name} transforms y and not its errors, which then describe it wrongly. Fit y as "
+                "it was recorded, or transform y and its errors yourself."
+            )
+            return [PreprocessingWarning(message)]
+        if by_position and _moves_columns(caller):
+            message = (
+                f"The errors refer to columns by position, and the {name} round this estimator "
+                "drops or reorders columns, so they may fall on the wrong ones. Give it an "
+                f"ordinary model, and state the errors on the raw table:\n    EIVRegressor({name}"
+                '(...), x_error_variance={"raw column": value}).fit(X, y)'
+            )
+            return [PreprocessingWarning(message)]
+    return []
+
+
+def _moves_columns(caller: object) -> bool:
+    if isinstance(caller, BaggingRegressor | BaggingClassifier):
+        whole = isinstance(caller.max_features, float) and caller.max_features == 1
+        return caller.bootstrap_features or not whole
+    if isinstance(caller, Pipeline):
+        return any(hasattr(step, "get_support") for step in earlier_steps(caller))
+    return isinstance(caller, RFE | SequentialFeatureSelector)
+
+
 def preprocessing_doubts(
-    estimator: BaseEstimator, seen: Scan, columns: Columns, is_noisy: Array
+    estimator: BaseEstimator,
+    seen: Scan,
+    columns: Columns,
+    is_noisy: Array,
+    per_row: Collection[str] = (),
 ) -> list[Warning]:
     """A warning, if the first pass shows that the noisy columns are not as they were recorded."""
+    if moved := meta_estimator_doubts(estimator, columns, per_row):
+        return moved
     p, glimpse = columns.count, seen.glimpse
     noisy = is_noisy[:p].nonzero()[0].tolist()
     if (
@@ -63,6 +125,8 @@ def preprocessing_doubts(
 
 def raw_table_doubts(estimator: BaseEstimator, cells: Cells, x_error_std: object) -> list[Warning]:
     """The same for a table that may hold text and NaN, before its errors have been checked."""
+    if moved := meta_estimator_doubts(estimator, cells.columns, given(x_error_std=x_error_std)):
+        return moved
     columns, noisy = cells.columns, np.zeros(cells.columns.count, bool)
     kept = [j for j, column in cells.numbers.items() if np.isfinite(column).all()]
     # Whatever is wrong with the errors is reported when they are read in earnest.

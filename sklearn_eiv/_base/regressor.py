@@ -7,10 +7,13 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.exceptions import UndefinedMetricWarning
 
-from .._core.blocks import Partition, block_slices
+from .._core.blocks import Block, Partition, Rows, block_slices
+from .._core.callers import warn
 from .._core.lazy import is_lazy, map_rows
 from .._core.linalg import Array
+from .._core.moments import Moments
 from .._input.columns import Columns
 from .._input.data import read_data, read_x, scan
 from .._input.parameters import check_choice, check_level, read_predict_from
@@ -71,9 +74,16 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
         float
             R^2. To compare error models or features, see ``sklearn_eiv.metrics``.
         """
-        if not is_lazy(X):
-            self._read_rows(X, y, sample_weight)
-        return super().score(X, y, sample_weight)
+        record, rows, moments = self._compared(X, y, sample_weight, None, lazy=True)
+        task = partial(_squared_errors, record, read_predict_from(self.predict_from))
+        loss = rows.sum(task, len(record.coefficients.terms)) / moments.weight
+        total = moments.covariance.diagonal()[-len(loss) :]
+        if moments.count < 2:
+            warn(
+                UndefinedMetricWarning("R^2 score is not well-defined with less than two samples.")
+            )
+            return np.nan
+        return float(np.mean(1 - np.divide(loss, total, out=1.0 * (loss > 0), where=total > 0)))
 
     def predict_interval(
         self,
@@ -127,6 +137,10 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
         if "x_error_std" in stds:
             record.check_own_errors()
         table, columns = record.coefficients, self._fitted_columns()
+        X, stds = (
+            columns.convert(X, "X"),
+            {name: columns.convert(v, name) for name, v in stds.items()},
+        )
         tail = tail if table.targets is None else (len(table.targets), *tail)
         width = len(table.terms) * (columns.count if "x_error_std" in stds else 1)
         observed = read_predict_from(self.predict_from)
@@ -155,9 +169,21 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
         weight: object = None,
         errors: Mapping[str, object] | None = None,
     ) -> tuple[R, Partition]:
-        """The record, and checked rows that it is to be compared with."""
+        """The record, and checked rows in memory that it is to be compared with."""
+        record, rows, _ = self._compared(X, y, weight, errors, lazy=False)
+        assert isinstance(rows, Partition)
+        return record, rows
+
+    def _compared(
+        self, X: object, y: object, weight: object, errors: Mapping[str, object] | None, lazy: bool
+    ) -> tuple[R, Rows, Moments]:
         record = self._fitted()
-        data, table = read_data(X, y, weight, errors, multi_output=True), record.coefficients
+        data, table = (
+            read_data(
+                X, y, weight, errors, multi_output=True, allow_lazy=lazy, fitted=record.columns
+            ),
+            record.coefficients,
+        )
         self._check_columns(X)
         if data.targets.count != len(table.params):
             raise ValueError(
@@ -167,10 +193,14 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
         names = data.targets.names
         if names and set(names) == set(table.targets or ()) and names != table.targets:
             raise ValueError(f"y has the columns {table.targets} in another order.")
-        if scan(data, min_rows=1).moments.count == 0:
+        moments = scan(data, min_rows=1).moments
+        if moments.count == 0:
             raise ValueError(ALL_ZERO)
-        assert isinstance(data.rows, Partition)
-        return record, data.rows
+        return record, data.rows, moments
+
+
+def _squared_errors(record: Relation, observed: bool, block: Block) -> Array:
+    return block.counts @ (block.y - record.mean(NewRows(block.X, observed))) ** 2
 
 
 def _map_partition(

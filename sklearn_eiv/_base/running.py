@@ -13,6 +13,7 @@ class Running:
 
     scan: Scan
     errors: list[str]  # the per-row errors that each chunk has
+    columns: Columns
     targets: Columns
     y_is_2d: bool
     fingerprint: Array  # changes with any parameter that is part of the sums

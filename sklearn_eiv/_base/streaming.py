@@ -106,7 +106,7 @@ def _from_sums(data: Data, model: ErrorModel, seen: Scan, rows: Rows | None) -> 
 def solve(estimator: Streaming[M, R], model: M, seen: FirstPass) -> R:
     """The estimator's own solution, with a warning if its columns look preprocessed."""
     noisy = seen.noisy & model.in_units
-    doubts = preprocessing_doubts(estimator, seen.scan, seen.data.columns, noisy)
+    doubts = preprocessing_doubts(estimator, seen.scan, seen.data.columns, noisy, seen.data.errors)
     with explained_by(doubts):
         record = estimator._solve(model, seen)
     record.notes.extend(doubts)
@@ -115,7 +115,9 @@ def solve(estimator: Streaming[M, R], model: M, seen: FirstPass) -> R:
 
 def _running(data: Data, model: ErrorModel, seen: Scan) -> Running:
     sums = Scan(seen.moments, seen.error_total, seen.n_rows)
-    return Running(sums, data.errors, data.targets, data.y_is_2d, _fingerprint(data, model))
+    return Running(
+        sums, data.errors, data.columns, data.targets, data.y_is_2d, _fingerprint(data, model)
+    )
 
 
 def _fingerprint(data: Data, model: ErrorModel) -> Array:
@@ -134,7 +136,15 @@ def _read_chunk(
 ) -> tuple[Data, ErrorModel]:
     """A chunk's terms, named as the first chunk's were. It must be of the kind seen so far."""
     several, earlier = get_tags(estimator).target_tags.multi_output, _so_far(estimator)
-    data = read_data(X, y, sample_weight, errors, multi_output=several, allow_lazy=True)
+    data = read_data(
+        X,
+        y,
+        sample_weight,
+        errors,
+        multi_output=several,
+        allow_lazy=True,
+        fitted=None if earlier is None else earlier.columns,
+    )
     if earlier is None:
         model = estimator._read_model(data)
         return data.with_terms(model.expand), model

@@ -10,13 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._core.blocks import block_slices
 from .._core.calibration import calibrate
 from .._core.features import Features, fit_features
 from .._core.linalg import Array
 from .._core.mixture import EMPTY, Experts, Posterior, Readings
 from .._core.mixture_fit import fit_mixture
+from .._input.parameters import check_width
 from .._input.raw import Cells, RawErrors
+
+MAX_MODELLED = 1000
+MAX_BY_CELL = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,6 +90,11 @@ class Scale:
 
 
 def _scale(cells: Cells, errors: RawErrors, positions: list[int]) -> Scale:
+    gaps = any(np.isnan(cells.numbers[j]).any() for j in positions)
+    if errors.row_std is None and not gaps:
+        check_width(len(positions), "noisy columns", MAX_MODELLED)
+    else:
+        check_width(len(positions), "columns with per-row errors or empty cells", MAX_BY_CELL)
     counted = slice(None) if errors.weight is None else errors.weight > 0
     values, pick = cells.matrix(positions)[:, counted], np.ix_(positions, positions)
     covariance, logged = errors.log_covariance[pick], errors.share.diagonal()[positions] > 0
@@ -151,7 +159,9 @@ def _training_rows(
     weight = np.ones(len(cells)) if errors.weight is None else errors.weight
     weight, values = weight * np.count_nonzero(weight) / weight.sum(), cells.matrix(scale.positions)
     targets = np.vstack([np.nan_to_num(scale.inner(values)), _new_part(y, y[:0], weight)])
-    features, columns = fit_features(scale.exact_numbers(cells), cells.labels, targets, weight)
+    numbers = {j: v for j, v in scale.exact_numbers(cells).items() if j not in cells.unused}
+    labels = {j: v for j, v in cells.labels.items() if j not in cells.unused}
+    features, columns = fit_features(numbers, labels, targets, weight)
     # A fit to all rows, beside fits that leave a row out, would give that row's reading away.
     for more in (y,) if features.learnt else (index, y):
         columns = np.vstack([columns, _new_part(more, columns, weight)])
@@ -237,8 +247,7 @@ class TrueValues:
         empty, typical = ~np.isfinite(X), np.sqrt(np.abs(self.observed - self.latent).diagonal())
         own = np.where(empty, 1e4 * spread, typical if std is None else std[:, self.numeric])
         moments, found = (self.mean, self.latent, self.observed), np.where(empty, self.mean, X)
-        for rows in block_slices(len(X), X.shape[1] ** 2):
-            found[rows] = calibrate(found[rows], own[rows], *moments, X[:0]).latent
+        found = calibrate(found, own, *moments, X[:0]).latent
         found = found if fill else np.where(empty, X, found)
         return {j: found[:, self.numeric.index(j)] for j in wanted}
 

@@ -128,20 +128,29 @@ def _sum_blocks(partition: Partition, function: Callable[[Block], T], width: int
     return reduce(add, map(function, partition.blocks(width)), None)
 
 
-def factor_of_rows(rows: Rows, function: Callable[[Block], Array]) -> Array:
-    """The triangular factor of the matrices that ``function`` makes of the blocks, stacked."""
-    factor = rows.reduce(partial(_factor_blocks, function=function), _stack)
+def factor_of_rows(rows: Rows, function: Callable[[Block], Array], stiff: bool = False) -> Array:
+    """The triangular factor of the matrices that ``function`` makes of the blocks, stacked.
+
+    Rows of very different sizes are ``stiff``. QR keeps the small ones if the large come first.
+    """
+    stack = partial(_stack, stiff)
+    factor = rows.reduce(partial(_factor_blocks, function, stack), stack)
     assert factor is not None
     return factor
 
 
-def _stack(first: Array | None, second: Array | None) -> Array | None:
+def _stack(stiff: bool, first: Array | None, second: Array | None) -> Array | None:
     parts = [part for part in (first, second) if part is not None]
-    return triangular_factor(np.vstack(parts)) if parts else None
+    if not parts:
+        return None
+    matrix = np.vstack(parts)
+    return triangular_factor(matrix[np.argsort(-np.abs(matrix).max(axis=1))] if stiff else matrix)
 
 
-def _factor_blocks(partition: Partition, function: Callable[[Block], Array]) -> Array | None:
-    return reduce(_stack, map(function, partition.blocks()), None)
+def _factor_blocks(
+    function: Callable[[Block], Array], stack: Callable, partition: Partition
+) -> Array | None:
+    return reduce(stack, map(function, partition.blocks()), None)
 
 
 def subtract_row(matrix: Array, row: Array) -> Array:

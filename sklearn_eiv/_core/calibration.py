@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .blocks import block_slices
 from .linalg import Array, positive_part, psd_inverse, quadratic_forms, unit_diagonal
 
 
@@ -35,26 +36,23 @@ def calibrate(
     # Takes a row to what the exact columns leave of the noisy ones, in standard units.
     scale = np.sqrt(observed.diagonal()[noisy])
     partial = (np.eye(len(mean)) - precision @ latent)[:, noisy] / scale
-    variance = (std[:, noisy] / scale) ** 2
-    if (variance == variance[:1]).all():
-        variance = variance[:1]
-    # The small ridge serves exact cells of columns that have no variance left.
-    total = partial.T @ latent @ partial + np.eye(len(scale)) * (variance[:, None] + 1e-13)
-    inverse = np.linalg.inv(total)
-    solved = (inverse @ (centred @ partial)[:, :, None])[:, :, 0]
-    estimate = X.copy()
-    estimate[:, noisy] -= variance * solved * scale
-    leverage = solved @ partial.T + centred @ precision
-    spread, sampling = np.empty((2, len(X), len(coef)))
-    for target, slopes in enumerate(coef[:, noisy] * scale):
-        pull = variance * slopes
-        gain = (inverse @ pull[:, :, None])[:, :, 0]
-        spread[:, target] = np.maximum(((slopes - gain) * pull).sum(axis=1), 0)
-        gain = gain @ partial.T
-        sampling[:, target] = (
-            quadratic_forms(gain, observed) * (1 + quadratic_forms(leverage, observed))
-            + (gain @ observed * leverage).sum(axis=1) ** 2
-        )
+    inner, same = partial.T @ latent @ partial, bool((std == std[:1]).all())
+    estimate, (spread, sampling) = X.copy(), np.empty((2, len(X), len(coef)))
+    for rows in [slice(None)] if same else block_slices(len(X), inner.size):
+        variance = (std[rows][: 1 if same else None, noisy] / scale) ** 2
+        # The small ridge serves exact cells of columns that have no variance left.
+        inverse = np.linalg.inv(inner + np.eye(len(scale)) * (variance[:, None] + 1e-13))
+        solved = (inverse @ (centred[rows] @ partial)[:, :, None])[:, :, 0]
+        estimate[rows, noisy] -= variance * solved * scale
+        for target, slopes in enumerate(coef[:, noisy] * scale):
+            leverage, pull = solved @ partial.T + centred[rows] @ precision, variance * slopes
+            gain = (inverse @ pull[:, :, None])[:, :, 0]
+            spread[rows, target] = np.maximum(((slopes - gain) * pull).sum(axis=1), 0)
+            gain = gain @ partial.T
+            sampling[rows, target] = (
+                quadratic_forms(gain, observed) * (1 + quadratic_forms(leverage, observed))
+                + (gain @ observed * leverage).sum(axis=1) ** 2
+            )
     return Calibration(estimate, spread, sampling)
 
 

@@ -135,10 +135,24 @@ def no_room(design: Design, error: Array, restate: Restate, advice: str = "") ->
         multiple, alone = 1 / values[-1], False
     stated, limit = restate(column, float(multiple))
     company = "" if alone else ", with other columns' errors reduced in proportion"
+    cause = (
+        "Check that a standard deviation was not squared twice, and that X was not scaled after "
+        "the error was stated."
+    )
+    spread = design.spread[column] ** 2
+    if error[column, column] < spread:
+        cause = (
+            "The column alone has room for its error, but the other columns explain nearly all of "
+            "the rest. With columns this correlated a correct statement can do that by chance, as "
+            "the data hardly tell their effects apart. To fit all the same, set "
+            "small_sample_correction=True on AdditiveEIVRegressor or MultiplicativeEIVRegressor, "
+            "use a penalised fit such as EIVRegressor(RidgeCV(), ...), or drop one of them."
+        )
+    else:
+        cause += advice
     return ErrorModelError(
         f"The stated error leaves column {design.names[column]!r} no variance of its own: "
-        f"{stated}, and {limit}{company}. Check that a standard deviation was not squared twice, "
-        f"and that X was not scaled after the error was stated.{advice}"
+        f"{stated}, and {limit}{company}. {cause}"
     )
 
 

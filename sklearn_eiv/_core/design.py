@@ -38,6 +38,7 @@ class Design:
     least_squares: Array  # (rank, targets) inner slopes
     residual_root: Array  # (targets, targets): R'R is the mean square of their residuals
     null: Array  # (terms, dropped): changes of the coefficients that change no fitted value
+    known_scatter: bool = False  # whether stated errors give the scatter, with no row to spare
 
     @property
     def rank(self) -> int:
@@ -55,6 +56,11 @@ class Design:
     @property
     def dof(self) -> float:
         return self.n - self.n_params
+
+    @property
+    def just_determined(self) -> bool:
+        """Whether there is exactly a row for each parameter, and that is enough."""
+        return self.known_scatter and self.dof == 0 and not self.null.size
 
     @property
     def residual_moment(self) -> Array:
@@ -210,7 +216,7 @@ def unidentified(design: Design) -> IdentificationWarning | None:
     """Say why no correction can be estimated on this design, if that is so."""
     fallback = "The coefficients are the uncorrected minimum-norm ones, with no standard errors."
     count = design.moments.count
-    if count <= design.n_params and design.dof <= 0:
+    if count <= design.n_params and design.dof <= 0 and not design.just_determined:
         return IdentificationWarning(
             f"Too few rows: {count} cannot determine {len(design.noisy) + design.fit_intercept} "
             f"parameters and their errors. {fallback}"
@@ -225,9 +231,14 @@ def unidentified(design: Design) -> IdentificationWarning | None:
     return None
 
 
+def is_count(total: float, n_rows: int) -> bool:
+    """Whether weights could count copies of rows, or at least give about the right errors."""
+    return abs(total - round(total)) < 1e-6 or n_rows / 2 <= total <= 2 * n_rows
+
+
 def not_a_count(design: Design, consequence: str, spare: int = 0) -> IdentificationWarning | None:
     """Say so if the weights add up to too little to be a number of rows."""
-    if design.dof > spare + 1e-9:
+    if design.dof > spare + 1e-9 or design.just_determined:
         return None
     if design.n >= design.moments.count:
         return IdentificationWarning(f"Too few rows ({design.moments.count}), so {consequence}.")

@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..exceptions import InputWarning
 from .blocks import Partition, Rows
+from .callers import warn
 from .linalg import Array
 
 T = TypeVar("T")
@@ -19,7 +21,9 @@ _FAN_IN = 8
 
 def is_lazy(value: object) -> bool:
     """Tell whether a value is a Dask array, DataFrame or Series."""
-    return "dask" in sys.modules and hasattr(value, "__dask_graph__")
+    # xarray and pint have Dask's methods too, whatever they hold.
+    is_dask = type(value).__module__.startswith("dask") or hasattr(value, "divisions")
+    return is_dask and hasattr(value, "__dask_graph__")
 
 
 def _is_frame(value: object) -> bool:
@@ -48,11 +52,46 @@ def no_rows(value: Any) -> Any:
     return np.empty((0, *_whole_rows(value).shape[1:]), dtype=value.dtype)
 
 
-def _pieces(value: Any) -> list[Any]:
+def _pieces(value: Any, optimise: bool = True) -> list[Any]:
     if _is_frame(value):
-        return list(value.to_delayed())
+        return list(value.to_delayed(optimize_graph=optimise))
     # Unoptimised graphs keep their keys, so blocks that X and y share are computed once.
     return list(_whole_rows(value).to_delayed(optimize_graph=False).ravel())
+
+
+def _shuffles(pieces: list[Any]) -> set[str]:
+    """The steps behind these pieces whose order of rows can differ from one run to the next."""
+    names = {str(key[0] if isinstance(key, tuple) else key) for key in pieces[0].dask}
+    return {name for name in names if name.startswith(("diskshuffle-", "shuffle-barrier-"))}
+
+
+def is_shuffled(value: object) -> bool:
+    """Tell whether a value is lazy, and its rows may come in another order on each run."""
+    return is_lazy(value) and bool(_shuffles(_pieces(value)))
+
+
+def _paired_pieces(inputs: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """The pieces of the lazy inputs, such that a shuffle behind several of them runs once."""
+    lazy = {name: _pieces(value) for name, value in inputs.items() if is_lazy(value)}
+    if not any(map(_shuffles, lazy.values())):
+        return lazy
+    # Optimising drops the columns that an input lacks before the shuffle, which makes it another.
+    lazy = {name: _pieces(inputs[name], optimise=False) for name in lazy}
+    own = _shuffles(lazy["X"])
+    apart = [
+        name
+        for name, value in inputs.items()
+        if not np.isscalar(value) and (_shuffles(lazy[name]) if name in lazy else set()) != own
+    ]
+    if apart:
+        message = (
+            f"X and {apart[0]} do not come from one run of the same Dask shuffle (a merge, "
+            "set_index or sort), whose order of rows can differ between runs. Their rows may be "
+            "paired wrongly, and the result with them. Select all inputs as columns of one "
+            "DataFrame, without to_dask_array or compute, or call persist on it first."
+        )
+        warn(InputWarning(message))
+    return lazy
 
 
 def _cut(value: Any, start: int, stop: int) -> Any:
@@ -85,7 +124,7 @@ def _align(inputs: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Cut every input where X is cut. Unknown chunk sizes cost one pass, to count rows."""
     import dask
 
-    lazy = {name: _pieces(value) for name, value in inputs.items() if is_lazy(value)}
+    lazy = _paired_pieces(inputs)
     (sizes,) = dask.compute(
         {
             name: inputs[name].chunks[0]
@@ -151,7 +190,7 @@ def map_rows(function: Callable[..., Array], inputs: Mapping[str, Any], tail: tu
     import dask.array
 
     X = inputs["X"]
-    parts = _align(inputs) if len(inputs) > 1 else [{"X": piece} for piece in _pieces(X)]
+    parts = _align(inputs) if len(inputs) > 1 else [{"X": p} for p in _paired_pieces(inputs)["X"]]
     sizes = [np.nan] * len(parts) if _is_frame(X) else X.chunks[0]
     task = dask.delayed(function, pure=False)
     blocks = [

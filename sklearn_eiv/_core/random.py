@@ -3,14 +3,16 @@
 from typing import TypeAlias
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 
 def make_generator(random_state: Seed) -> np.random.Generator:
     """Turn a seed, a Generator, a RandomState or None into a Generator."""
-    if isinstance(random_state, np.random.RandomState):
-        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        # As in scikit-learn, None draws from the state that np.random.seed sets.
+        return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1, size=4))
     try:
         return np.random.default_rng(random_state)
     except (TypeError, ValueError):

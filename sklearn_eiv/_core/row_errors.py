@@ -53,6 +53,29 @@ class RowErrors:
         own = np.zeros((1, self.n_rows)) if self.variance is None else self.variance
         return self.constant.diagonal()[:, None] + own
 
+    def matrices(self) -> Array:
+        """The covariances, ``(rows, d, d)``."""
+        if self.dense is not None:
+            return self.dense
+        result, d = np.tile(self.constant, (self.n_rows, 1, 1)), len(self.constant)
+        result[:, range(d), range(d)] = self.diagonal().T
+        if self.xy is not None:
+            result[:, :-1, -1] = result[:, -1, :-1] = self.xy.T
+        return result
+
+    def variances(self, matrix: Array) -> Array:
+        """The diagonal of `transformed`, as ``(e, rows)``."""
+        if self.dense is not None:
+            return np.array([column @ self.times(column) for column in matrix.T])
+        result = np.einsum("je,je->e", matrix, self.constant @ matrix)[:, None] + np.zeros(
+            self.n_rows
+        )
+        if self.variance is not None:
+            result += (matrix**2).T @ self.variance
+        if self.xy is not None:
+            result += 2 * (matrix[:-1] * matrix[-1]).T @ self.xy
+        return result
+
     def transformed(self, matrix: Array) -> Array:
         """The covariances of ``(x..., y) @ matrix``, ``(rows, e, e)``."""
         return np.stack([self.times(column).T @ matrix for column in matrix.T], axis=1)

@@ -3,8 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
+
+from .._core.callers import warn
+from ..exceptions import InputWarning
+from .foreign import in_units
 
 
 @dataclass(frozen=True)
@@ -15,11 +20,31 @@ class Columns:
     names: list[str] | None = None
     owner: str = "X"
     integer_labels: list[int] | None = None  # a frame's, which only match frames to each other
+    units: list[str | None] | None = None
+    y_units: list[str | None] | None = None  # those of the y that goes with these columns
 
     @property
     def labels(self) -> list[str]:
         """The names, or scikit-learn's stand-ins for them."""
         return self.names or [f"{self.owner.lower()}{j}" for j in range(self.count)]
+
+    def convert(self, value: object, name: str) -> Any:
+        """An argument in the units that these columns and their y give it, as plain numbers."""
+        if type(value).__module__.startswith(("numpy", "pandas")) or isinstance(value, float | int):
+            return value
+        x, y = self.units or [None] * self.count, self.y_units or [None]
+        x, y = (x, y) if self.owner == "X" else (x, x)
+        units: list[list[str | None]] = {
+            "X": [[u] for u in x],
+            "y": [[u] for u in y],
+            "x_error_std": [[u] for u in x],
+            "y_error_std": [[u] for u in y],
+            "x_error_variance": [[u, u] for u in x],
+            "y_error_variance": [[u, u] for u in y],
+            "xy_error_covariance": [[u, y[0]] for u in x],
+            "error_cov": [[u, u] for u in x + y],
+        }.get(name, [[]])
+        return in_units(value, name, units, self.names)
 
     def attributes(self) -> dict[str, object]:
         """scikit-learn's record of the columns seen in ``fit``."""
@@ -32,9 +57,10 @@ class Columns:
         if isinstance(key, str):
             if self.names is None:
                 raise ValueError(
-                    f"{name} names the column {key!r}, but {self.owner} has no column names. Use "
-                    "positions, or pass a DataFrame (in a Pipeline, call "
-                    "set_output(transform='pandas'))."
+                    f"{name} names the column {key!r}, but {self.owner} has no column names. Pass "
+                    "a DataFrame (in a Pipeline, call set_output(transform='pandas')). Positions "
+                    "work too, unless something drops or reorders the columns, as RFE and "
+                    "BaggingRegressor do: wrap those in EIVRegressor, and name the column there."
                 )
             if key not in self.names:
                 raise ValueError(
@@ -60,3 +86,14 @@ class Columns:
             repeated = next(j for j in found if found.count(j) > 1)
             raise ValueError(f"{name} mentions column {self.labels[repeated]!r} more than once.")
         return found
+
+
+def warn_by_position(name: str, labels: list[str], columns: Columns) -> None:
+    """Say that an argument's names could not be used."""
+    known = "has no column names" if columns.names is None else f"has {columns.names[:8]}"
+    message = (
+        f"{name} has the columns {labels[:8]}, and {columns.owner} {known}, so they are paired by "
+        "position. That is wrong if a step has reordered the columns. Give both the same names (in "
+        "a Pipeline, call set_output(transform='pandas')), or give an array."
+    )
+    warn(InputWarning(message))

@@ -6,8 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.lazy import is_lazy
 from .._core.linalg import Array, is_diagonal
-from .columns import Columns
+from .columns import Columns, warn_by_position
 from .tables import check_finite, column_names, read_table
 
 # A number, one for each column, a covariance, or some of them by name or position.
@@ -18,6 +19,11 @@ def _is_keyed(value: Any) -> bool:
     return isinstance(value, Mapping) or (hasattr(value, "iloc") and value.ndim == 1)
 
 
+def _in_memory(value: Any) -> Any:
+    """A Dask Series of errors is small, and has its labels only once it is computed."""
+    return value.compute() if is_lazy(value) else value
+
+
 def read_numbers(value: object, name: str) -> Array:
     """Read a small array as a float64 copy."""
     values = read_table(value, name).values
@@ -26,6 +32,7 @@ def read_numbers(value: object, name: str) -> Array:
 
 def read_per_column(value: Any, name: str, columns: Columns, missing: float = 0.0) -> Array:
     """Read a number, one number for each column, or a dict or Series of some of them."""
+    value = _in_memory(columns.convert(value, name))
     if _is_keyed(value):
         keys = list(value.keys())
         numbers = read_numbers([number for _, number in value.items()], name)
@@ -48,10 +55,11 @@ def read_per_column(value: Any, name: str, columns: Columns, missing: float = 0.
     return result
 
 
-def read_covariance(value: object, name: str, columns: Columns) -> Array:
+def read_covariance(value: Any, name: str, columns: Columns) -> Array:
     """Read variances in any form of `read_per_column`, or a covariance matrix. None is zero."""
     if value is None:
         return np.zeros((columns.count, columns.count))
+    value = _in_memory(columns.convert(value, name))
     matrix = None if _is_keyed(value) else read_numbers(value, name)
     if matrix is None or matrix.ndim < 2:
         matrix = np.diag(read_per_column(value if matrix is None else matrix, name, columns))
@@ -70,6 +78,8 @@ def read_covariance(value: object, name: str, columns: Columns) -> Array:
 
 def _square(matrix: Array, value: Any, name: str, columns: Columns) -> Array:
     labels, p = column_names(value), columns.count
+    if labels is not None and columns.names is None and p > 1:
+        warn_by_position(name, labels, columns)
     if labels is not None and columns.names is not None and len(matrix) == len(labels):
         if hasattr(value, "index") and set(value.index) == set(labels):
             matrix = matrix[[list(value.index).index(label) for label in labels]]
@@ -106,23 +116,31 @@ def check_covariances(matrices: Array, name: str) -> None:
         )
 
 
-def read_cross_covariance(value: Any, columns: Columns, noisy: Array, n_targets: int = 1) -> Array:
+def read_cross_covariance(value: Any, columns: Columns, noisy: Array, targets: Columns) -> Array:
     """Read ``xy_error_covariance`` as ``(p, r)``. One number applies to each noisy column."""
-    name, shape = "xy_error_covariance", (columns.count, n_targets)
+    name, shape = "xy_error_covariance", (columns.count, targets.count)
     if value is None or (isinstance(value, float | int) and value == 0):
         return np.zeros(shape)
+    value = _in_memory(columns.convert(value, name))
     if _is_keyed(value) or np.ndim(value) < 2:
         numbers = read_per_column(value, name, columns)
         if np.ndim(value) == 0 and not _is_keyed(value) and noisy.any():
             numbers = numbers * noisy
-        return np.repeat(numbers[:, None], n_targets, axis=1)
+        return np.repeat(numbers[:, None], targets.count, axis=1)
     matrix = read_numbers(value, name)
+    check_finite(matrix, name)
+    labels = [list(value.index) if hasattr(value, "iloc") else [], column_names(value) or []]
+    if set(labels[0]) & set(targets.names or ()) and set(labels[1]) & set(columns.names or ()):
+        matrix, labels = matrix.T, labels[::-1]
+    for axis, (own, known) in enumerate(zip(labels, (columns, targets), strict=True)):
+        if set(own) & set(known.names or ()):
+            matrix = np.moveaxis(
+                np.eye(known.count)[:, known.positions(own, name)] @ np.moveaxis(matrix, axis, 0),
+                0,
+                axis,
+            )
     if matrix.shape != shape:
         raise ValueError(f"{name} has shape {matrix.shape}; (columns, targets) is {shape}.")
-    check_finite(matrix, name)
-    labels = list(getattr(value, "index", [])) if hasattr(value, "iloc") else []
-    if columns.names is not None and set(labels) == set(columns.names):
-        return matrix[[labels.index(label) for label in columns.names]]
     return matrix
 
 

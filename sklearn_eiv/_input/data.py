@@ -12,12 +12,16 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import validate_data
 
 from .._core.blocks import Partition, Rows, add
+from .._core.callers import warn
 from .._core.glimpse import SAMPLE_ROWS, Glimpse, Watch
-from .._core.lazy import LazyRows, is_lazy, no_rows
+from .._core.lazy import LazyRows, is_lazy, is_shuffled, no_rows
 from .._core.linalg import Array
 from .._core.moments import Moments, compute_moments, merge_moments
 from .._core.row_errors import error_total
+from ..exceptions import InputWarning
 from .columns import Columns
+from .foreign import native, units_of
+from .parameters import check_width
 from .per_row import (
     ALL_ZERO,
     ROW_ERRORS,
@@ -81,7 +85,10 @@ def read_x(X: object) -> Table:
 def refuse_lazy(X: object) -> None:
     """Loading a lazy collection could exhaust memory, so that is left to the user."""
     if is_lazy(X):
-        raise TypeError("X is a Dask collection, and this call needs all rows. Call X.compute().")
+        raise TypeError(
+            "X is a Dask collection, and this call needs all rows. Call compute() once, on a table "
+            "that holds both X and y, so that their rows stay paired."
+        )
 
 
 def check_column_names(X: object) -> None:
@@ -99,24 +106,35 @@ def read_data(
     *,
     multi_output: bool = False,
     allow_lazy: bool = False,
+    fitted: Columns | None = None,
 ) -> Data:
-    """Check the shapes of ``fit``'s arguments, without copying them."""
+    """Check the shapes of ``fit``'s arguments, without copying them.
+
+    Rows for a model that is already ``fitted`` are converted to its units.
+    """
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    inputs = given(X=X, y=y, sample_weight=sample_weight, **(errors or {}))
-    rows: Rows
-    if is_lazy(X):
-        if not allow_lazy:
-            refuse_lazy(X)
-        X, y_table = no_rows(X), read_table(no_rows(y) if is_lazy(y) else y, "y")
-        x_table, rows = read_x(X), LazyRows.from_inputs(inputs, _read_partition)
-    else:
-        x_table, y_table = read_x(X), read_table(y, "y")
-        rows = _assemble(x_table, y_table, inputs)
-    check_column_names(X)
+    given_x, given_y = X, y
+    if fitted is not None:
+        X, y = fitted.convert(X, "X"), fitted.convert(y, "y")
+    X, y = native(X), native(y)
+    lazy = is_lazy(X)
+    if lazy and not allow_lazy:
+        refuse_lazy(X)
+    if not lazy and any(map(is_shuffled, (y, sample_weight, *(errors or {}).values()))):
+        message = (
+            "X is in memory, and another input is a Dask collection that comes from a shuffle, "
+            "whose order of rows can differ between runs. Their rows may be paired wrongly. Call "
+            "compute() once, on a table that holds them all."
+        )
+        warn(InputWarning(message))
+    x_table = read_x(no_rows(X) if lazy else X)
+    y_table = read_table(no_rows(y) if lazy and is_lazy(y) else y, "y")
+    check_width(x_table.shape[1])
+    check_column_names(no_rows(X) if lazy else X)
     y_is_2d = len(y_table.shape) == 2
     n_targets = y_table.shape[1] if y_is_2d else 1
-    if y_is_2d and not multi_output:
+    if y_is_2d and n_targets and not multi_output:
         if n_targets != 1:
             raise ValueError(
                 f"y should be a 1d array, got shape {y_table.shape}. Only OrthogonalEIVRegressor "
@@ -127,10 +145,23 @@ def read_data(
             DataConversionWarning,
             stacklevel=3,
         )
-    columns = Columns(x_table.shape[1], x_table.names)
-    targets = Columns(n_targets, y_table.names, "y")
+    p = x_table.shape[1]
+    units = (
+        (fitted.units, fitted.y_units)
+        if fitted
+        else (units_of(given_x, p), units_of(given_y, n_targets))
+    )
+    columns = Columns(p, x_table.names, units=units[0], y_units=units[1])
+    others = given(sample_weight=sample_weight, **(errors or {}))
+    inputs = {"X": X, "y": y} | {name: columns.convert(v, name) for name, v in others.items()}
     return Data(
-        rows, columns, targets, y_is_2d and multi_output, sorted(inputs.keys() & ROW_ERRORS)
+        LazyRows.from_inputs(inputs, _read_partition)
+        if lazy
+        else _assemble(x_table, y_table, inputs),
+        columns,
+        Columns(n_targets, y_table.names, "y", units=units[1]),
+        y_is_2d and multi_output,
+        sorted(inputs.keys() & ROW_ERRORS),
     )
 
 

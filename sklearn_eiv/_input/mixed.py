@@ -13,6 +13,7 @@ from sklearn.utils.validation import column_or_1d
 
 from .._core.features import Labels
 from .._core.linalg import Array
+from .foreign import native, units_of
 from .tables import (
     Table,
     check_finite,
@@ -34,11 +35,17 @@ def count_rows(value: Any) -> int:
     return len(value) if hasattr(value, "__len__") else -1
 
 
+def for_rows(value: Any) -> Any:
+    """A container whose rows `take_rows` can select. One that carries units keeps them."""
+    return value if units_of(value, 1) else native(value)
+
+
 def take_rows(value: Any, rows: Array) -> Any:
     """Select rows by position."""
     if hasattr(value, "iloc"):
         return value.iloc[rows]
-    return (value if hasattr(value, "shape") else np.asarray(value))[rows]
+    indexable = hasattr(value, "shape") or hasattr(value, "colnames")
+    return (value if indexable else np.asarray(value))[rows]
 
 
 def as_table(X: Any) -> Any:
@@ -149,6 +156,7 @@ def read_target(y: Any, classes: bool, several: bool = False) -> Table:
     """Finite numbers or class labels: one target, unless numbers may have ``several``."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    y = native(y)
     if not classes:
         table = read_table(y, "y")
         values = np.asarray(table.values[:], dtype=np.float64)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.linalg import Array
+from .._core.quadrature import density_moments
 from .columns import Columns
 from .constant_errors import read_covariance
 
@@ -60,9 +61,25 @@ def read_laws(noise: Any, columns: Columns, max_order: int) -> tuple[Array, Arra
     return group, table, np.array([mean for _, mean in laws])
 
 
+def raw_moments(law: Any, orders: Array) -> Array:
+    """``E[u^k]``. SciPy's own high moments are inexact, and finite even where none exists."""
+    quantile, found = getattr(law, "ppf", getattr(law, "icdf", None)), None
+    continuous = hasattr(law, "logpdf") and not hasattr(getattr(law, "dist", None), "pmf")
+    if quantile is not None and continuous and hasattr(law, "support"):
+        quantiles = np.ravel(quantile(np.linspace(0.02, 0.98, 25)))
+        found = density_moments(law.logpdf, quantiles, tuple(map(float, law.support())), orders)  # type: ignore[arg-type]
+    if found is None:
+        return np.array([float(law.moment(order)) for order in orders.tolist()])
+    # The first two are closed forms, which are exact where they agree.
+    for i in np.flatnonzero(np.isfinite(found) & np.isin(orders, (1, 2))):
+        own = float(law.moment(int(orders[i])))
+        found[i] = own if abs(own - found[i]) <= 1e-6 * (1 + abs(own)) else found[i]
+    return found
+
+
 def _law_moments(law: Any, max_order: int) -> tuple[Array, float]:
     try:
-        raw = np.array([1.0, *(float(law.moment(order)) for order in range(1, max_order + 1))])
+        raw = np.append(1.0, raw_moments(law, np.arange(1, max_order + 1)))
     except TypeError as error:
         raise ValueError(
             f"noise must be {_FORMS}, each of one variable with its parameters set: {error}"
@@ -70,7 +87,7 @@ def _law_moments(law: Any, max_order: int) -> tuple[Array, float]:
     if not np.isfinite(raw).all():
         raise ValueError(
             f"This fit needs moments of the noise law up to order {max_order}, but moment "
-            f"{np.isfinite(raw).argmin()} is not finite."
+            f"{np.isfinite(raw).argmin()} is not finite: the law's tails are too heavy."
         )
     if abs(raw[1]) <= 1e-8 * np.sqrt(abs(raw[2])):
         raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 
 MAX_DEGREE = 10
 MAX_TERMS = 5000
+MAX_REFITS = 1_000_000
 
 
 def check_choice(value: object, name: str, choices: tuple[str | None, ...]) -> None:
@@ -26,9 +27,18 @@ def check_flag(value: object, name: str) -> bool:
 def check_integer(value: object, name: str, low: int, high: float = np.inf) -> int:
     """Require an integer from ``low`` to ``high``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        limits = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
+        limits = f"of at least {low}" if high == np.inf else f"from {low} to {high:,} (its limit)"
         raise ValueError(f"{name} must be an integer {limits}; got {value!r}.")
     return int(value)
+
+
+def check_width(count: int, what: str = "columns", limit: int = MAX_TERMS) -> None:
+    """Refuse a table whose square matrices would not fit in memory."""
+    if count > limit:
+        raise ValueError(
+            f"There are {count:,} {what}, and the limit is {limit:,}, as memory grows with their "
+            "square. Drop some first."
+        )
 
 
 def check_degree(value: object, n_columns: int) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.blocks import Block
 from .._core.linalg import Array, is_diagonal
 from .._core.row_errors import row_errors
-from .columns import Columns
+from .columns import Columns, warn_by_position
 from .constant_errors import check_covariances, read_covariance, read_per_column
 from .parameters import check_one_description
 from .tables import Table, check_finite, column_label, is_frame, read_table
@@ -36,6 +36,7 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
             f"{name} needs a value for each row, not a dict. Errors that are the same in every row "
             "are variances, and go to the constructor."
         )
+    value = columns.convert(value, name)
     table, p = read_table(value, name), columns.count
     shape = table.shape
     if name == "error_cov":
@@ -47,10 +48,8 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
         return Table(np.broadcast_to(table.values, (n_rows, width)))
     if len(shape) == 1 and (width == 1 or name == "xy_error_corr"):
         return Table(np.broadcast_to(table.values[:, None], (shape[0], width)), None, table.index)
-    if name in ("x_error_std", "xy_error_corr") and set(table.names or []) & set(
-        columns.names or []
-    ):
-        found = columns.positions(table.names or [], name)
+    if name in ("x_error_std", "xy_error_corr") and (keys := _names_in(table.names, columns)):
+        found = columns.positions(keys, name)
         order = [found.index(j) if j in found else None for j in range(p)]
         return Table(table.select(order), columns.names, table.index)
     if width > 1 and is_frame(value):
@@ -61,12 +60,23 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
     return table
 
 
+def _names_in(labels: list[str] | None, columns: Columns) -> list[str]:
+    """A frame's labels as X's names, which may have gained a ColumnTransformer's prefixes."""
+    labels, names = labels or [], columns.names or []
+    if set(labels) & set(names):
+        return labels
+    raw = [name.rpartition("__")[2] for name in names]
+    if not set(labels) & set(raw):
+        return []
+    return [names[raw.index(label)] if raw.count(label) == 1 else label for label in labels]
+
+
 def _order_by_label(labels: list[int], columns: Columns, name: str) -> list[int] | None:
     """Match a frame that shares no name with X: by integer labels, or else by position."""
     own = columns.integer_labels
     if own is not None and len(labels) == len(set(own)) and set(labels) == set(own):
         return [labels.index(label) for label in own]
-    names = columns.names or []
+    names = [name.rpartition("__")[2] for name in columns.names or []]
     hints = [
         [
             j
@@ -81,6 +91,8 @@ def _order_by_label(labels: list[int], columns: Columns, name: str) -> list[int]
             f"{name} has the columns {labels}, which look like those of X, {names}, in another "
             "order. Give them the names that X has, or its order."
         )
+    if places != list(range(columns.count)) and all(isinstance(label, str) for label in labels):
+        warn_by_position(name, list(map(str, labels)), columns)
     return None
 
 
@@ -99,6 +111,7 @@ def _wrong_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> 
 
 def read_new_error_std(value: object, n_rows: int, columns: Columns) -> Table:
     """Read the ``x_error_std`` of rows to predict: a number, ``(p,)`` or ``(n, p)``."""
+    value = columns.convert(value, "x_error_std")
     if is_per_row(value, columns):
         return read_per_row(value, "x_error_std", n_rows, columns)
     std = read_per_column(value, "x_error_std", columns)
@@ -181,9 +194,8 @@ def read_constant_part(
     check_one_description(xy_error_corr=corr, error_cov=cov)
     constant = np.zeros((columns.count + 1,) * 2)
     constant[:-1, :-1] = read_covariance(x_error_variance, "x_error_variance", columns)
-    constant[-1:, -1:] = read_covariance(
-        y_error_variance, "y_error_variance", Columns(1, None, "y")
-    )
+    target = Columns(1, None, "y", units=columns.y_units)
+    constant[-1:, -1:] = read_covariance(y_error_variance, "y_error_variance", target)
     if corr is not None:
         if not given(a=x_error_variance, b=x_std) or not given(a=y_error_variance, b=y_std):
             raise ValueError(

@@ -17,9 +17,10 @@ from .constant_errors import (
     read_reliability,
 )
 from .data import check_column_names, read_x, refuse_lazy
+from .foreign import native, units_of
 from .mixed import as_table, is_categorical, read_column, read_labels
 from .noise_laws import check_one_kind, read_noise_share
-from .parameters import check_one_description
+from .parameters import check_one_description, check_width
 from .per_row import ALL_ZERO, check_block, check_values, given, read_new_error_std, read_per_row
 from .tables import Table, check_aligned, column_names, row_index
 
@@ -32,6 +33,7 @@ class Cells:
     columns: Columns
     numbers: dict[int, Array]  # NaN where empty
     labels: dict[int, Labels]
+    unused: frozenset[int] = frozenset()  # by the model; they may have been made from the readings
 
     def __len__(self) -> int:
         return self.table.shape[0]
@@ -43,17 +45,24 @@ class Cells:
 
 def read_raw(X: object) -> Table:
     """A frame as it is, or a two-dimensional array."""
-    refuse_lazy(X)
-    values = as_table(X)
+    table = native(X)
+    refuse_lazy(table)
+    values = as_table(table)
     if len(values.shape) != 2 or not values.shape[1]:
-        read_x(X)
-    return Table(values, column_names(X), row_index(X))
+        read_x(table)
+    check_width(values.shape[1])
+    return Table(values, column_names(table), row_index(table), units_of(X, values.shape[1]))
+
+
+def raw_columns(table: Table, y_units: list[str | None] | None = None) -> Columns:
+    """The columns of what `read_raw` gives."""
+    return Columns(table.shape[1], table.names, units=table.units, y_units=y_units)
 
 
 def read_cells(X: object, numeric: list[int] | None = None) -> Cells:
     """``numeric`` lists the columns that must be numbers. None takes all that are."""
     table, numbers, labels = read_raw(X), {}, {}
-    check_column_names(X)
+    check_column_names(table.values)
     for j in range(table.shape[1]):
         wanted = not is_categorical(table.values, j) if numeric is None else j in numeric
         try:
@@ -64,7 +73,7 @@ def read_cells(X: object, numeric: list[int] | None = None) -> Cells:
                 raise
         if j not in numbers:
             labels[j] = read_labels(table.values, j)
-    return Cells(table, Columns(table.shape[1], table.names), numbers, labels)
+    return Cells(table, raw_columns(table), numbers, labels)
 
 
 @dataclass(frozen=True)
@@ -186,7 +195,8 @@ def _checked_variance(cells: Cells, errors: RawErrors, j: int, name: str) -> flo
     if j not in cells.numbers:
         raise ValueError(
             f"{name} gives an error to column {label!r}, which holds text, categories or dates. "
-            "Errors belong to numeric columns: name those in a dict, or a frame for x_error_std."
+            "Errors belong to numeric columns: name those in a dict, in a frame for x_error_std, "
+            "or as sensitivity_curve's feature."
         )
     if np.isinf(cells.numbers[j]).any():
         raise ValueError(f"Input X contains infinity in column {label!r}. Drop those rows.")

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from .._core.blocks import Source, block_slices
+from .._core.callers import scikit_learn_frames
 from .._core.linalg import Array
+from .foreign import native
 
 
 class ColumnStack:
@@ -40,6 +42,7 @@ class Table:
     values: Any  # an array or a ColumnStack
     names: list[str] | None = None
     index: Any = None
+    units: list[str | None] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,6 +87,7 @@ def read_table(value: Any, name: str) -> Table:
     """Read anything array-like. Missing cells become NaN, which `check_finite` reports."""
     if type(value) is np.ndarray and value.dtype.kind in "fiub":
         return Table(value)
+    value = native(value)
     if sparse.issparse(value):
         raise TypeError(f"{name} is sparse, and dense data is required. Use {name}.toarray().")
     index = row_index(value)
@@ -188,12 +192,16 @@ def check_aligned(tables: dict[str, Table]) -> None:
             continue
         if leader is None:
             leader = name
-        elif _disagree(tables[leader].index, table.index):
+        elif _disagree(tables[leader].index, table.index) and not _permuted_on_purpose():
             raise ValueError(
                 f"The indexes of {leader} and {name} list their rows in different orders. Rows "
                 f"are paired by position: use {name}.loc[{leader}.index] to pair them by label, "
                 f"or {name}.to_numpy() if the positions are right."
             )
+
+
+def _permuted_on_purpose() -> bool:
+    return any("permutation_test" in frame.f_code.co_name for frame in scikit_learn_frames())
 
 
 def _disagree(first: Any, second: Any) -> bool:

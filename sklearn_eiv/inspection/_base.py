@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Self, TypeAlias
 
+import numpy as np
+
+from .._core.linalg import Array
 from .._input.columns import Columns
 
 if TYPE_CHECKING:
@@ -56,12 +59,14 @@ class Display:
         return self.plot(ax) if plot else self
 
 
-def choose_terms(names: list[str], terms: Terms) -> list[int]:
+def choose_terms(names: list[str], terms: Terms, is_intercept: Array | None) -> list[int]:
     """Positions among a model's parameters. None is all but the intercepts.
 
     Integers count the coefficients, as in ``coef_``; an intercept is chosen by name.
     """
-    slopes = [j for j, name in enumerate(names) if name.rpartition(": ")[2] != "intercept"]
+    if is_intercept is None:
+        is_intercept = np.array([name.rpartition(": ")[2] == "intercept" for name in names])
+    slopes = np.flatnonzero(~is_intercept).tolist()
     if terms is None:
         return slopes
     by_name, by_position = (

@@ -69,12 +69,16 @@ class CoefficientDisplay(Display):
         """
         record = require(estimator, Record, _WANTED)
         table, own = record.summary("", confidence_level), record.table()
-        names, half = parameters_of(estimator).names, np.full(own.params.size, np.nan)
+        found, half = parameters_of(estimator), np.full(own.params.size, np.nan)
+        names = found.names
         if own.naive_stderr is not None:
             critical = critical_value(own.naive_dof, confidence_level)
             half = np.where(table.identified, critical * own.naive_stderr.ravel(), np.nan)
         naive_limits = table.naive[:, None] + half[:, None] * [-1, 1]
-        limits, shown = np.column_stack([table.lower, table.upper]), choose_terms(names, terms)
+        limits, shown = (
+            np.column_stack([table.lower, table.upper]),
+            choose_terms(names, terms, found.is_intercept),
+        )
         numbers = (values[shown] for values in (table.naive, table.coef, naive_limits, limits))
         return cls([names[j] for j in shown], *numbers)._shown(plot, ax)
 
@@ -153,7 +157,7 @@ class ConfidenceRegionDisplay(Display):
         record = require(estimator, Record, _WANTED)
         level, found = check_level(confidence_level), parameters_of(estimator)
         names, values = found.names, found.values
-        shown = choose_terms(names, terms)
+        shown = choose_terms(names, terms, found.is_intercept)
         if terms is None:
             shown = shown[:2] if len(shown) > 1 else list(range(len(names)))
         if len(set(shown)) != 2 or len(shown) != 2:

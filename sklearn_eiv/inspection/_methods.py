@@ -140,8 +140,9 @@ class SimexDisplay(Display):
         record = require(
             estimator, SimexRecord, "This display needs a SimexRegressor or SimexClassifier"
         )
-        names, levels = parameters_of(estimator).names, record.levels_
-        shown = choose_terms(names, terms)
+        found, levels = parameters_of(estimator), record.levels_
+        names = found.names
+        shown = choose_terms(names, terms, found.is_intercept)
         assert record.path is not None
         path = record.path[:, :, int(not record.table().has_intercept) :].reshape(len(levels), -1)[
             :, shown

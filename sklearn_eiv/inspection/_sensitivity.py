@@ -1,6 +1,6 @@
 """How the coefficients depend on the error that is assumed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -10,16 +10,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
-from .._base.interface import parameters_of, record_type, require
+from .._base.interface import Parameters, parameters_of, record_type, require
 from .._base.notes import silenced
 from .._base.record import Record
 from .._base.refit import final_step, guarded, seeded_clone
 from .._core.linalg import Array
 from .._core.parallel import run_tasks
-from .._input.columns import Columns
 from .._input.constant_errors import read_numbers, read_per_column
 from .._input.parameters import check_level
-from .._input.tables import column_names
+from .._input.raw import raw_columns, read_raw
 from ..exceptions import ErrorModelError
 from ._base import Axes, Display, Terms, choose_terms
 
@@ -49,6 +48,8 @@ class SensitivityCurve:
     significance_lost : ndarray of shape (k,)
         For each parameter, the first value at which its interval holds zero after one that did
         not, or NaN.
+    is_intercept : ndarray of bool of shape (k,)
+        Which parameters are intercepts.
     """
 
     param_name: str
@@ -61,6 +62,7 @@ class SensitivityCurve:
     warnings: list[list[str]]
     impossible_from: float
     significance_lost: Array
+    is_intercept: Array | None = None
 
 
 def sensitivity_curve(
@@ -117,7 +119,8 @@ def sensitivity_curve(
     >>> sensitivity_curve(AdditiveEIVRegressor(), X, y, param_range=[0, 1, 2]).impossible_from
     2.0
     """
-    values = read_numbers(param_range, "param_range")
+    by_column = any(isinstance(value, Mapping) for value in np.ravel(np.array(param_range, object)))
+    values = np.zeros(0) if by_column else read_numbers(param_range, "param_range")
     if values.ndim != 1 or not values.size:
         raise ValueError("param_range must be a list of numbers. To vary one column, use feature.")
     if record_type(estimator) is None:
@@ -128,9 +131,9 @@ def sensitivity_curve(
     fits = [outcome for outcome in outcomes if isinstance(outcome, tuple)]
     if not fits:
         raise ErrorModelError(str(outcomes[0]))
-    names, possible = fits[0][0], np.array([isinstance(outcome, tuple) for outcome in outcomes])
-    table = np.full((3, len(values), len(names)), np.nan)
-    table[:, possible] = np.stack([fit[1] for fit in fits], axis=1)
+    first, possible = fits[0][0], np.array([isinstance(outcome, tuple) for outcome in outcomes])
+    names, table = first.names, np.full((3, len(values), len(first.names)), np.nan)
+    table[:, possible] = np.stack([own.as_in(first, numbers) for own, numbers, _ in fits], axis=1)
     coef, lower, upper = table
     lost = np.logical_or.accumulate((lower > 0) | (upper < 0)) & (lower <= 0) & (upper >= 0)
     return SensitivityCurve(
@@ -144,6 +147,7 @@ def sensitivity_curve(
         [o[2] if isinstance(o, tuple) else [str(o)] for o in outcomes],
         np.nan if possible.all() else float(values[possible.argmin()]),
         np.where(lost.any(axis=0), values[lost.argmax(axis=0)], np.nan),
+        first.is_intercept,
     )
 
 
@@ -157,7 +161,7 @@ def _fit(
     statistic: Callable[[BaseEstimator], ArrayLike] | None,
     level: float,
     value: float,
-) -> tuple[list[str], Array, list[str]] | ErrorModelError:
+) -> tuple[Parameters, Array, list[str]] | ErrorModelError:
     # One seed for all values keeps the curve of a random method smooth.
     copy = seeded_clone(estimator, 0)
     owner = copy if "__" in name else final_step(copy)
@@ -174,14 +178,11 @@ def _fit(
     record = require(copy, Record, _NEEDS)
     warned = [str(note) for note in record.notes]
     if statistic is None:
-        names, table = parameters_of(copy).names, record.summary("", level)
-        return names, np.array([table.coef, table.lower, table.upper]), warned
+        table = record.summary("", level)
+        return parameters_of(copy), np.array([table.coef, table.lower, table.upper]), warned
     values = np.asarray(statistic(copy), dtype=np.float64).ravel()
-    return (
-        [f"statistic {j}" for j in range(len(values))],
-        np.outer([1, np.nan, np.nan], values),
-        warned,
-    )
+    names, no = [f"statistic {j}" for j in range(len(values))], np.zeros(len(values), bool)
+    return Parameters(names, values, ~no, no, names), np.outer([1, np.nan, np.nan], values), warned
 
 
 def _with_one_changed(
@@ -198,7 +199,7 @@ def _with_one_changed(
         return {feature: value}
     if isinstance(estimator, Pipeline) and len(estimator) > 1:
         X = clone(estimator)[:-1].fit_transform(guarded(estimator, X), y)
-    columns = Columns(np.shape(X)[1], column_names(X))
+    columns = raw_columns(read_raw(X))
     values = read_per_column(stated, name, columns, missing=float(name.endswith("reliability")))
     values[columns.position(feature, "feature")] = value
     return values
@@ -261,7 +262,10 @@ class SensitivityDisplay(Display):
         return cls(sensitivity_curve(estimator, X, y, **options), terms)._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
-        curve, shown = self.curve, choose_terms(self.curve.names, self.terms)
+        curve, shown = (
+            self.curve,
+            choose_terms(self.curve.names, self.terms, self.curve.is_intercept),
+        )
         x, entries = curve.param_range, {}
         ax.axhline(0, color="0.6", linewidth=0.8)
         for number, j in enumerate(shown):

@@ -69,7 +69,9 @@ def test_rarer_states_give_all_that_they_gave(name, saved_again):
     model = pickle.loads(saved)
     model = pickle.loads(pickle.dumps(model)) if saved_again else model
     assert repr(clone(model)) == repr(model)
-    assert_same(saved_states.outcomes(model), expected, (name,))
+    # A request that was refused may have an answer now.
+    answered = {key: value for key, value in expected.items() if value[0] is not None}
+    assert_same(saved_states.outcomes(model), answered, (name,))
 
 
 def test_pickles_name_no_private_class():

@@ -16,6 +16,7 @@ from sklearn.linear_model import LinearRegression
 
 import sklearn_eiv as eiv
 from sklearn_eiv.datasets import make_additive
+from sklearn_eiv.exceptions import InputWarning
 from sklearn_eiv.inference import bootstrap
 from sklearn_eiv.simulation import monte_carlo
 
@@ -155,3 +156,79 @@ def test_the_rest_refuse_to_load_them(name):
     X, y, _ = CASES[name].data()
     with pytest.raises(TypeError, match="compute"):
         CASES[name].fit(da.from_array(X), y)
+
+
+@pytest.fixture(params=["threads", "processes"])
+def scheduler(request):
+    if request.param == "processes":
+        yield request.getfixturevalue("client")
+    else:
+        with dask.config.set(scheduler="threads", num_workers=4):
+            yield
+
+
+def from_parquet(frame, folder):
+    frame.to_parquet(folder / "table")
+    return dd.read_parquet(folder / "table", filters=[("key", ">=", 0)])
+
+
+def joined(frame, _):
+    right = frame[["key", "y", "y_sd"]].repartition(npartitions=5)
+    return frame.drop(columns=["y", "y_sd"]).merge(right, on="key", broadcast=False)
+
+
+SOURCES = {
+    "join": joined,
+    "index": lambda frame, _: frame.set_index("group"),
+    "shuffle": lambda frame, _: frame.shuffle("group"),
+    "sort": lambda frame, _: frame.sort_values("group"),
+    "filtered join": lambda frame, _: joined(frame, _).query("key >= 0"),
+    "parquet": from_parquet,
+    "joined parquet": lambda frame, folder: joined(from_parquet(frame, folder), None),
+}
+
+
+def keyed_table():
+    X, y, errors = CASES["york"].data(n=1200)
+    rng = np.random.default_rng(0)
+    more = {"key": rng.permutation(1200), "group": rng.integers(0, 9, 1200), "y": y}
+    more |= {"y_sd": 2 * errors["y_error_std"], "weight": rng.integers(1, 4, 1200)}
+    return pd.DataFrame(X, columns=NAMES).assign(dose_sd=errors["x_error_std"][:, 0], **more)
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_rows_stay_paired(scheduler, source, tmp_path):
+    def fit(frame):
+        bars = {"x_error_std": frame["dose_sd"].rename("dose"), "y_error_std": frame["y_sd"]}
+        model = eiv.AdditiveEIVRegressor().fit(frame[NAMES], frame["y"], frame["weight"], **bars)
+        return [*answers(model).ravel(), model.score(frame[NAMES], frame["y"], frame["weight"])]
+
+    table = keyed_table()
+    frame = SOURCES[source](dd.from_pandas(table, npartitions=4), tmp_path)
+    assert_allclose(fit(frame), fit(table), rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+def test_rows_that_may_not_be_paired_are_reported(scheduler):
+    frame = joined(dd.from_pandas(keyed_table(), npartitions=4), None)
+    with pytest.warns(InputWarning, match="same Dask shuffle.* persist"):
+        eiv.AdditiveEIVRegressor().fit(frame[NAMES], frame["y"].compute())
+    frame = frame.persist()
+    model = eiv.AdditiveEIVRegressor().fit(frame[NAMES], frame["y"].compute())
+    assert_allclose(
+        model.coef_, LinearRegression().fit(keyed_table()[NAMES], keyed_table().y).coef_
+    )
+
+
+def test_lazy_results_do_not_follow_a_refit():
+    X, y, _ = CASES["additive"].data()
+    model, lazy = CASES["additive"].fit(X, y), da.from_array(X, (100, 3))
+    results = model.predict(lazy), model.predict_interval(lazy)
+    expected = model.predict(X), model.predict_interval(X)
+    model.partial_fit(X, -y).fit(X, -y)
+    for found, wanted in zip(
+        dask.compute(*results, scheduler="synchronous"), expected, strict=True
+    ):
+        assert_allclose(found, wanted)
+    with pytest.raises(TypeError, match="compute"):
+        bootstrap(model, lazy, y)

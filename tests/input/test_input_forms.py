@@ -124,12 +124,9 @@ def test_a_row_of_weight_zero_has_no_effect_however_wild(case):
     X[0], y[0], weight = 1e9, -1e9, np.arange(400) > 0
     model = case.fit(X, y, weight, **errors)
     assert_allclose(answers(model), answers(clean), rtol=1e-7)
-    if not case.simex:
-        assert_allclose(
-            error_model_scorer(model, X, y, weight),
-            error_model_scorer(clean, X[1:], y[1:]),
-            rtol=1e-6,
-        )
+    assert_allclose(
+        error_model_scorer(model, X, y, weight), error_model_scorer(clean, X[1:], y[1:]), rtol=1e-6
+    )
 
 
 def test_every_form_of_a_constant_error():
@@ -242,6 +239,7 @@ def test_weights_equal_repeats(case, seed):
         assert_allclose(weighted[1], stderr, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.InputWarning")
 @every
 def test_weights_that_sum_to_one(case):
     X, y, errors = case.data()

@@ -252,7 +252,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         if self.reliability is not None:
             unreliability = 1 - read_reliability(self.reliability, columns)
             noisy = unreliability > 0
-        cross = read_cross_covariance(self.xy_error_covariance, columns, noisy)[:, 0]
+        cross = read_cross_covariance(self.xy_error_covariance, columns, noisy, data.targets)[:, 0]
         if cross.any():
             for name in ("xy_error_corr", "error_cov"):
                 check_one_description(xy_error_covariance=cross, **{name: errors.get(name)})

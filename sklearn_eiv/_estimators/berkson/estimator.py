@@ -170,7 +170,7 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         value: object = self.x_error_variance
         if value is None:
             return None
-        if np.isscalar(value):
+        if np.isscalar(value) or getattr(value, "ndim", 1) == 0:
             value = {feature: value}
         covariance = read_covariance(value, "x_error_variance", columns)
         if np.count_nonzero(covariance) > (covariance[feature, feature] > 0):

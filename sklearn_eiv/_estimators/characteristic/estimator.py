@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base.linear_fit import read_settings
+from ..._base.preprocessing import meta_estimator_doubts
 from ..._base.regressor import FormulaRegressor
 from ..._core.design import make_design, unidentified
 from ..._core.random import Seed, make_generator
@@ -163,6 +164,7 @@ class CharacteristicFunctionSlope(FormulaRegressor[SlopeRecord]):
             fit = solve_slope(data.rows, units, options)
         else:
             units, fit = None, SlopeFit(0.0, (-np.inf, np.inf), notes=[problem])
+        fit.notes.extend(meta_estimator_doubts(self, data.columns, ()))
         return self._store(slope_record(data, design, settings, units, fit))
 
     def _options(self) -> Options:

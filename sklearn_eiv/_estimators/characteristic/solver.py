@@ -14,7 +14,7 @@ from scipy.interpolate import make_interp_spline
 from ..._core.blocks import Block, Partition, Rows
 from ..._core.design import Design, not_a_count
 from ..._core.linalg import Array
-from ...exceptions import ErrorModelWarning, IdentificationWarning
+from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from . import contrasts
 from .table import Table, tabulate
 
@@ -241,7 +241,7 @@ def _choose_region(
             f"region={options.region} is cut to {widest:.3g}: beyond that the transform breaks "
             "min_modulus, or cannot be evaluated, for some slope within the bounds."
         )
-        return widest, [UserWarning(message)] * (widest < options.region)
+        return widest, [InputWarning(message)] * (widest < options.region)
     pilot = contrasts.integral_contrast(table, slopes, 0.7 * widest)
     slope = float(np.exp(_least(np.log(slopes), pilot, *np.log(bounds))[0]))
     tried, pairs = range(allowed - 1, -1, -4), np.column_stack([widths, moduli]).tolist()

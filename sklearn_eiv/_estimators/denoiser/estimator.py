@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from typing import ClassVar, Self
 
 import numpy as np
@@ -221,6 +222,8 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         """An array, unless ``set_output`` asks for a frame, which then keeps its columns' types."""
         config = getattr(self, "_sklearn_output_config", {})
         wanted = config.get("transform", get_config()["transform_output"])
+        if wanted == "polars" and hasattr(table, "iloc") and column_names(table):
+            return import_module("polars").from_pandas(table)
         if type(table).__module__.partition(".")[0] == wanted and column_names(table):
             return table  # type: ignore[return-value]
         return as_array(table, numeric=len(self._record.true_values.numeric) == self.n_features_in_)

@@ -27,7 +27,7 @@ from ..._input.constant_errors import (
     read_cross_covariance,
 )
 from ..._input.data import Data, read_data
-from ..._input.parameters import check_flag, check_level
+from ..._input.parameters import MAX_TERMS, check_flag, check_level, check_width
 from ...results import ConfidenceRegion, TestResult, read_coefficients, wald_result
 from .jackknife import jackknife_covariance
 from .sets import exact_statistic, region_precision, simulated_cutoff, slope_set
@@ -195,10 +195,11 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         options = self.cov_type, self.predict_from, self.fit_intercept, self.weight_type
         settings = read_settings(*options, cov_types=("model", "robust", "jackknife"))
         r = data.targets.count
+        check_width(r * (data.columns.count + 1), "parameters over all targets", MAX_TERMS + 1)
         x = read_covariance(self.x_error_variance, "x_error_variance", data.columns)
         y = read_covariance(self.y_error_variance, "y_error_variance", data.targets)
         noisy = x.diagonal() > 0
-        cross = read_cross_covariance(self.xy_error_covariance, data.columns, noisy, r)
+        cross = read_cross_covariance(self.xy_error_covariance, data.columns, noisy, data.targets)
         shape = joint_covariance(x, cross, y, r)
         if cross.any():
             check_covariances(shape[None], "The error covariance, with xy_error_covariance,")

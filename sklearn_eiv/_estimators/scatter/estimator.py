@@ -20,7 +20,7 @@ from ..._input.data import Data, read_data
 from ..._input.parameters import check_between, check_integer
 from ..._input.per_row import ROW_ERRORS, row_error_arguments
 from .likelihood import Likelihood
-from .profile import Profile, scatter_profile
+from .profile import Profile, normal_profile, scatter_profile
 from .record import ScatterRecord
 from .solver import (
     ScatterFit,
@@ -29,6 +29,7 @@ from .solver import (
     scatter_likelihood,
     solve_scatter,
 )
+from .wide import wide_covariance
 
 
 class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
@@ -195,6 +196,10 @@ def _record(
 
     def covariance() -> Array:
         nonlocal profile
+        if fit.wide is not None:
+            matrix, stderr = wide_covariance(likelihood.rows, likelihood.frame, fit.wide)
+            profile = normal_profile(fit.scatter_variance, stderr)
+            return matrix
         if point is None:
             return np.zeros((design.n_params,) * 2)
         matrix, widening = scatter_covariance(likelihood, point, settings.sandwich)
@@ -212,7 +217,7 @@ def _record(
         error_constant=bars.constant if data.errors else None,
         scatter_variance=fit.scatter_variance,
         level=fit.level,
-        total_variance=fit.scatter_variance + added,
+        total_variance=None if fit.wide else fit.scatter_variance + added,
         statistics={"Log-likelihood": fit.log_likelihood},
     )
     line = replace(

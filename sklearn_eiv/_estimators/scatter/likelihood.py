@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..._core.blocks import Block, Rows
 from ..._core.frame import Frame
@@ -66,12 +67,43 @@ class Likelihood:
         n = self.frame.design.n
         return -value / n, -np.append(by_mean, by_psi @ chain) / n, hessian / n, meat / n
 
+    def with_best_mean(self, point: Array) -> Array:
+        """The likelihood is quadratic in A, so one step finds the best for this L."""
+        (value, gradient, hessian), k = self(point), self.frame.n_exact * self.size
+        if not np.isfinite(value):
+            return point
+        return np.append(
+            point[:k] - np.linalg.lstsq(hessian[:k, :k], gradient[:k], rcond=1e-15)[0], point[k:]
+        )
+
+    def value(self, mean: Array, psi: Array) -> float:
+        """The value alone, at A and Psi."""
+        return (
+            -self.rows.sum(partial(_value, self.frame, mean, psi), width=psi.size)
+            / self.frame.design.n
+        )
+
     def __call__(self, point: Array) -> tuple[float, Array, Array]:
         try:
             return self.sums(point)[:3]
         except np.linalg.LinAlgError:
             # A row with no errors has no density once the scatter is zero too.
             return np.inf, 0 * point, np.eye(len(point))
+
+
+def _value(frame: Frame, mean: Array, psi: Array, block: Block) -> float:
+    """In the columns' own units a row's errors need no transforming, which would cost most."""
+    k, design = frame.n_exact, frame.design
+    z, own = frame.inner(frame.centred(block)).T, np.append(design.kept[design.n_exact :], -1)
+    inverse = np.linalg.inv(frame.to_user[own, k:])
+    errors, residual = row_errors(block, frame.constant), (z[:, k:] - z[:, :k] @ mean) @ inverse
+    total = errors.matrices()[:, own[:, None], own] + inverse.T @ psi @ inverse
+    root = np.linalg.cholesky(total)
+    white = np.array(
+        [solve_triangular(*pair, lower=True) for pair in zip(root, residual, strict=True)]
+    )
+    logs = 2 * (np.log(np.einsum("ijj->ij", root)).sum(axis=1) - np.linalg.slogdet(inverse)[1])
+    return float(-block.counts @ (logs + (white**2).sum(axis=1) + len(psi) * np.log(2 * np.pi)) / 2)
 
 
 def _sums(frame: Frame, mean: Array, psi: Array, chain: Array | None, block: Block) -> tuple:

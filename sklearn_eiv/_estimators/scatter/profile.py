@@ -33,6 +33,12 @@ class Profile:
         return float(low), float(high)
 
 
+def normal_profile(variance: float, stderr: float) -> Profile:
+    """The curve of a variance whose estimate is normal."""
+    roots = np.linspace(-8, 8, 33)
+    return Profile(np.array([roots, np.log(variance + (roots + 10) * stderr)]), 10 * stderr, 1.0)
+
+
 def scatter_profile(likelihood: Likelihood, point: Array, widening: float) -> Profile:
     """Trace the profile outwards from the maximum."""
     frame, n = likelihood.frame, likelihood.frame.design.n

@@ -15,17 +15,18 @@ from ..._core.newton import Minimum, inverse_information, minimise, not_converge
 from ..._core.row_errors import row_errors
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .likelihood import Likelihood
+from .wide import MAX_NEWTON_COLUMNS, WideFit, solve_wide
 
 _UNBOUNDED = (
     "The likelihood is unbounded: with no scatter, the relation can pass exactly through the rows "
-    "that have no error. Give them error bars. The coefficients are the uncorrected ones, with no "
-    "standard errors."
+    "that have no error, or next to none. Give them error bars, or use YorkRegressor if there is "
+    "no scatter. The coefficients are the uncorrected ones, with no standard errors."
 )
 
 
 @dataclass(frozen=True)
 class ScatterFit:
-    """A solution. With no ``point`` it is least squares: an exact fit, or not identified."""
+    """A solution. With no ``point`` it is ``wide``, or least squares: exact, or not identified."""
 
     level: float
     slopes: Array
@@ -37,6 +38,7 @@ class ScatterFit:
     n_iter: int
     identified: bool
     notes: list[Warning]
+    wide: WideFit | None = None
 
 
 def scatter_likelihood(rows: Rows, design: Design, constant: Array) -> Likelihood:
@@ -65,6 +67,11 @@ def solve_scatter(
     error = to_user.T @ likelihood.typical @ to_user
     if not design.residual_root.any() and error[-1, -1] == 0:
         return _least_squares(frame, None)
+    if len(error) > MAX_NEWTON_COLUMNS + 1:
+        found = solve_wide(likelihood.rows, frame, max_iter, tol)
+        if found is None:
+            raise no_room(design, error_mean[:-1, :-1], restate)
+        return _wide_solution(likelihood, found, error, max_iter)
     observed = np.eye(len(error))
     observed[-1, -1] = design.residual_moment[0, 0] / frame.y_scale**2
     # A shrunken covariance, positive definite, that is near observed - error for small errors.
@@ -72,6 +79,17 @@ def solve_scatter(
     start[-1, -1] += 0.1
     point = likelihood.pack(np.zeros((frame.n_exact, len(error))), np.linalg.cholesky(start))
     best = minimise(likelihood, point, max_iter=max_iter, tol=tol, longest=_longest_step)
+    if (
+        abs(best.point[-1]) < 1e-3
+        and not best.converged
+        and np.isfinite(likelihood(np.append(best.point[:-1], 0.0))[0])
+    ):
+        # Very precise rows confine the level to a narrow, bent valley. Solving for it at each step
+        # straightens that.
+        again = minimise(
+            likelihood, best.point, max_iter=max_iter, tol=tol, project=likelihood.with_best_mean
+        )
+        best = replace(again, n_iter=best.n_iter + again.n_iter)
     if abs(best.point[-1]) < 1e-3:
         flat = np.append(best.point[:-1], 0.0)
         value = likelihood(flat)[0]
@@ -79,6 +97,28 @@ def solve_scatter(
             return _least_squares(frame, IdentificationWarning(_UNBOUNDED))
         best = replace(best, point=flat) if value <= best.value + 10 * tol + 1e-14 else best
     return _solution(likelihood, best, max_iter)
+
+
+def _wide_solution(likelihood: Likelihood, fit: WideFit, error: Array, max_iter: int) -> ScatterFit:
+    """True X gets its corrected moments, at which the likelihood is then evaluated."""
+    frame, k, q = likelihood.frame, likelihood.frame.n_exact, len(error) - 1
+    latent, linear = np.eye(q) - error[:-1, :-1], np.column_stack([np.eye(q), fit.ratio[k:]])
+    psi, mean = linear.T @ latent @ linear, np.zeros((k, q + 1))
+    psi[-1, -1], mean[:, -1] = psi[-1, -1] + fit.scatter + 1e-12, fit.ratio[:k]
+    whole = np.eye(frame.design.rank)
+    whole[-q:, -q:] = latent
+    return ScatterFit(
+        *frame.parameters(fit.ratio),
+        fit.scatter * frame.y_scale**2,
+        _user_log_likelihood(frame, likelihood.value(mean, psi)),
+        np.zeros(len(whole)),
+        whole,
+        None,
+        fit.n_iter,
+        True,
+        [] if fit.converged else [not_converged(fit.n_iter, max_iter)],
+        fit,
+    )
 
 
 def _longest_step(point: Array, step: Array) -> float:
@@ -90,8 +130,10 @@ def _longest_step(point: Array, step: Array) -> float:
 def _doubts_near_zero(likelihood: Likelihood, relation: Array, std: float) -> list[Warning]:
     """A scatter near zero may come from overstated errors, or from a few very precise rows."""
     frame, design = likelihood.frame, likelihood.frame.design
-    chi2, total, squares = likelihood.rows.sum(partial(_precision_sums, frame, relation, std))
-    if total**2 / squares < min(design.n_params + 1, design.n / 4):
+    chi2, *sums = likelihood.rows.sum(partial(_precision_sums, frame, relation, std))
+    # Bars that are a share of the values are uneven only in absolute terms, which does no harm.
+    effective = max(sums[0] ** 2 / sums[1], sums[2] ** 2 / (sums[3] + 1e-300))
+    if effective < min(design.n_params + 1, design.n / 4):
         message = (
             "The scatter is estimated near 0 because the relation passes through a few rows that "
             "are far more precise than the rest. The estimate is biased and the intervals are too "
@@ -111,7 +153,11 @@ def _precision_sums(frame: Frame, relation: Array, std: float, block: Block) -> 
     user = frame.to_user @ relation
     precision = 1 / (np.abs(user @ row_errors(block, frame.constant).times(user)) + std**2 + 1e-30)
     residual = relation @ frame.inner(frame.centred(block))
-    return np.array([precision * residual**2, precision, precision**2]) @ block.counts
+    relative = precision * (block.y[:, 0] / frame.y_scale) ** 2
+    return (
+        np.array([precision * residual**2, precision, precision**2, relative, relative**2])
+        @ block.counts
+    )
 
 
 def _user_log_likelihood(frame: Frame, value: float) -> float:

@@ -1,5 +1,6 @@
 """The course of a SIMEX fit, which the regressor and the classifier share."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from operator import methodcaller
@@ -8,30 +9,39 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, is_classifier
+from sklearn.linear_model import PoissonRegressor, TweedieRegressor
 from sklearn.utils import Tags, get_tags
 
+from ..._base.affine_scores import Wrapped, affine_scores
 from ..._base.coefficients import base_parameters
 from ..._base.inference import CoefficientEstimator
 from ..._base.notes import inside_wrapper, warn_if_undefined
 from ..._base.preprocessing import explained_by, raw_table_doubts
 from ..._base.refit import check_base, final_step, inherit_tags, seeded_clone, to_final_step
+from ..._base.relation import Scored
+from ..._core.blocks import Partition
+from ..._core.design import is_count
 from ..._core.linalg import Array
 from ..._core.parallel import run_tasks
 from ..._core.random import Seed, spawn_seeds
-from ..._input.columns import Columns
 from ..._input.constant_errors import ErrorSize, read_numbers
 from ..._input.data import check_column_names
+from ..._input.foreign import units_of
 from ..._input.mixed import numeric_part, read_target, take_rows
+from ..._input.noise_laws import read_noise_share
 from ..._input.parameters import check_choice, check_integer
-from ..._input.raw import RawErrors, read_cells, read_raw_errors
-from ..._input.tables import Table, column_names, row_index
-from ...exceptions import ErrorModelWarning, IdentificationWarning
+from ..._input.raw import RawErrors, raw_columns, read_cells, read_raw, read_raw_errors
+from ..._input.tables import Table, row_index
+from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from .coefficients import with_coefficients, with_covariance
 from .errors import latent_moments, noise_to_add, with_counts_as_rows
 from .extrapolation import EXTRAPOLANTS
 from .naive import as_dense, base_input, fit_naive, wants_raw_input
 from .record import SimexRecord
 from .refits import Pair, Refitter
+
+MAX_REPEATS = 100_000
+MAX_LEVELS = 100
 
 _JUMPY = (
     "sklearn.tree",
@@ -97,6 +107,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
         levels = read_numbers(self.levels, "levels")
         if levels.ndim != 1 or not (np.isfinite(levels) & (levels >= 0)).all():
             raise ValueError(f"levels must be a list of numbers above 0; got {self.levels!r}.")
+        check_integer(len(levels), "The number of levels", 0, MAX_LEVELS)
         levels, needed = np.union1d(levels, [0.0]), 1 if self.extrapolant == "linear" else 2
         if len(levels) <= needed:
             raise ValueError(f"The {self.extrapolant} extrapolant needs {needed} levels above 0.")
@@ -130,20 +141,24 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
         self
             The fitted estimator.
         """
-        levels, n_pairs = self._levels(), (check_integer(self.n_repeats, "n_repeats", 1) + 1) // 2
+        levels, n_pairs = (
+            self._levels(),
+            (check_integer(self.n_repeats, "n_repeats", 1, MAX_REPEATS) + 1) // 2,
+        )
         check_base(self)
-        raw = wants_raw_input(self.estimator)
+        raw, given = wants_raw_input(self.estimator), read_raw(X)
+        X, y_units = given.values, units_of(y, 1)
         table, target = base_input(X, raw), read_target(y, is_classifier(self))
         check_column_names(X)
-        columns = Columns(table.shape[1], column_names(X))
+        columns = raw_columns(given, y_units)
         tables = {"X": Table(table, None, row_index(X)), "y": target}
         stated = x_error_std, self.x_error_variance, self.noise_variance
         errors = read_raw_errors(columns, tables, sample_weight, *stated)
+        notes = _not_copies(self.estimator, target.values, errors)
         if errors.weight is not None and errors.noisy.any():
             copies, errors = with_counts_as_rows(errors)
             table, target = take_rows(table, copies), Table(target.values[copies])
         numeric, kept = numeric_part(table, errors.noisy)
-        notes: list[Warning] = []
         doubts = raw_table_doubts(self, read_cells(X), x_error_std) + _better_wrapped(
             self.estimator, errors
         )
@@ -200,14 +215,26 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
     def _last_step_input(self, X: ArrayLike, x_error_std: ArrayLike | None) -> object:
         """New rows as the base's last step takes them, at their estimated true values."""
         record = self._fitted()
-        if hasattr(X, "columns"):
-            self._check_columns(X)
+        X = self._checked_raw(X)
         table = base_input(X, record.raw_input)
-        if not hasattr(X, "columns"):
-            self._check_columns(table)
         if x_error_std is not None:
             table = record.calibrated(Table(table, None, row_index(X)), x_error_std)
         return to_final_step(record.naive_estimator_, table)
+
+    def _scored_rows(
+        self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
+    ) -> tuple[Scored, Partition]:
+        record = self._fitted()
+        cells = read_cells(self._checked_raw(X), record.numeric)
+        _, latent, observed = record.latent_moments or (np.zeros((0, 0)),) * 3
+        own = np.flatnonzero((observed - latent).diagonal() > 0)
+        noisy, error = np.array(record.numeric, int)[own], (observed - latent)[np.ix_(own, own)]
+        share = read_noise_share(self.noise_variance, record.columns)[np.ix_(noisy, noisy)]
+        models = [record.naive_estimator_ if record.estimator_ is None else record.estimator_]
+        fit = Wrapped(models, noisy.tolist(), error * (share == 0), share)
+        # A base that takes plain arrays was fitted without the columns' names.
+        table = replace(cells.table, values=base_input(cells.table.values, record.raw_input))
+        return affine_scores(self, fit, replace(cells, table=table), y, weight, errors, tool)
 
     def _output(self, X: ArrayLike, x_error_std: ArrayLike | None, method: str) -> Array:
         """The corrected result of a method of the base."""
@@ -251,6 +278,23 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
             )
         terms = as_dense(self._last_step_input(X, x_error_std))
         return record.limits(terms, confidence_level, kind == "observation")
+
+
+def _not_copies(base: BaseEstimator, y: Array, errors: RawErrors) -> list[Warning]:
+    """A warning for weights that look like exposures or precisions."""
+    weight = errors.weight
+    if weight is None or not errors.noisy.any() or (weight[weight > 0] == 1).all():
+        return []
+    rates = isinstance(final_step(base), PoissonRegressor | TweedieRegressor) and (y % 1).any()
+    if not rates and is_count(float(weight.sum()), int(np.count_nonzero(weight))):
+        return []
+    message = (
+        "SIMEX reads sample_weight as counts: each copy of a row is a separate reading, with its "
+        "own error. These weights look like exposures or precisions, for which the standard errors "
+        "are wrong. EIVRegressor keeps one error for each row: wrap the estimator in that, and "
+        "resample the rows for intervals."
+    )
+    return [InputWarning(message)]
 
 
 def _better_wrapped(base: BaseEstimator, errors: RawErrors) -> list[Warning]:

@@ -17,7 +17,8 @@ from .simulation import stefanski_cook
 
 NO_FORMULA = (
     "SIMEX has them only for unpenalised LinearRegression, PoissonRegressor(alpha=0) and binary "
-    "LogisticRegression(C=np.inf). Use sklearn_eiv.inference.bootstrap."
+    "LogisticRegression(C=np.inf), up to a limit of 2,000 terms (or 1e8 cells, if sparse). "
+    "Use sklearn_eiv.inference.bootstrap."
 )
 NEGATIVE = (
     "a variance extrapolates to below zero. Raise n_repeats, or use "

@@ -22,6 +22,7 @@ from .steps import HeldSteps, fit_earlier_steps
 # LinearRegression's default, which covers the rounding of float32. A larger one is a request for a
 # truncated fit.
 DEFAULT_TOL = 1e-6
+MAX_COVARIANCE_TERMS = 2000
 
 
 def wants_raw_input(base: BaseEstimator) -> bool:
@@ -68,11 +69,14 @@ def fit_naive(
     Weights go to a Pipeline's last step, with metadata routing on or off.
     """
     step, (steps, terms) = final_step(base), fit_earlier_steps(base, X, y)
-    if _is_least_squares(step):
+    # The covariance needs dense terms, and their cross-products.
+    n_rows, width = (*getattr(terms, "shape", ()), 0, 0)[:2]
+    wide = width > MAX_COVARIANCE_TERMS or (sparse.issparse(terms) and n_rows * width > 10**8)
+    if _is_least_squares(step) and not wide:
         return steps, _fit_least_squares(step, terms, y, weight)
     exposed = terms is X and not getattr(step, "copy_X", False)
     fit_last_step(step, guarded(step, X) if exposed else terms, y, weight)
-    family = _unpenalised_family(step)
+    family = None if wide else _unpenalised_family(step)
     return steps, None if family is None else _glm(family, step, terms, np.zeros(len(y)), weight)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ..._base.coefficients import critical_value
-from ..._base.notes import warn
 from ..._base.record import Record
 from ..._base.refit import final_step
 from ..._core.calibration import calibrate
+from ..._core.callers import warn
 from ..._core.linalg import Array
 from ..._input.mixed import read_column, with_columns
 from ..._input.per_row import check_values, read_new_error_std

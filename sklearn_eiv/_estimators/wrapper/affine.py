@@ -6,48 +6,20 @@ the means and cross-products that the true values would have. So scalers, rotati
 that are fitted to them need no correction of their own.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
+from ..._base.affine import dense
 from ..._core.blocks import Partition
 from ..._core.design import make_design
 from ..._core.linalg import Array, psd_root, triangular_factor
 from ..._core.moments import compute_moments
 
-PROBE_ROWS = 200
 _DENSE_CELLS = 20_000_000
 _DENSE_TERMS = 1000
-
-
-def is_affine(terms: Callable[[Array], Array | sparse.csr_array], w: Array) -> bool:
-    """Whether some rows' terms move by one linear map when their ``(q, rows)`` values change."""
-    if not len(w):
-        return True
-    rng, start = np.random.default_rng(0), terms(w)
-    # Values are swapped among the rows, so that each is one that the steps have accepted. Small
-    # tables take several rounds, to have many more changes than columns.
-    changed = [rng.permuted(w, axis=1) for _ in range(2 + 4 * len(w) // w.shape[1])]
-    changed += [(w + changed[0]) / 2]
-    moves = [terms(values) - start for values in changed]
-    moved = np.flatnonzero(sum(abs(move).sum(axis=0) for move in moves) != 0)
-    effect = np.vstack([dense(move[:, moved]) for move in moves])
-    cause = np.hstack([values - w for values in changed]).T
-    if not np.isfinite(effect).all():
-        return False
-    cause /= np.abs(cause).max(axis=0) + 1e-300
-    left = effect - cause @ np.linalg.lstsq(cause, effect, rcond=None)[0]
-    # The slack admits steps that work in float32.
-    size = 1e-5 * np.abs(effect).max(axis=0) + 1e-12 * np.abs(dense(start[:, moved])).max(axis=0)
-    return bool((np.abs(left) <= size).all())
-
-
-def dense(terms: Array | sparse.csr_array) -> Array:
-    """A sparse or dense table as an array."""
-    return terms.toarray() if sparse.issparse(terms) else terms  # type: ignore[union-attr]
 
 
 @dataclass(frozen=True)

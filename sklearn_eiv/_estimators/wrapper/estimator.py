@@ -1,6 +1,7 @@
 """Any estimator or Pipeline, corrected for errors that are stated on its raw columns."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
 
+from ..._base.affine_scores import Wrapped, affine_scores
 from ..._base.estimator import Estimator
 from ..._base.preprocessing import explained_by, raw_table_doubts
 from ..._base.refit import check_base, guarded, inherit_tags, with_sections
@@ -27,13 +29,13 @@ from ..._core.random import Seed, make_generator
 from ..._input.constant_errors import ErrorSize
 from ..._input.mixed import read_target, take_rows
 from ..._input.parameters import check_choice, check_integer, read_predict_from
-from ..._input.raw import Cells, read_cell_errors, read_cells, read_own_errors, read_raw_errors
+from ..._input.raw import read_cell_errors, read_cells, read_own_errors
 from ...results import Summary
 from .average import average_of, averaged, choose_rule
-from .fitting import Problem, correct, probe_affine
+from .fitting import Problem, correct
 from .kinds import check_takes_weights, routing_is_on, weight_parameter, with_weight_requests
 from .record import WrapperRecord, coefficients_of
-from .scoring import INSTEAD, affine_scores
+from .steps import check_no_codes, corrected_twice, settle_columns
 
 MAX_DRAWS = 1000
 
@@ -194,7 +196,10 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         with explained_by(doubts):
             errors = read_cell_errors(cells, target, sample_weight, x_error_std, *stated)
         params = self._fit_parameters(base, errors.weight, fit_params)
+        cells = replace(cells, unused=settle_columns(base, cells))
         problem = Problem(base, cells, target.values, errors, params, classes)
+        check_no_codes(base, cells, target.values, problem.positions)
+        doubts += corrected_twice(base) if problem.positions else []
         progress = type(self).__name__ if self.verbose else None
         fit = correct(problem, self.method, n_draws, rng, self.n_jobs, progress)
         noisy = problem.positions
@@ -284,34 +289,8 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
     ) -> tuple[Scored, Partition]:
         record = self._fitted()
         cells = read_cells(self._checked_raw(X), record.true_values.numeric)
-        # A candidate with no error must be refused if the others in its search would be.
-        named = [] if record.noisy else _named_columns(self, cells)
-        X, readings = cells.table.values, cells.matrix(named)
-        if not record.affine or (
-            named and not probe_affine(record.estimators_[0], X, named, readings)
-        ):
-            raise TypeError(
-                f"{tool} can score a wrapper only if its last step is least squares, with or "
-                "without a penalty, its earlier steps are affine in the noisy columns, and those "
-                f"have no NaN. {INSTEAD}"
-            )
-        if unknown := set(errors) - {"x_error_std"}:
-            raise ValueError(f"{type(self).__name__} takes no {unknown.pop()}.")
-        target = read_target(y, classes=False, several=True)
-        tables, std = {"X": cells.table, "y": target}, errors.get("x_error_std")
-        given = read_raw_errors(self._fitted_columns(), tables, weight, std, None, None)
-        return affine_scores(record, cells, target.values, given)
-
-
-def _named_columns(wrapper: BaseWrapper, cells: Cells) -> list[int]:
-    """The complete numeric columns that the errors mention, if only as zero."""
-    found: set[int] = set()
-    for stated in wrapper.x_error_variance, wrapper.reliability, wrapper.noise_variance:
-        if isinstance(stated, Mapping):
-            found.update(cells.columns.positions(stated, "The error"))
-        elif np.isscalar(stated):
-            found.update(cells.numbers)
-    return [j for j, values in cells.numbers.items() if j in found and np.isfinite(values).all()]
+        fit = Wrapped(record.estimators_, record.noisy, record.additive, record.share)
+        return affine_scores(self, fit, cells, y, weight, errors, tool)
 
 
 @with_sections(_SECTIONS)

@@ -8,16 +8,17 @@ import numpy as np
 from scipy import sparse, special, stats
 from sklearn.base import BaseEstimator
 
+from ..._base.affine import is_least_squares, probe_affine
 from ..._base.notes import inside_wrapper
 from ..._base.refit import final_step, guarded, seeded_clone, to_final_step
 from ..._base.true_values import draw_given
 from ..._core.linalg import Array
 from ..._core.parallel import run_tasks
-from ..._input.mixed import read_terms, stack_rows, take_rows, with_columns
+from ..._input.mixed import read_terms, stack_rows, with_columns
 from ..._input.raw import Cells, RawErrors
 from ...exceptions import ErrorModelWarning, IdentificationWarning
-from .affine import PROBE_ROWS, Matched, is_affine, matched_rows
-from .kinds import can_stack, is_least_squares, is_linear, last_step_weight, weight_parameter
+from .affine import Matched, matched_rows
+from .kinds import can_stack, is_linear, last_step_weight, weight_parameter
 
 NOT_AFFINE = (
     "method='moments' is right only if the last step is least squares, with or without a penalty, "
@@ -48,7 +49,10 @@ class Problem:
     def table(self, values: Array | None) -> object:
         """X with these values in its noisy columns. It is ours to spoil."""
         X = self.cells.table.values
-        return guarded(None, X if values is None else with_columns(X, self.positions, values))
+        if values is None and not self.positions:
+            return guarded(None, X)
+        values = self.readings.copy() if values is None else values
+        return guarded(None, with_columns(X, self.positions, values))
 
     def fit(self, seed: int, values: Array | None = None) -> BaseEstimator:
         with inside_wrapper():
@@ -118,29 +122,13 @@ def correct(
     return Correction("impute", models, plain, affine, notes)
 
 
-def probe_affine(fitted: BaseEstimator, X: object, positions: list[int], readings: Array) -> bool:
-    """Whether the steps before the last are affine in those columns, extreme values included."""
-    spaced = np.linspace(0, readings.shape[1] - 1, PROBE_ROWS).astype(int)
-    rows = np.unique(np.concatenate([spaced, readings.argmin(axis=1), readings.argmax(axis=1)]))
-    some = take_rows(X, rows)
-
-    def terms(values: Array) -> Array | sparse.csr_array:
-        return read_terms(to_final_step(fitted, with_columns(some, positions, values.copy())))
-
-    try:
-        return is_affine(terms, readings[:, rows])
-    except ValueError:
-        # A step that takes only the values that it has seen, as an encoder does, is not affine.
-        return False
-
-
 def _matched(problem: Problem, plain: BaseEstimator | None) -> Matched:
     cells, errors, w = problem.cells, problem.errors, problem.readings
     weight = np.ones(len(cells)) if errors.weight is None else errors.weight
     weight, pick = weight / weight.sum(), np.ix_(problem.positions, problem.positions)
     error = errors.mean_additive[pick] + errors.share[pick] * ((w * weight) @ w.T)
     # Steps such as PCA mix the raw columns anew when they are fitted again.
-    numbers = [v for j, v in cells.numbers.items() if not errors.noisy[j]]
+    numbers = [v for j, v in cells.numbers.items() if not (errors.noisy[j] or j in cells.unused)]
     raw = np.reshape([v for v in numbers if np.isfinite(v).all()], (-1, len(cells))).T
     exact = [raw] if plain is None else [raw, problem.exact_terms(plain)]
     return matched_rows(w, error, exact, _responses(problem).T, weight)

@@ -4,31 +4,15 @@ import inspect
 from collections.abc import Mapping
 
 import numpy as np
-from sklearn import cross_decomposition, get_config, linear_model, svm
+from sklearn import get_config, linear_model, svm
 from sklearn.base import BaseEstimator, clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
+from ..._base.affine import is_least_squares
 from ..._base.refit import final_step
-
-# Their fits depend on the rows only through means and cross-products.
-_LEAST_SQUARES = (
-    cross_decomposition.PLSRegression,
-    linear_model.ARDRegression,
-    linear_model.BayesianRidge,
-    linear_model.ElasticNet,
-    linear_model.ElasticNetCV,
-    linear_model.Lars,
-    linear_model.LassoCV,
-    linear_model.LinearRegression,
-    linear_model.MultiTaskElasticNetCV,
-    linear_model.MultiTaskLassoCV,
-    linear_model.OrthogonalMatchingPursuit,
-    linear_model.OrthogonalMatchingPursuitCV,
-    linear_model.Ridge,
-    linear_model.RidgeCV,
-)
 
 # They minimise a weighted sum over the rows, so copies of weight 1 / k stand for one row.
 _SUMS_OVER_ROWS = (
@@ -47,18 +31,10 @@ _SUMS_OVER_ROWS = (
 )
 
 
-def is_least_squares(estimator: BaseEstimator) -> bool:
-    """Whether the last step is least squares, with or without a penalty."""
-    step = final_step(estimator)
-    if isinstance(step, linear_model.SGDRegressor):
-        return step.loss == "squared_error"
-    return isinstance(step, _LEAST_SQUARES)
-
-
 def is_linear(estimator: BaseEstimator) -> bool:
     """Whether the last step will have ``coef_``, as far as its class tells."""
     step = final_step(estimator)
-    known = isinstance(step, _LEAST_SQUARES + _SUMS_OVER_ROWS)
+    known = is_least_squares(step) or isinstance(step, _SUMS_OVER_ROWS)
     family = type(step).__module__.startswith("sklearn.linear_model")
     return known or (family and not isinstance(step, linear_model.RANSACRegressor))
 
@@ -94,6 +70,10 @@ def with_weight_requests(estimator: BaseEstimator) -> BaseEstimator:
 
 def weight_parameter(estimator: BaseEstimator) -> str:
     """The name under which ``fit`` hands weights to the last step."""
+    if not routing_is_on() and isinstance(estimator, TransformedTargetRegressor):
+        return weight_parameter(estimator.regressor)
+    if not routing_is_on() and type(estimator).__name__.endswith("SearchCV"):
+        return weight_parameter(estimator.estimator)
     if routing_is_on() or not isinstance(estimator, Pipeline):
         return "sample_weight"
     return f"{estimator.steps[-1][0]}__{weight_parameter(estimator[-1])}"

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from ..._base.affine import dense
 from ..._base.coefficients import Coefficients, base_coefficients, base_parameters
 from ..._base.record import Record
 from ..._base.refit import final_step, term_names, to_final_step
@@ -15,7 +16,6 @@ from ..._core.linalg import Array
 from ..._input.columns import Columns
 from ..._input.mixed import read_terms, with_changes
 from ..._input.raw import Cells
-from .affine import dense
 from .fitting import Correction
 
 NO_FORMULA = "a wrapper has no formula for them. Use sklearn_eiv.inference.bootstrap."

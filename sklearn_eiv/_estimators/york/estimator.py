@@ -169,7 +169,8 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         if not stated:
             unit = np.diag(np.append(np.zeros(data.columns.count), 1.0))
             bars = replace(bars, constant=unit, mean=unit)
-        frame = york_frame(design, bars)
+        known = absolute and settings.cov_type != "robust"
+        frame = york_frame(replace(design, known_scatter=known), bars)
         fit = solve_york(data.rows, frame, *limits, absolute, settings.cov_type)
         fit.notes.extend(doubts)
         return self._store(_record(data, frame, settings, bars, fit, stated, absolute))
@@ -188,7 +189,7 @@ def _record(
     absolute: bool,
 ) -> YorkRecord:
     design, robust = frame.design, settings.cov_type == "robust"
-    dof = design.dof if design.dof > 0 else np.nan
+    dof = design.dof - fit.void if design.dof > fit.void else np.nan
     reduced = fit.chi2 / dof
     factor = 1.0 if absolute else reduced if reduced > 0 else 0.0
     error_factor = factor if stated and factor else 1.0
@@ -207,7 +208,7 @@ def _record(
         error_constant=error_factor * bars.constant if data.errors else None,
         error_factor=error_factor,
         level=fit.level,
-        dof=np.inf if absolute and not robust else None,
+        dof=np.inf if absolute and not robust else dof if fit.void else None,
         statistics={"Chi-square": fit.chi2, "Reduced chi-square": reduced},
     )
     line = linear_record(data, design, settings, answer, data.rows)
@@ -221,10 +222,12 @@ def _record(
     if stated:
         line.statistics["p for lack of fit"] = pvalue
     if pvalue < 0.05:
+        through_origin = "AdditiveEIVRegressor(fit_intercept=False)"
+        other = "IntrinsicScatterRegressor" if design.fit_intercept else through_origin
         line.advice.append(
             f"The points scatter more than their error bars allow (p = {pvalue:.2g}). If the "
-            "scatter is real this fit is biased: use IntrinsicScatterRegressor. If the bars "
-            "are all too small by one factor, absolute_errors=False allows for it."
+            f"scatter is real this fit is biased: use {other}. If the bars are all too small by "
+            "one factor, absolute_errors=False allows for it."
         )
     return YorkRecord(
         **vars(line), chi2_=fit.chi2, reduced_chi2_=reduced, pvalue_=pvalue, n_iter_=fit.n_iter

@@ -13,7 +13,7 @@ import numpy as np
 from ..._core.blocks import Block, Partition, Rows, add
 from ..._core.frame import Frame
 from ..._core.linalg import Array
-from ..._core.row_errors import row_errors
+from ..._core.row_errors import RowErrors, row_errors
 from ..._core.sandwich import row_products
 
 SAMPLE_SIZE = 400
@@ -29,13 +29,18 @@ def _error_sizes(frame: Frame, block: Block) -> Array:
     return scale @ row_errors(block, frame.constant).diagonal()
 
 
+def is_void(frame: Frame, block: Block) -> Array:
+    """Rows at the origin, which every line through the origin fits."""
+    return ~(np.any(block.X, axis=1) | np.any(block.y, axis=1) | frame.design.fit_intercept)
+
+
 def _strata(frame: Frame, block: Block) -> Array:
     """Group rows whose parts in the chi-square are within a factor of 16, whatever the slope."""
     sizes, z = _error_sizes(frame, block), frame.inner(frame.centred(block))
-    if not sizes.any(axis=0).all():
+    if not (sizes.any(axis=0) | is_void(frame, block)).all():
         raise ValueError(
             "A row's x and y errors are all zero, so it would have infinite weight. Give it error "
-            "bars (x_error_std, y_error_std), or use IntrinsicScatterRegressor."
+            "bars (x_error_std, y_error_std): tiny ones pin the line to it."
         )
     reach = block.counts * (1 + np.einsum("ij,ij->j", z, z) / len(z))
     exponents = np.frexp(sizes + 1e-300)[1] - np.frexp(reach)[1]
@@ -80,15 +85,16 @@ def _is_typical(sample: Partition, frame: Frame) -> bool:
 
 def search_sample(rows: Rows, frame: Frame) -> Partition:
     """All rows if they are few, or a reweighted sample. Rows with no error at all are refused."""
-    count = frame.design.moments.count
-    if count > WHOLE_SEARCH and frame.even:
-        sample = _joined(rows.reduce(partial(_plain_draw, SAMPLE_SIZE / count), add))
+    count, size = frame.design.moments.count, max(SAMPLE_SIZE, 10 * frame.design.n_params)
+    whole = count <= max(WHOLE_SEARCH, 2 * size)
+    if not whole and frame.even:
+        sample = _joined(rows.reduce(partial(_plain_draw, size / count), add))
         if _is_typical(sample, frame):
             return sample
     # Half of the sample is shared equally by the strata.
     census = rows.sum(partial(_census, frame))
-    each = max(SAMPLE_SIZE / 2 / np.count_nonzero(census), 4)
-    chances = each / np.maximum(census, 1) + SAMPLE_SIZE / 2 / count + (count <= WHOLE_SEARCH)
+    each = max(size / 2 / np.count_nonzero(census), 4)
+    chances = each / np.maximum(census, 1) + size / 2 / count + whole
     return _joined(rows.sum(partial(_stratified_draw, frame, np.minimum(chances, 1))))
 
 
@@ -96,15 +102,20 @@ def starting_relations(sample: Partition, frame: Frame) -> list[Array]:
     """The most promising relations, best first."""
     block, n_exact = sample.take(slice(0, len(sample))), frame.n_exact
     z = frame.inner(frame.centred(block))
-    errors = row_errors(block, frame.constant).transformed(frame.to_user[:, n_exact:])
-    size, whole = errors.shape[1], len(sample) == frame.design.moments.count
+    errors, to_user = row_errors(block, frame.constant), frame.to_user[:, n_exact:]
+    size, whole = to_user.shape[1], len(sample) == frame.design.moments.count
     if size == 1:
         return [frame.least_squares()]
-    count = int(np.clip(200_000 // len(sample), 200, 1200)) if whole else 60
-    directions = _angles(errors, count) if size == 2 else _scattered(frame, errors, count)
+    count = int(np.clip(200_000 // len(sample), 200, 1200)) if whole and n_exact < 100 else 60
+    if size == 2:
+        directions = _angles(errors.transformed(to_user), count)
+    else:
+        mean = to_user.T @ errors.total(np.full(len(sample), 1 / len(sample))) @ to_user
+        directions = _scattered(frame, mean, count)
+    step = int(np.clip(2**21 // max(n_exact**2, 1), 1, 256))
     parts = [
-        _profile(frame, z, errors, block.counts, directions[start : start + 256])
-        for start in range(0, len(directions), 256)
+        _profile(frame, z, errors, block.counts, directions[start : start + step])
+        for start in range(0, len(directions), step)
     ]
     values, relations = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(values)
@@ -114,7 +125,7 @@ def starting_relations(sample: Partition, frame: Frame) -> list[Array]:
     chosen = [0, 1]
     for index in order[: count // 4]:
         if (
-            len(chosen) < (12 if whole else 3)
+            len(chosen) < (12 if whole and size <= 30 else 3)
             and np.abs(directions[chosen] @ directions[index]).max() < 0.98
         ):
             chosen.append(index)
@@ -137,14 +148,14 @@ def _angles(errors: Array, count: int) -> Array:
     return np.column_stack([-np.sin(angles), np.cos(angles)])
 
 
-def _scattered(frame: Frame, errors: Array, count: int) -> Array:
+def _scattered(frame: Frame, error: Array, count: int) -> Array:
     """Least squares, the orthogonal fit with the mean error, and a fixed spread of directions."""
-    design, size = frame.design, errors.shape[1]
+    design, size = frame.design, len(error)
     root = np.eye(size)
     root[:-1, -1] = design.least_squares[design.n_exact :, 0] / frame.y_scale
     root[-1, -1] = max(abs(design.residual_root[0, 0]) / frame.y_scale, 1e-8)
     inverse = np.linalg.inv(root)
-    orthogonal = inverse @ np.linalg.eigh(inverse.T @ errors.mean(axis=0) @ inverse)[1][:, -1]
+    orthogonal = inverse @ np.linalg.eigh(inverse.T @ error @ inverse)[1][:, -1]
     rng = np.random.default_rng(0)
     spread = rng.standard_normal((count // 2, size)) * rng.lognormal(0, 0.7, (count // 2, size))
     mirrored = spread * np.append(np.ones(size - 1), -1)
@@ -153,14 +164,17 @@ def _scattered(frame: Frame, errors: Array, count: int) -> Array:
 
 
 def _profile(
-    frame: Frame, z: Array, errors: Array, counts: Array, directions: Array
+    frame: Frame, z: Array, errors: RowErrors, counts: Array, directions: Array
 ) -> tuple[Array, Array]:
     """The least chi-square in each direction, and the whole relation that gives it."""
     exact, k = z[: frame.n_exact], frame.n_exact
-    variance = row_products(directions, directions) @ errors.reshape(len(errors), -1).T
+    variance = errors.variances(frame.to_user[:, k:] @ directions.T)
     weight = counts / (np.abs(variance) + frame.least_variance)
     residual = directions @ z[k:]
-    normal = (weight @ row_products(exact.T, exact.T)).reshape(len(weight), k, k)
+    if k <= 20:
+        normal = (weight @ row_products(exact.T, exact.T)).reshape(len(weight), k, k)
+    else:
+        normal = np.array([(exact * own) @ exact.T for own in weight])
     # The sample may lack the rows that fix some exact coefficient.
     normal += 1e-14 * np.trace(normal, axis1=1, axis2=2)[:, None, None] * np.eye(k)
     coef = -np.linalg.solve(normal, ((weight * residual) @ exact.T)[:, :, None])[:, :, 0]

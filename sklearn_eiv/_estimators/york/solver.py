@@ -4,16 +4,27 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
-from ..._core.blocks import Partition, Rows
+from ..._core.blocks import Block, Partition, Rows
 from ..._core.corrected import has_room
 from ..._core.design import Design, unidentified
 from ..._core.frame import Frame, StatedErrors
 from ..._core.linalg import Array, is_diagonal
 from ..._core.newton import Minimum, inverse_information, minimise, not_converged
+from ..._core.row_errors import row_errors
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .objective import across, chi_square, chi_square_sums, normalise
-from .search import search_sample, starting_relations
+from .search import is_void, search_sample, starting_relations
+from .stiff import polish, stiff_sums
+
+# Information whose eigenvalues are in this ratio has lost half its digits.
+_STIFF = 1e-8
+_WEAK = (
+    "The errors could account for nearly all the spread of the noisy columns, so the data do not "
+    "bound the slope at the 95% level. Do not rely on the estimate. Its standard errors are "
+    "widened for this, and even they may be too small."
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,7 @@ class YorkFit:
     n_iter: int
     identified: bool
     notes: list[Warning]
+    void: float  # the rows that every line fits, and that so add no degree of freedom
 
 
 def york_frame(design: Design, errors: StatedErrors) -> Frame:
@@ -57,22 +69,69 @@ def solve_york(
     # With y's own coefficient at 1, the sums are in the units of the inner parameters.
     relation = best.point / best.point[-1] * frame.y_scale
     final = replace(frame, least_variance=frame.least_variance * frame.y_scale**2)
-    matrices = [None, "model", "robust"].index(cov_type)
-    chi2, gradient, hessian, *extra = chi_square_sums(rows, final, relation, matrices)
+    sums = chi_square_sums(rows, final, relation, 2 if cov_type == "robust" else 1)
+    chi2, gradient, whole, information, meat = *sums[:4], sums[-1]
+    values, vectors = np.linalg.eigh(information)
+    if stiff := not values.min(initial=np.inf) > _STIFF * values.max(initial=0) and problem is None:
+        best = _stiff_search(rows, sample, final, relation, max_iter, tol)
+        relation = best.point
+        basis, chi2, hessian, meat = stiff_sums(rows, final, relation)
+    else:
+        basis = vectors / np.sqrt(np.maximum(values, 1e-300))
+        hessian, meat = basis.T @ whole[:-1, :-1] @ basis, basis.T @ meat @ basis
+    # In that basis York's information, sum z z' / v at the estimated true values, is I.
     notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter, max_iter)]
-    if problem is None and design.dof > 0:
+    if problem is None and design.dof > 0 and not stiff:
         scale = max(chi2 / design.dof, float(absolute))
         notes += _nearly_vertical(
-            frame, relation, scale, across(frame, relation, gradient, hessian)[1]
+            frame, relation, scale, across(frame, relation, gradient, whole)[1]
         )
+    weak = problem is None and _is_weak(design, hessian, absolute)
+    inner = np.eye(len(basis))
+    if problem is None and (weak or cov_type == "robust"):
+        bread = inverse_information(hessian)
+        inner = bread @ meat @ bread if cov_type == "robust" else bread @ bread
+    if weak and not any(isinstance(note, IdentificationWarning) for note in notes):
+        notes.append(IdentificationWarning(_WEAK))
     return YorkFit(
         *frame.parameters(-best.point[:-1] / best.point[-1]),
         float(chi2) if design.residual_root.any() else 0.0,
-        _covariance(hessian[:-1, :-1], *extra) if extra else np.zeros(0),
+        basis @ inner @ basis.T if problem is None else inner,
         best.n_iter,
         problem is None,
         notes if problem is None else [problem, *notes],
+        0.0 if design.fit_intercept else float(rows.sum(partial(_void_weight, frame))),
     )
+
+
+def _void_weight(frame: Frame, block: Block) -> float:
+    exact = ~row_errors(block, frame.constant).diagonal().any(axis=0)
+    return float(block.counts @ (is_void(frame, block) & exact))
+
+
+def _is_weak(design: Design, hessian: Array, absolute: bool) -> bool:
+    """Whether Creasy's test would accept every slope in some direction.
+
+    The Hessian's least eigenvalue is the share of the estimated true values' spread that is real.
+    """
+    if design.rank == design.n_exact or design.dof <= 0 or not design.residual_root.any():
+        return False
+    share = float(np.linalg.eigvalsh(hessian)[0])
+    critical = 3.84 / design.n if absolute else special.stdtrit(design.dof, 0.975) ** 2 / design.dof
+    return bool(share**2 < 4 * (1 - share) * critical)
+
+
+def _stiff_search(
+    rows: Rows, sample: Partition, frame: Frame, relation: Array, max_iter: int, tol: float
+) -> Minimum:
+    """Polish what the plain search found, and what it finds once no row is too precise for it."""
+    starts = [relation]
+    if frame.design.residual_root.any():
+        softened = replace(frame, least_variance=frame.least_variance / frame.y_scale**2 * 1e33)
+        other = _search(rows, sample, softened, max_iter, tol).point
+        starts += [other / other[-1] * frame.y_scale] if abs(other[-1]) > 1e-8 else []
+    found = [polish(rows, frame, start, max_iter, tol) for start in starts]
+    return min(found, key=lambda minimum: minimum.value)
 
 
 def _search(rows: Rows, sample: Partition, frame: Frame, max_iter: int, tol: float) -> Minimum:
@@ -109,14 +168,6 @@ def _nearly_vertical(frame: Frame, relation: Array, scale: float, hessian: Array
             "coefficients at the 95% level. Do not rely on the estimate or its standard errors."
         )
     ]
-
-
-def _covariance(hessian: Array, information: Array, meat: Array | None = None) -> Array:
-    """The inverse of ``sum z z' / v`` at the estimated true values (York's), or the sandwich."""
-    if meat is None:
-        return inverse_information(information)
-    bread = inverse_information(hessian)
-    return bread @ meat @ bread
 
 
 def too_large(design: Design, typical: Array) -> list[Warning]:

@@ -15,7 +15,7 @@ from support import assert_calibrated, params, with_ones
 
 from sklearn_eiv import AdditiveEIVRegressor, MultiplicativeEIVRegressor
 from sklearn_eiv.datasets import make_energy_survey
-from sklearn_eiv.exceptions import ErrorModelError, ErrorModelWarning
+from sklearn_eiv.exceptions import ErrorModelError, ErrorModelWarning, PreprocessingWarning
 from sklearn_eiv.noise import ClippedNormal
 
 LAW = ClippedNormal(0.15, 0.01, 0.6)
@@ -289,7 +289,10 @@ def test_too_much_noise_names_the_largest_value_that_fits():
 
 def test_centred_columns_are_reported():
     X, y = masked([])
-    with pytest.warns(ErrorModelWarning, match="looks centred"):
+    with (
+        pytest.warns(ErrorModelWarning, match="looks centred"),
+        pytest.warns(PreprocessingWarning, match="looks standardised"),
+    ):
         make_pipeline(StandardScaler(), MultiplicativeEIVRegressor(noise=LAW)).fit(X, y)
 
 

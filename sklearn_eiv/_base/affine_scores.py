@@ -1,28 +1,28 @@
 """Residuals of an affine pipeline on held-out rows, in the terms that the scorers ask for."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from ..._base.refit import to_final_step
-from ..._core.blocks import Block, Partition
-from ..._core.linalg import Array
-from ..._core.moment_conditions import twice_log_pvalue
-from ..._core.residuals import Residuals
-from ..._core.row_errors import RowErrors, joint_covariance, row_errors
-from ..._input.mixed import read_terms, take_rows, with_columns
-from ..._input.raw import Cells, RawErrors
-from .affine import dense
-from .average import mean_output
-from .record import WrapperRecord
+from .._core.blocks import Block, Partition
+from .._core.linalg import Array
+from .._core.moment_conditions import twice_log_pvalue
+from .._core.residuals import Residuals
+from .._core.row_errors import RowErrors, joint_covariance, row_errors
+from .._input.mixed import read_target, read_terms, take_rows, with_columns
+from .._input.raw import Cells, read_raw_errors
+from .affine import dense, is_least_squares, probe_affine
+from .refit import guarded, to_final_step
 
 MAX_SCORED_TERMS = 500
 
 INSTEAD = (
     "To choose the errors, score on rows that were measured exactly (through PredefinedSplit), or "
     "report sklearn_eiv.inspection.sensitivity_curve. To tune the pipeline on noisy rows, set "
-    "predict_from='observed' and use an ordinary scorer."
+    "EIVRegressor's predict_from='observed' and use an ordinary scorer."
 )
 
 
@@ -55,29 +55,79 @@ class AffineScores:
         return twice_log_pvalue(self.residuals_by_target(rows), sampling=False)
 
 
+@dataclass(frozen=True)
+class Wrapped:
+    """What a wrapper has fitted, and the errors that it took out."""
+
+    models: list[BaseEstimator]  # whose mean predicts from true values
+    noisy: list[int]
+    additive: Array  # of those columns: the mean error covariance,
+    share: Array  # and 1 - 1/M of the factors
+
+
+def _named_columns(wrapper: BaseEstimator, cells: Cells) -> list[int]:
+    """The complete numeric columns that the errors mention, if only as zero."""
+    found: set[int] = set()
+    for stated in (
+        wrapper.x_error_variance,
+        vars(wrapper).get("reliability"),
+        wrapper.noise_variance,
+    ):
+        if isinstance(stated, Mapping):
+            found.update(cells.columns.positions(stated, "The error"))
+        elif np.isscalar(stated):
+            found.update(cells.numbers)
+    return [j for j, values in cells.numbers.items() if j in found and np.isfinite(values).all()]
+
+
 def affine_scores(
-    record: WrapperRecord, cells: Cells, y: Array, given: RawErrors
+    wrapper: BaseEstimator,
+    record: Wrapped,
+    cells: Cells,
+    target: object,
+    weights: object,
+    own: Mapping[str, object],
+    tool: str,
 ) -> tuple[AffineScores, Partition]:
-    """``given`` holds the rows' weights, and their own errors if they have any."""
-    X, noisy, w = cells.table.values, record.noisy, cells.matrix(record.noisy)
-    y, std = y.reshape(len(y), -1), given.row_std
+    """Check held-out rows, with their weights and ``own`` errors, and take their residuals."""
+    X, noisy, w, first = (
+        cells.table.values,
+        record.noisy,
+        cells.matrix(record.noisy),
+        record.models[0],
+    )
+    # A candidate with no error must be refused if the others in its search would be.
+    named = noisy or _named_columns(wrapper, cells)
+    readings = np.nan_to_num(cells.matrix(named))
+    if not is_least_squares(first) or not probe_affine(first, X, named, readings):
+        raise TypeError(
+            f"{tool} can score {type(wrapper).__name__} only if its last step is least squares, "
+            "with or without a penalty, and its earlier steps are affine in the noisy columns. "
+            f"{INSTEAD}"
+        )
+    if unknown := set(own) - {"x_error_std"}:
+        raise ValueError(f"{type(wrapper).__name__} takes no {unknown.pop()}.")
+    tables = {"X": cells.table, "y": read_target(target, classes=False, several=True)}
+    given = read_raw_errors(cells.columns, tables, weights, own.get("x_error_std"), None, None)
+    y, std = tables["y"].values.reshape(len(cells), -1), given.row_std
     if np.isnan(w).any():
         raise ValueError(f"This scorer takes no NaN in the noisy columns. {INSTEAD}")
     if std is not None and np.delete(std, noisy, axis=1).any():
         raise ValueError("x_error_std gives an error to a column that was exact in fit.")
 
     def predict(table: object) -> Array:
-        pairs = [(model, table) for model in record.estimators_]
-        return mean_output(pairs, "predict").reshape(-1, y.shape[1])
+        found = [model.predict(guarded(model, table)) for model in record.models]
+        return np.mean(found, axis=0).reshape(-1, y.shape[1])
 
     counted = w if given.weight is None else w[:, given.weight > 0]
     middle = counted.mean(axis=1, keepdims=True)
     step = counted.std(axis=1) + np.sqrt(record.additive.diagonal())
     step[step == 0] = 1
     probe = middle + np.hstack([0 * middle, np.diag(step)])
-    moved = predict(with_columns(take_rows(X, np.zeros(len(w) + 1, int)), noisy, probe))
+    row = 0 if given.weight is None else given.weight.argmax()
+    moved = predict(with_columns(take_rows(X, np.full(len(w) + 1, row)), noisy, probe))
     held = with_columns(X, noisy, np.repeat(middle, len(y), axis=1))
-    terms = read_terms(to_final_step(record.estimators_[0], held))
+    terms = read_terms(to_final_step(first, held))
     if terms.shape[1] > MAX_SCORED_TERMS:
         raise ValueError(
             f"The last step has {terms.shape[1]} terms, and this scorer's limit is "

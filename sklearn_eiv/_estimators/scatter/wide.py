@@ -1,0 +1,85 @@
+"""The scatter model with so many noisy columns that Newton's matrix would not fit in memory.
+
+The likelihood has a parameter for every pair of noisy columns. In its place each row's corrected
+score ``z e + S b - s`` is weighted by one over its residual's variance, ``scatter + b'S b``. The
+weights depend on the row only through its error bars, so the equations stay unbiased, and with
+constant errors they give the maximum of the likelihood.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..._core.blocks import Block, Rows
+from ..._core.frame import Frame
+from ..._core.linalg import Array
+from ..._core.row_errors import row_errors
+
+MAX_NEWTON_COLUMNS = 40
+
+
+def _parts(frame: Frame, relation: Array, block: Block) -> tuple[Array, Array, Array]:
+    """z, the residuals, and their covariance with z's errors."""
+    z = frame.inner(frame.centred(block))
+    pull = frame.to_user.T @ row_errors(block, frame.constant).times(frame.to_user @ relation)
+    return z, relation @ z, pull
+
+
+def _weights(relation: Array, pull: Array, scatter: float) -> Array:
+    return 1 / (np.abs(relation @ pull) + scatter + 1e-12)
+
+
+def _moment_sums(
+    frame: Frame, relation: Array, scatter: float, block: Block
+) -> tuple[Array, float]:
+    z, _, pull = _parts(frame, relation, block)
+    weight = block.counts * _weights(relation, pull, scatter)
+    error = frame.to_user.T @ row_errors(block, frame.constant).total(weight) @ frame.to_user
+    return (z * weight) @ z.T - error, float(weight.sum())
+
+
+def _score_sums(frame: Frame, relation: Array, scatter: float, block: Block) -> Array:
+    """Products of the scores of the slopes and of the scatter's variance."""
+    z, residual, pull = _parts(frame, relation, block)
+    score = np.vstack([(z * residual - pull)[:-1], residual**2 - relation @ pull - scatter])
+    score *= _weights(relation, pull, scatter)
+    return (score * block.counts) @ score.T
+
+
+@dataclass(frozen=True)
+class WideFit:
+    """In the frame's units."""
+
+    ratio: Array  # the coefficients of scaled y on the rest of z
+    scatter: float  # a variance
+    moments: Array  # the weighted means of z z', corrected
+    total: float  # of the weights
+    n_iter: int
+    converged: bool
+
+
+def solve_wide(rows: Rows, frame: Frame, max_iter: int, tol: float) -> WideFit | None:
+    """Reweight until the relation settles. None if the corrected moments are not positive."""
+    relation, scatter = frame.least_squares(), 1.0
+    for iteration in range(1, max_iter + 1):
+        moments, total = rows.sum(partial(_moment_sums, frame, relation, scatter))
+        moments /= total
+        if np.linalg.eigvalsh(moments[:-1, :-1])[0] <= 0:
+            return None
+        previous, relation = (
+            relation,
+            np.append(-np.linalg.solve(moments[:-1, :-1], moments[:-1, -1]), 1),
+        )
+        scatter = max(float(relation @ moments @ relation), 0.0)
+        if converged := bool(iteration > 1 and np.sum((relation - previous) ** 2) <= tol):
+            break
+    return WideFit(-relation[:-1], scatter, moments, total, iteration, converged)
+
+
+def wide_covariance(rows: Rows, frame: Frame, fit: WideFit) -> tuple[Array, float]:
+    """The sandwich of the inner parameters, and the standard error of the scatter's variance."""
+    meat = rows.sum(partial(_score_sums, frame, np.append(-fit.ratio, 1), fit.scatter))
+    meat *= frame.design.n / frame.design.dof * (frame.y_scale / fit.total) ** 2
+    bread = np.linalg.inv(fit.moments[:-1, :-1])
+    return bread @ meat[:-1, :-1] @ bread, float(np.sqrt(meat[-1, -1]) * frame.y_scale)
