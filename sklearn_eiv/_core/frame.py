@@ -32,11 +32,17 @@ class Frame:
     even: bool = False  # whether the error bars and the weights are each of one order of size
     least_variance: float = 0.0  # keeps v above zero where an exact cell meets a zero slope
     residual_scale: float | None = None  # if set, y gives way to its residual in this unit
+    tilt: Array | float = 0.0  # of the inner slopes behind that residual, from least squares
 
     @property
     def n_removed(self) -> int:
         """The inner columns whose least-squares fit is taken out of y."""
         return self.design.n_exact if self.residual_scale is None else self.design.rank
+
+    @property
+    def removed(self) -> Array:
+        """Their slopes."""
+        return self.design.least_squares[: self.n_removed, 0] + self.tilt
 
     @cached_property
     def y_scale(self) -> float:
@@ -53,7 +59,7 @@ class Frame:
         design, first = self.design, int(self.design.fit_intercept)
         matrix = np.zeros((len(design.noisy) + 1, design.n_params + 1))
         matrix[:-1, first:-1], matrix[-1, -1] = design.whiten, 1 / self.y_scale
-        exact = design.whiten[:, : self.n_removed] @ design.least_squares[: self.n_removed, 0]
+        exact = design.whiten[:, : self.n_removed] @ self.removed
         matrix[:-1, -1] = -exact / self.y_scale
         return matrix
 
@@ -80,7 +86,7 @@ class Frame:
         """The level and inner slopes, from the coefficients of scaled y on the rest of z."""
         design, scaled = self.design, self.y_scale * ratio
         slopes = scaled[int(design.fit_intercept) :].copy()
-        slopes[: self.n_removed] += design.least_squares[: self.n_removed, 0]
+        slopes[: self.n_removed] += self.removed
         return float(scaled[0]) if design.fit_intercept else 0.0, slopes
 
     def least_squares(self) -> Array:

@@ -137,8 +137,9 @@ def read_data(
     if y_is_2d and n_targets and not multi_output:
         if n_targets != 1:
             raise ValueError(
-                f"y should be a 1d array, got shape {y_table.shape}. Only OrthogonalEIVRegressor "
-                "fits several targets."
+                f"y should be a 1d array, got shape {y_table.shape}. This estimator fits one "
+                "target, so fit each in turn. Only OrthogonalEIVRegressor, and EIVRegressor round "
+                "a model that can, fit several targets."
             )
         warnings.warn(
             "A column-vector y was passed when a 1d array was expected. It is read as 1d.",

@@ -37,6 +37,9 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
             "are variances, and go to the constructor."
         )
     value = columns.convert(value, name)
+    label = getattr(value, "name", None) if name == "x_error_std" else None
+    if isinstance(label, str) and label in (columns.names or ()) and hasattr(value, "to_frame"):
+        value = value.to_frame()
     table, p = read_table(value, name), columns.count
     shape = table.shape
     if name == "error_cov":

@@ -192,7 +192,7 @@ def keyed_table():
     X, y, errors = CASES["york"].data(n=1200)
     rng = np.random.default_rng(0)
     more = {"key": rng.permutation(1200), "group": rng.integers(0, 9, 1200), "y": y}
-    more |= {"y_sd": 2 * errors["y_error_std"], "weight": rng.integers(1, 4, 1200)}
+    more |= {"y_sd": errors["y_error_std"], "weight": rng.integers(1, 4, 1200)}
     return pd.DataFrame(X, columns=NAMES).assign(dose_sd=errors["x_error_std"][:, 0], **more)
 
 
@@ -218,6 +218,19 @@ def test_rows_that_may_not_be_paired_are_reported(scheduler):
     assert_allclose(
         model.coef_, LinearRegression().fit(keyed_table()[NAMES], keyed_table().y).coef_
     )
+
+
+def test_a_lazy_series_of_variances_is_read_by_name():
+    table = keyed_table()
+    frame = dd.from_pandas(table, npartitions=2)
+    with dask.config.set(scheduler="synchronous"):
+        fits = [
+            eiv.AdditiveEIVRegressor(x_error_variance=own[NAMES[::-1]].var() / 50).fit(
+                own[NAMES], own["y"]
+            )
+            for own in (frame, table)
+        ]
+    assert_allclose(*map(answers, fits))
 
 
 def test_lazy_results_do_not_follow_a_refit():

@@ -9,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_diabetes
-from sklearn.linear_model import LinearRegression, PoissonRegressor
+from sklearn.linear_model import PoissonRegressor, RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from support import params
 
 import sklearn_eiv as eiv
@@ -44,7 +46,7 @@ def test_data_over_many_decades():
     x, y = 2 * 10.0 ** column(range(6)), np.array([3.1, 28.4, 322, 2890, 31200, 287000])
     model = eiv.IntrinsicScatterRegressor().fit(x, y, x_error_std=0.03 * x, y_error_std=0.04 * y)
     assert_allclose(params(model), [0.1036, 1.49079], atol=5e-5)
-    assert model.intrinsic_scatter_ == 0
+    assert model.scatter_std_ == 0
 
 
 def test_known_bars_need_no_degrees_of_freedom():
@@ -79,7 +81,7 @@ def test_an_exposure_is_not_a_count():
 
 def test_weights_that_are_not_whole_numbers():
     X, y = exposed_counts()
-    model, weight = eiv.AdditiveEIVRegressor(x_error_variance=0.09), np.linspace(20, 90.5, 200)
+    model, weight = eiv.AdditiveEIVRegressor(x_error_variance=0.09), np.geomspace(20, 90, 200)
     with pytest.warns(InputWarning, match="not 200.* weight_type='sampling'"):
         counted = model.fit(X, y, weight).coef_stderr_
     assert model.set_params(weight_type="sampling").fit(X, y, weight).coef_stderr_ > 5 * counted
@@ -91,9 +93,8 @@ def test_advice_on_too_much_scatter_can_be_followed(fit_intercept):
     true = rng.uniform(1, 9, (200, 1))
     X, y = true + rng.normal(0, 0.1, true.shape), 2 * true[:, 0] + rng.normal(size=200)
     bars = {"x_error_std": 0.1, "y_error_std": 0.1}
-    with pytest.warns(UserWarning) as caught:
-        eiv.YorkRegressor(fit_intercept=fit_intercept).fit(X, y, **bars)
-    advised = re.findall(r"\b[A-Z]\w+Regressor", str(caught[0].message))
+    text = str(eiv.YorkRegressor(fit_intercept=fit_intercept).fit(X, y, **bars).summary())
+    advised = re.findall(r"\b[A-Z]\w+Regressor", text.partition("The points scatter")[2])
     assert advised
     for name in advised:
         options = {} if fit_intercept else {"fit_intercept": False}
@@ -107,29 +108,26 @@ def test_two_targets_are_named_as_the_cause(kind):
         kind().fit(X, np.c_[y, y], x_error_std=0.3, y_error_std=np.full((200, 2), 0.1))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.IdentificationWarning")
 @pytest.mark.parametrize("load", [load_breast_cancer, load_diabetes])
 def test_correct_errors_on_correlated_columns_are_not_blamed(load):
     X, y = load(return_X_y=True, as_frame=True)
-    X, refusals = 3 * X + 1, 0
-    variance = X.var() / 4
+    stated, messages = {"x_error_variance": X.var() / 4}, []
     for seed in range(6):
-        noisy = X + np.random.default_rng(seed).normal(0, np.sqrt(variance), X.shape)
-        with pytest.warns() as caught:
-            try:
-                eiv.AdditiveEIVRegressor(x_error_variance=variance).fit(noisy, y)
-                continue
-            except ErrorModelError as error:
-                message, refusals = str(error), refusals + 1
-            finally:
-                eiv.AdditiveEIVRegressor(
-                    x_error_variance=variance, small_sample_correction=True
-                ).fit(noisy, y)
-        assert "may well be right" in message, (message, caught)
-        assert "EIVRegressor" in message
-        advised = eiv.EIVRegressor(LinearRegression(), x_error_variance=variance, random_state=0)
-        with pytest.warns() as _:
-            assert advised.fit(noisy, y).score(X, y) > 0.4
-    assert refusals
+        noisy = X + np.random.default_rng(seed).normal(0, X.std() / 2, X.shape)
+        try:
+            eiv.AdditiveEIVRegressor(**stated).fit(noisy, y)
+        except ErrorModelError as error:
+            messages.append(str(error))
+            fuller = eiv.AdditiveEIVRegressor(**stated, small_sample_correction=True)
+            assert np.isfinite(fuller.fit(noisy, y).coef_).all()
+            penalised = eiv.EIVRegressor(make_pipeline(StandardScaler(), RidgeCV()), **stated)
+            assert penalised.set_params(random_state=0).fit(noisy, y).score(X, y) > 0.4
+    assert messages
+    for message in messages:
+        assert re.search("a correct statement can do that.* small_sample.*RidgeCV", message)
+        assert "squared twice" not in message
 
 
 def spread_bars(seed, n):
@@ -196,7 +194,7 @@ def test_scatter_with_bars_over_twelve_decades(seed):
             total += (u - mean) ** 2 / (variance + vx)
         return total
 
-    found = [*params(model), model.intrinsic_scatter_]
+    found = [*params(model), model.scatter_std_]
     found += [model.latent_mean_[0], model.latent_covariance_[0, 0]]
     with mp.workdps(60):
         for order in np.eye(5, dtype=int):

@@ -40,6 +40,7 @@ from sklearn_eiv.inspection import CoefficientDisplay, sensitivity_curve
 
 everyone = pytest.mark.parametrize("case", CASES.values(), ids=list(CASES))
 seeded = settings(derandomize=True, max_examples=5, deadline=None, database=None)
+overstated = pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
 PINT = pint.UnitRegistry()
 TABLES = {
     "pandas": lambda frame: frame,
@@ -89,7 +90,7 @@ def test_table_types(case, kind):
         assert_allclose(model.score(table(X), vector(y)), clean.score(X, y))
 
 
-@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+@overstated
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.IdentificationWarning")
 @everyone
 @seeded
@@ -183,7 +184,7 @@ def test_covariances_with_named_targets():
     assert_allclose(fits[0].coef_, fits[1].coef_)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+@overstated
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -200,7 +201,7 @@ def test_positions_that_move(wrap):
     assert advised.fit(X, y).score(X, y) > 0.3
 
 
-@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+@overstated
 def test_a_transformed_target_leaves_its_errors_behind():
     X, y, _ = CASES["orthogonal"].data()
     model = TransformedTargetRegressor(
@@ -225,8 +226,13 @@ def test_bootstrap_keeps_selected_columns_apart():
 def test_one_against_one_rows_are_named_as_pairs():
     X, y, _ = CASES["additive"].data(n=90)
     labels = np.array(["a", "b", "c"])[np.digitize(y, np.quantile(y, [0.33, 0.66]))]
-    result = bootstrap(SVC(kernel="linear"), X, labels, n_resamples=3, method="percentile")
-    assert [name.split(":")[0] for name in result.names[::4]] == ["a vs b", "a vs c", "b vs c"]
+    model = eiv.SimexClassifier(SVC(kernel="linear"), x_error_variance={0: 0.1}, n_repeats=2)
+    result = bootstrap(model, X, labels, n_resamples=3, method="percentile", random_state=0)
+    assert [name.split(":")[0] for name in result.names[::4]] == [
+        "a against b",
+        "a against c",
+        "b against c",
+    ]
 
 
 def test_a_column_named_intercept():
@@ -253,6 +259,7 @@ def test_resampling_with_any_index(index):
     assert permutation_test_score(model, *named, n_permutations=4)[2] == 0.2
 
 
+@overstated
 def test_scorers_in_nested_searches_and_round_simex():
     X, y, _ = CASES["additive"].data(n=2000)
     grid = {"x_error_variance": [{0: value} for value in (0, 0.25, 1.2)]}
@@ -264,6 +271,7 @@ def test_scorers_in_nested_searches_and_round_simex():
         assert search.fit(X, y).best_params_["x_error_variance"] == {0: 0.25}
 
 
+@overstated
 def test_the_verdict_on_a_halving_search():
     X, y, _ = CASES["additive"].data(n=6000)
     grid = {"x_error_variance": [{0: value} for value in (0, 0.25, 0.6, 1)]}

@@ -165,7 +165,7 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         with explained_by(doubts):
             fit = solve_scatter(likelihood, bars.mean, restate, *limits)
         fit.notes.extend(doubts)
-        return self._store(_record(data, likelihood, settings, bars, fit))
+        return self._store(_record(data, fit.likelihood or likelihood, settings, bars, fit))
 
     estimate_latent = error_bars.estimate_latent
     standardized_residuals = error_bars.standardized_residuals

@@ -17,6 +17,7 @@ from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .likelihood import Likelihood
 from .wide import MAX_NEWTON_COLUMNS, WideFit, solve_wide
 
+_TILTS = 4
 _UNBOUNDED = (
     "The likelihood is unbounded: with no scatter, the relation can pass exactly through the rows "
     "that have no error, or next to none. Give them error bars, or use YorkRegressor if there is "
@@ -39,6 +40,7 @@ class ScatterFit:
     identified: bool
     notes: list[Warning]
     wide: WideFit | None = None
+    likelihood: Likelihood | None = None  # in whose frame the point lies
 
 
 def scatter_likelihood(rows: Rows, design: Design, constant: Array) -> Likelihood:
@@ -79,24 +81,39 @@ def solve_scatter(
     start[-1, -1] += 0.1
     point = likelihood.pack(np.zeros((frame.n_exact, len(error))), np.linalg.cholesky(start))
     best = minimise(likelihood, point, max_iter=max_iter, tol=tol, longest=_longest_step)
-    if (
-        abs(best.point[-1]) < 1e-3
-        and not best.converged
-        and np.isfinite(likelihood(np.append(best.point[:-1], 0.0))[0])
-    ):
-        # Very precise rows confine the level to a narrow, bent valley. Solving for it at each step
-        # straightens that.
+    for _ in range(_TILTS):
+        if best.converged or abs(best.point[-1]) >= 1e-3:
+            break
+        if np.isinf(likelihood(np.append(best.point[:-1], 0.0))[0]):
+            break
+        # Very precise rows confine the fit to a narrow, bent valley, in which the Hessian loses
+        # its digits. Measuring y from the current relation, and solving for the level at each
+        # step, straightens it.
+        likelihood, point = _tilted(likelihood, best.point)
         again = minimise(
-            likelihood, best.point, max_iter=max_iter, tol=tol, project=likelihood.with_best_mean
+            likelihood, point, max_iter=max_iter, tol=tol, project=likelihood.with_best_mean
         )
         best = replace(again, n_iter=best.n_iter + again.n_iter)
     if abs(best.point[-1]) < 1e-3:
+        # The covariance and the profile need those digits too.
+        likelihood, point = _tilted(likelihood, best.point)
+        best = replace(best, point=point)
         flat = np.append(best.point[:-1], 0.0)
         value = likelihood(flat)[0]
         if not best.converged and (np.isinf(value) or abs(best.point[-1]) < 1e-5):
             return _least_squares(frame, IdentificationWarning(_UNBOUNDED))
         best = replace(best, point=flat) if value <= best.value + 10 * tol + 1e-14 else best
     return _solution(likelihood, best, max_iter)
+
+
+def _tilted(likelihood: Likelihood, point: Array) -> tuple[Likelihood, Array]:
+    """The same likelihood and point, in a frame where that point's slopes are zero."""
+    frame, (mean, root) = likelihood.frame, likelihood.unpack(point)
+    slopes = _slopes(root)
+    tilt = frame.tilt + frame.y_scale * np.append(np.zeros(frame.design.n_exact), slopes)
+    mean = np.column_stack([mean[:, :-1], mean @ np.append(-slopes, 1)])
+    root[-1, :-1] = 0
+    return replace(likelihood, frame=replace(frame, tilt=tilt)), likelihood.pack(mean, root)
 
 
 def _wide_solution(likelihood: Likelihood, fit: WideFit, error: Array, max_iter: int) -> ScatterFit:
@@ -212,6 +229,7 @@ def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFi
         best.n_iter,
         True,
         notes,
+        likelihood=likelihood,
     )
 
 

@@ -159,9 +159,8 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
             copies, errors = with_counts_as_rows(errors)
             table, target = take_rows(table, copies), Table(target.values[copies])
         numeric, kept = numeric_part(table, errors.noisy)
-        doubts = raw_table_doubts(self, read_cells(X), x_error_std) + _better_wrapped(
-            self.estimator, errors
-        )
+        doubts = raw_table_doubts(self, replace(read_cells(X), columns=columns), x_error_std)
+        doubts += _better_wrapped(self.estimator, errors)
         with explained_by(doubts):
             moments = latent_moments(numeric, kept, errors, columns, notes)
         notes += doubts
