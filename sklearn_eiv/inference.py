@@ -9,18 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
 
 from ._base.interface import Parameters, parameters_of, record_of, rotates
 from ._base.record import Record
 from ._base.refit import final_step, guarded, quiet_fit, report_trouble, seeded_clone
+from ._core.callers import warn
+from ._core.clusters import ONE_CLUSTER, few_clusters
+from ._core.design import is_count
 from ._core.linalg import Array
 from ._core.parallel import run_tasks
 from ._core.random import Seed, spawn_seeds
+from ._input.clusters import read_clusters
 from ._input.data import refuse_lazy
 from ._input.foreign import native
-from ._input.mixed import count_rows, for_rows, take_rows
+from ._input.mixed import count_rows, for_rows, labelled_rows, take_rows
 from ._input.parameters import MAX_REFITS, check_choice, check_integer, check_level
-from ._input.tables import read_table
+from ._input.tables import check_aligned, is_pandas, read_table
 from .exceptions import ErrorModelWarning, IdentificationWarning, InputWarning, PreprocessingWarning
 
 __all__ = ["BootstrapResult", "bootstrap"]
@@ -111,14 +117,28 @@ class _Resampler:
     count_name: str | None  # the parameter that holds frequency weights
     statistic: Callable[[BaseEstimator], ArrayLike] | None
     whole: Parameters | None  # those of the fit to all rows, unless there is a statistic
+    clusters: list[Array] | None  # the rows of each
 
     def __call__(
         self, task: tuple[np.random.SeedSequence, Array | None]
     ) -> tuple[Array, list[Warning]] | str:
         seed, dropped = task
         rng, n = np.random.default_rng(seed), count_rows(self.X)
-        counts = None
-        if self.count_name is not None:
+        counts, labels = None, None
+        if self.clusters is not None:
+            size = len(self.clusters)
+            drawn = (
+                rng.integers(size, size=size)
+                if dropped is None
+                else np.delete(np.arange(size), dropped)
+            )
+            members = [self.clusters[g] for g in drawn]
+            # A cluster that is drawn twice counts as two.
+            rows, labels = (
+                np.concatenate(members),
+                np.repeat(np.arange(len(drawn)), list(map(len, members))),
+            )
+        elif self.count_name is not None:
             # Counts stand for copies of rows, and it is the copies that are resampled.
             counts = self.params[self.count_name]
             if dropped is None:
@@ -137,10 +157,11 @@ class _Resampler:
         }
         if counts is not None:
             params[self.count_name or ""] = counts[rows]
+        params |= {name: labels for name in params if name.rpartition("__")[2] == "clusters"}
         X, y = take_rows(self.X, rows), take_rows(self.y, rows)
         # The first fit checked the order, and resampled labels could no longer show it.
         taken = [value for name, value in params.items() if value is not self.params[name]]
-        labelled = [value for value in (X, y, *taken) if hasattr(value, "iloc")]
+        labelled = [value for value in (X, y, *taken) if is_pandas(value)]
         for value in labelled[1:]:
             value.index = labelled[0].index
         outcome = quiet_fit(self.estimator, X, y, params, int(rng.integers(2**31)))
@@ -168,6 +189,7 @@ def bootstrap(
     confidence_level: float = 0.95,
     method: str = "bca",
     statistic: Callable[[BaseEstimator], ArrayLike] | None = None,
+    clusters: ArrayLike | None = None,
     random_state: Seed = None,
     n_jobs: int | None = None,
     verbose: bool = False,
@@ -193,6 +215,8 @@ def bootstrap(
     statistic : callable, default=None
         Takes a fitted estimator to the numbers of interest, such as a variance or a prediction.
         None takes the intercept and coefficients.
+    clusters : array-like of shape (n_samples,), default=None
+        Labels of any type. Whole clusters are then resampled, with their weights.
     random_state : int, Generator, RandomState or None, default=None
         Seeds the resamples, and the estimator if it is random and has no seed.
     n_jobs : int or None, default=None
@@ -231,12 +255,18 @@ def bootstrap(
     params = {name: for_rows(value) for name, value in params.items()}
     if statistic is None and hasattr(final_step(template), "cov_type"):
         final_step(template).set_params(cov_type=None)
+    clusters = params.get(f"{_last_name(template)}__clusters") if clusters is None else clusters
+    members = None if clusters is None else _members(clusters, X)
+    if members is not None and statistic is not None and has_fit_parameter(template, "clusters"):
+        params["clusters"] = clusters
     fitted = seeded_clone(template, int(rng.integers(2**31)))
     fitted.fit(guarded(template, X), guarded(template, y), **params)
     record = record_of(fitted)
-    count_name = None if record is None or record.sampling else _frequency_weights(params)
+    count_name = (
+        None if record is None or record.sampling or members else _frequency_weights(params)
+    )
     whole = parameters_of(fitted) if statistic is None else None
-    resample = _Resampler(template, X, y, params, count_name, statistic, whole)
+    resample = _Resampler(template, X, y, params, count_name, statistic, whole, members)
     estimate, n = _measure(statistic, fitted) if whole is None else whole.values, count_rows(X)
     if whole is not None and rotates(template):
         warnings.warn(_ROTATED, IdentificationWarning, stacklevel=2)
@@ -246,6 +276,7 @@ def bootstrap(
     ]
     if method == "bca":
         units = n if count_name is None else min(round(params[count_name].sum()), _JACKKNIFE_SIZE)
+        units = len(members) if members else units
         groups = np.array_split(rng.permutation(units), min(units, _JACKKNIFE_SIZE))
         tasks += [(seed, rows) for seed, rows in zip(seeds[total:], groups, strict=False)]
     outcomes = run_tasks(resample, tasks, n_jobs, "bootstrap" if verbose else None)
@@ -265,6 +296,24 @@ def bootstrap(
     )
 
 
+def _last_name(estimator: BaseEstimator) -> str:
+    return estimator.steps[-1][0] if isinstance(estimator, Pipeline) else ""
+
+
+def _members(clusters: object, X: object) -> list[Array]:
+    """The rows of each cluster, in the order of their first rows."""
+    labels = read_clusters(clusters)
+    check_aligned({"X": labelled_rows(X), "clusters": labels})
+    codes = labels.values[:][:, 0]
+    order = np.argsort(codes, kind="stable")
+    members = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    if len(members) < 2:
+        raise ValueError(ONE_CLUSTER)
+    for note in few_clusters(len(members)):
+        warn(note)
+    return sorted(members, key=lambda rows: rows[0])
+
+
 def _frequency_weights(params: dict[str, Any]) -> str | None:
     """Find the parameter that holds counts, and make it an array."""
     names = [name for name in params if name.rpartition("__")[2] == "sample_weight"]
@@ -276,6 +325,13 @@ def _frequency_weights(params: dict[str, Any]) -> str | None:
             f"sample_weight adds up to {counts.sum():.4g}, too little to be a count of rows to "
             "resample. For survey weights set weight_type='sampling'."
         )
+    if not is_count(float(counts.sum()), int(np.count_nonzero(counts))):
+        message = (
+            "sample_weight is read as counts, and it is the copies of rows that are resampled. "
+            "These weights are not whole numbers. For survey weights, exposures or precisions, "
+            "resample whole rows with clusters=np.arange(len(y))."
+        )
+        warn(InputWarning(message))
     params[names[-1]] = counts
     return names[-1]
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
+from scipy.integrate import quad
 
 from ._core.linalg import Array
 from ._core.random import Seed, make_generator
@@ -81,23 +82,34 @@ class ClippedNormal:
         above = self.max_deviation**order * special.gammaincc(0.5, high) if isfinite(high) else 0.0
         return float(below + between + above)
 
-    def moment(self, order: int) -> float:
-        """Give an exact moment about zero.
+    def moment(self, order: float) -> float:
+        """Give a moment about zero.
 
         Parameters
         ----------
-        order : int
-            The power, at least 0.
+        order : float
+            The power. Unless it is an integer of at least 0, `max_deviation` must be below 1.
 
         Returns
         -------
         float
             The mean of the factor to that power.
         """
-        if not isinstance(order, Integral) or order < 0:
-            raise ValueError(f"order must be an integer of at least 0; got {order!r}.")
-        even = range(2, order + 1, 2)
-        return 1.0 + sum(comb(order, j) * self._even_central_moment(j) for j in even)
+        if isinstance(order, Integral) and order >= 0:
+            even = range(2, int(order) + 1, 2)
+            return 1.0 + sum(comb(int(order), j) * self._even_central_moment(j) for j in even)
+        if not self.max_deviation < 1:
+            raise ValueError(
+                f"order must be an integer of at least 0, as the factor can reach 0; got {order!r}."
+            )
+        low, high = np.divide([self.min_deviation, self.max_deviation], self.std)
+
+        def both(z: float) -> float:
+            return (1 + self.std * z) ** order + (1 - self.std * z) ** order
+
+        between = quad(lambda z: both(z) * exp(-z * z / 2), low, max(min(high, 12), low))[0]
+        ends = both(low) * (special.ndtr(low) - 0.5) + both(high) * special.ndtr(-high)
+        return float(between / sqrt(2 * pi) + ends)
 
     def mean(self) -> float:
         """Give the mean.

@@ -8,6 +8,7 @@ from scipy import sparse, special
 from sklearn.base import BaseEstimator
 
 from .._core.linalg import Array, quadratic_forms, unit_diagonal
+from .._core.tails import Spread, Tails
 from .._input.parameters import check_level
 from ..results import TestResult, wald_result
 
@@ -26,6 +27,7 @@ class Covariance:
     inner: Array  # of the solver's own, which stay well conditioned far from the origin
     jacobian: Array  # takes one target's inner parameters to the user's
     dof: Array  # of Student's t, for each of the user's parameters; infinite for the normal law
+    tails: Tails | None = None  # if each contrast has degrees of freedom of its own
 
     @property
     def stderr(self) -> Array:
@@ -40,11 +42,13 @@ class Covariance:
 
 
 def make_covariance(
-    inner: Array | str, jacobian: Array, null: Array, dof: Array | float
+    inner: Array | Spread | str, jacobian: Array, null: Array, dof: Array | float
 ) -> Covariance | str:
     """Take an inner covariance to the user's parameters. A reason for having none passes on."""
     if isinstance(inner, str):
         return inner
+    spread = inner if isinstance(inner, Spread) else Spread(inner)
+    inner, tails = spread.matrix, spread.tails
     r = len(inner) // jacobian.shape[1] if jacobian.size else 1
     whole = jacobian if r == 1 else np.kron(np.eye(r), jacobian)
     matrix = whole @ inner @ whole.T
@@ -53,9 +57,13 @@ def make_covariance(
     if null.size:
         unknown = np.tile(null.any(axis=1), r)
         matrix[unknown] = matrix[:, unknown] = np.nan
+    if tails is not None:
+        dof = np.tile(tails.dof(jacobian[:, : len(tails.bread)]), r)
+    elif spread.clusters:
+        dof = spread.clusters - 1
     each = np.zeros(len(matrix)) + dof
     each[each <= 0] = np.nan
-    return Covariance(matrix, inner, jacobian, each)
+    return Covariance(matrix, inner, jacobian, each, tails)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -112,11 +120,16 @@ class Coefficients:
             return terms @ params.T
         return terms @ params[:, 1:].T + params[:, 0]
 
-    def fitted_variance(self, centred: Array, jacobian: Array, inner: Array) -> Array:
-        """Its variance at terms less the design's centre, for an inner covariance."""
-        first, r, k = int(self.has_intercept), len(self.params), jacobian.shape[1]
-        rows, blocks = np.ones((len(centred), k)), inner.reshape(r, k, r, k)
+    def inner_rows(self, centred: Array, jacobian: Array) -> Array:
+        """Its gradient in a target's inner parameters, at terms less the design's centre."""
+        first, rows = int(self.has_intercept), np.ones((len(centred), jacobian.shape[1]))
         rows[:, first:] = centred @ jacobian[first:, first:]
+        return rows
+
+    def fitted_variance(self, centred: Array, jacobian: Array, inner: Array) -> Array:
+        """Its variance there, for an inner covariance."""
+        rows, r, k = self.inner_rows(centred, jacobian), len(self.params), jacobian.shape[1]
+        blocks = inner.reshape(r, k, r, k)
         return np.column_stack([quadratic_forms(rows, blocks[t, :, t]) for t in range(r)])
 
     def wald_test(self, covariance: Covariance, rows: Array, target: Array) -> TestResult:
@@ -129,7 +142,10 @@ class Coefficients:
         if np.linalg.matrix_rank(rows / np.where(sizes > 0, sizes, 1)) < len(rows):
             raise ValueError("The rows of R are not linearly independent.")
         mapped = (by_target @ covariance.jacobian).reshape(len(rows), -1)
-        dof = covariance.joint_dof(sizes > 0)
+        dof, tails = covariance.joint_dof(sizes > 0), covariance.tails
+        if tails is not None:
+            parts = (by_target @ covariance.jacobian)[by_target.any(axis=2)]
+            dof = float(tails.dof(parts[:, : len(tails.bread)]).min())
         if np.isnan(inner).any():
             return TestResult(np.nan, len(rows), np.nan, dof)
         # Orthonormal restrictions keep a distant origin from making the test look singular.

@@ -14,6 +14,7 @@ from .._input.constant_errors import describe_covariance
 from .._input.data import Data, scan
 from .._input.per_row import read_constant_part, row_error_arguments
 from .linear import LinearRecord
+from .linear_fit import Settings
 from .preprocessing import preprocessing_doubts
 from .regressor import FormulaRegressor
 
@@ -30,7 +31,7 @@ class ErrorBarRecord(LinearRecord):
 
 
 def first_pass(
-    estimator: FormulaRegressor, data: Data, fit_intercept: bool
+    estimator: FormulaRegressor, data: Data, settings: Settings
 ) -> tuple[Design, StatedErrors, list[Warning]]:
     """Check all rows, take their moments and mean errors, and say if they look preprocessed."""
     constants = estimator.x_error_variance, estimator.y_error_variance
@@ -38,11 +39,15 @@ def first_pass(
     seen, labels = scan(data, constant), data.columns.labels
     mean = constant if seen.error_total is None else seen.error_total / seen.moments.weight
     noisy = mean.diagonal()[:-1] > 0
-    design = make_design(seen.moments, labels, noisy, fit_intercept=fit_intercept)
+    design = make_design(seen.moments, labels, noisy, fit_intercept=settings.fit_intercept)
     doubts = preprocessing_doubts(estimator, seen, data.columns, noisy, data.errors)
     kind = "Per-row errors, mean variance" if data.errors else "Error variance"
     words = describe_covariance(kind, mean, [*labels, "y"])
-    return design, StatedErrors(constant, mean, data.errors, seen.ranges, words), doubts
+    return (
+        settings.applied(design),
+        StatedErrors(constant, mean, data.errors, seen.ranges, words),
+        doubts,
+    )
 
 
 def estimate_latent(

@@ -6,13 +6,15 @@ from typing import TypeAlias
 import numpy as np
 
 from .._core.blocks import Rows
+from .._core.clusters import few_clusters
 from .._core.design import Design, is_count, not_a_count
 from .._core.linalg import Array, quadratic_forms
 from .._core.sandwich import least_squares_covariance
+from .._core.tails import Spread
 from ..exceptions import IdentificationWarning, InputWarning
 
 # Gives an inner covariance, or says why there is none. None if the fit is not identified.
-Compute: TypeAlias = Callable[[], Array] | str | None
+Compute: TypeAlias = Callable[[], Array | Spread] | str | None
 
 NOT_REQUESTED = "the model was fitted with cov_type=None. Fit again with a cov_type."
 UNDETERMINED = "the data leave some parameter undetermined, or would without one of the rows."
@@ -25,7 +27,7 @@ def checked_covariance(
     size: int,
     notes: list[Warning],
     failure: str = UNDETERMINED,
-) -> Array | str:
+) -> Spread | str:
     """Compute a covariance if it is wanted and exists. What does not exist is NaN."""
     if cov_type is None:
         return NOT_REQUESTED
@@ -35,11 +37,15 @@ def checked_covariance(
             if not is_count(design.n, design.moments.count):
                 notes.append(_not_counts(design))
             covariance = compute if isinstance(compute, str) else compute()
-            if isinstance(covariance, str) or np.isfinite(covariance).all():
+            if isinstance(covariance, str):
                 return covariance
+            found = covariance if isinstance(covariance, Spread) else Spread(covariance)
+            if np.isfinite(found.matrix).all():
+                notes.extend(few_clusters(found.clusters))
+                return found
             problem = IdentificationWarning(f"There are no standard errors: {failure}")
         notes.append(problem)
-    return np.full((size, size), np.nan)
+    return Spread(np.full((size, size), np.nan))
 
 
 def _not_counts(design: Design) -> InputWarning:
@@ -53,11 +59,9 @@ def _not_counts(design: Design) -> InputWarning:
 
 def parameter_maps(design: Design) -> tuple[Array, Array]:
     """The Jacobian from inner parameters to the user's, and the null space of the latter."""
-    basis, null = design.to_coefficients(), design.null
+    jacobian, null = design.to_parameters(), design.null
     if not design.fit_intercept:
-        return basis, null
-    jacobian = design.padded(basis, 1.0)
-    jacobian[0, 1:] = -design.centre @ basis
+        return jacobian, null
     if not null.size:
         return jacobian, np.zeros((len(jacobian), 0))
     shift = -design.centre @ null
@@ -87,7 +91,11 @@ def naive_stderr(jacobian: Array, covariance: Array) -> Array:
     return np.sqrt(np.abs([quadratic_forms(jacobian, block) for block in blocks]))
 
 
-def common_statistics(design: Design, cov_type: str | None) -> dict[str, float | str | None]:
+def common_statistics(
+    design: Design, cov_type: str | None, found: Spread | str
+) -> dict[str, float | str | None]:
     """The figures that open every summary's footer."""
-    used = "robust (sampling weights)" if design.sampling and cov_type else cov_type
+    count = 0 if isinstance(found, str) else found.clusters
+    details = ["sampling weights"] * design.sampling + [f"{count} clusters"] * bool(count)
+    used = f"{cov_type} ({', '.join(details)})" if details and cov_type else cov_type
     return {"Observations": f"{design.n:.12g}", "Covariance": used}

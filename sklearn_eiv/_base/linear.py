@@ -12,6 +12,7 @@ from .._core.linalg import Array
 from .._core.residuals import Residuals
 from .._core.row_errors import RowErrors, row_errors
 from .._input.parameters import check_one_description
+from .coefficients import critical_value
 from .relation import NewRows, Relation
 
 
@@ -59,6 +60,20 @@ class LinearRecord(Relation):
     def interval_dof(self, rows: NewRows) -> float:
         return self.coefficients.naive_dof if _is_naive(rows) else super().interval_dof(rows)
 
+    def limits(self, rows: NewRows, confidence_level: float, observation: bool = False) -> Array:
+        covariance = self.covariance()
+        if covariance.tails is None or _is_naive(rows):
+            return super().limits(rows, confidence_level, observation)
+        # Few rows may carry the fitted value, while all have told of the scatter round it.
+        centred = self.calibrated(rows).latent - self.centre
+        dof = covariance.tails.dof(self.coefficients.inner_rows(centred, covariance.jacobian))
+        fitted = np.maximum(self.variance(rows, False), 0)
+        square = critical_value(dof, confidence_level)[:, None] ** 2 * fitted
+        if observation:
+            rest = np.maximum(self.variance(rows, True) - fitted, 0)
+            square += critical_value(covariance.tails.most, confidence_level) ** 2 * rest
+        return self.mean(rows)[:, :, None] + np.sqrt(square)[:, :, None] * [-1, 1]
+
     def variance(self, rows: NewRows, observation: bool) -> Array:
         X, y_std, table, covariance = rows.X, rows.y_error_std, self.coefficients, self.covariance()
 
@@ -71,7 +86,7 @@ class LinearRecord(Relation):
         reading = stated if y_std is None else self.error_factor * y_std**2
         if _is_naive(rows):
             assert self.naive_covariance is not None
-            own = np.maximum(self.naive_variance - stated, 0) + reading
+            own = self.naive_scatter(X, np.maximum(self.naive_variance - stated, 0)) + reading
             return fitted(self.terms(X, True), self.naive_covariance) + observation * own
         if y_std is None and self.errors_are_estimated:
             reading = reading * inflation
@@ -79,6 +94,10 @@ class LinearRecord(Relation):
         true = self.calibrated(rows)
         sampling = fitted(true.latent, covariance.inner) + true.sampling / self.sample_size
         return sampling + observation * (own + true.spread)
+
+    def naive_scatter(self, X: Array, mean: Array) -> Array:
+        """The variance of y about least squares on these noisy rows, given its mean over all."""
+        return mean
 
     def typical_row(self, X: Array) -> Array:
         return self.latent_mean_[: X.shape[1]]

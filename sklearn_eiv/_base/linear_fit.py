@@ -1,6 +1,6 @@
 """From a solver's answer to the record of a linear regressor."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from .._core.design import Design
 from .._core.linalg import Array
 from .._input.data import Data
 from .._input.parameters import check_choice, check_flag, read_predict_from
+from ..exceptions import ErrorModelWarning
 from .coefficients import Coefficients, make_covariance
 from .from_design import (
     Compute,
@@ -27,14 +28,19 @@ from .linear import LinearRecord
 class Settings:
     """The options that linear regressors have in common, checked."""
 
-    cov_type: str | None
+    cov_type: str | None  # the one that is used
     observed: bool  # predict_from
     fit_intercept: bool
     sampling: bool  # weight_type
+    clustered: bool
 
     @property
     def sandwich(self) -> bool:
-        return self.cov_type == "robust" or self.sampling
+        return self.cov_type in ("robust", "hc3")
+
+    def applied(self, design: Design) -> Design:
+        """The design, told which sandwich is wanted."""
+        return replace(design, leverage=self.cov_type == "hc3", clustered=self.clustered)
 
 
 def read_settings(
@@ -42,13 +48,18 @@ def read_settings(
     predict_from: str,
     fit_intercept: bool = True,
     weight_type: str = "frequency",
-    cov_types: tuple[str, ...] = ("model", "robust"),
+    cov_types: tuple[str, ...] = ("auto", "hc3", "robust", "model"),
+    clustered: bool = False,
 ) -> Settings:
-    """Check those options."""
+    """Check those options. Only a sandwich can allow for survey weights or clusters."""
     check_choice(weight_type, "weight_type", ("frequency", "sampling"))
     check_choice(cov_type, "cov_type", (*cov_types, None))
-    intercept = check_flag(fit_intercept, "fit_intercept")
-    return Settings(cov_type, read_predict_from(predict_from), intercept, weight_type == "sampling")
+    intercept, sampling = check_flag(fit_intercept, "fit_intercept"), weight_type == "sampling"
+    if cov_type == "auto" or (clustered and cov_type not in ("robust", None)):
+        cov_type = "hc3"
+    elif sampling and cov_type not in ("hc3", None):
+        cov_type = "robust"
+    return Settings(cov_type, read_predict_from(predict_from), intercept, sampling, clustered)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +79,8 @@ class LinearFit:
     level: Array | float = 0.0  # at the centre, less the mean of y
     dof: float | None = None  # of Student's t, if not n - k
     total_variance: float | None = None  # of a residual, if not its plain mean square
+    dof_change: Array | None = None  # of the inner parameters, had dof_correction been set
+    error_dof: float | None = None
     statistics: dict[str, float | str | None] = field(default_factory=dict)
 
 
@@ -84,9 +97,14 @@ def linear_record(
     naive, dof = None, design.dof if design.dof > 0 else np.nan
     if not isinstance(inner, str):
         # The sandwich of least squares costs a pass, so it is taken only where it will be used.
-        robust = design.sampling or (settings.observed and settings.cov_type == "robust")
+        robust = design.sampling or design.clustered or (settings.observed and settings.sandwich)
         naive = naive_covariance(design, rows if robust else None)
-    observed = design.moments.covariance[:p, :p]
+    observed, covariance = (
+        design.moments.covariance[:p, :p],
+        make_covariance(inner, jacobian, null, fit.dof or design.dof),
+    )
+    if not isinstance(covariance, str) and fit.dof_change is not None:
+        notes += _dof_matters(design, jacobian @ fit.dof_change, covariance.stderr)
     return LinearRecord(
         columns=data.columns,
         notes=notes,
@@ -95,17 +113,18 @@ def linear_record(
             params=inner_parameters(design, fit.slopes, fit.level) @ jacobian.T,
             naive=inner_parameters(design, design.least_squares) @ jacobian.T,
             null=null,
-            covariance=make_covariance(inner, jacobian, null, fit.dof or design.dof),
+            covariance=covariance,
             has_intercept=design.fit_intercept,
             targets=data.targets.labels if data.y_is_2d else None,
             is_2d=data.y_is_2d,
             naive_stderr=None if naive is None else naive_stderr(jacobian, naive),
-            naive_dof=dof,
+            naive_dof=dof if isinstance(inner, str) or not inner.clusters else inner.clusters - 1,
         ),
         identified=fit.covariance is not None,
         sampling=design.sampling,
+        error_dof=fit.error_dof,
         error_model=fit.error_model or "No error stated: least squares",
-        statistics={**common_statistics(design, settings.cov_type), **fit.statistics},
+        statistics={**common_statistics(design, settings.cov_type, inner), **fit.statistics},
         feature=int((fit.error_mean.diagonal()[: data.columns.count] > 0).argmax()),
         latent_mean_=design.moments.mean[:p].copy() if fit.latent_mean is None else fit.latent_mean,
         latent_covariance_=observed - fit.error_mean[:p, :p],
@@ -132,4 +151,18 @@ def _scatter_stderr(design: Design, fit: LinearFit) -> float:
     change = fit.slopes - design.least_squares
     total = fit.total_variance or design.residual_moment[0, 0] + (change**2).sum()
     own = fit.scatter_variance + fit.error_mean[-1, -1]
-    return float(np.sqrt(2 * max(total**2 - own**2, 0) / design.dof))
+    # What the x errors add to a residual's variance is only as well known as they are.
+    estimated = (total - own) ** 2 / (fit.error_dof or np.inf)
+    return float(np.sqrt(2 * (max(total**2 - own**2, 0) / design.dof + estimated)))
+
+
+def _dof_matters(design: Design, change: Array, stderr: Array) -> list[Warning]:
+    moved = (np.abs(change) / np.where(stderr > 0, stderr, np.inf))[int(design.fit_intercept) :]
+    if not moved.max() > 0.5:
+        return []
+    message = (
+        f"The exact columns, such as dummies, absorb part of the error, so too much of it is "
+        f"subtracted. Set dof_correction=True, which moves the coefficient of "
+        f"{design.names[int(moved.argmax())]!r} by {moved.max():.1f} standard errors."
+    )
+    return [ErrorModelWarning(message)]

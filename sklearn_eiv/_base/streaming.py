@@ -11,7 +11,7 @@ from sklearn.utils import get_tags
 from .._core.blocks import Rows
 from .._core.design import Design, make_design
 from .._core.linalg import Array
-from .._input.chunks import ChunkedRows
+from .._input.chunks import chunked
 from .._input.columns import Columns
 from .._input.data import Data, Scan, merge_scans, read_data, scan
 from ..exceptions import ErrorModelError
@@ -100,6 +100,7 @@ def _from_sums(data: Data, model: ErrorModel, seen: Scan, rows: Rows | None) -> 
         fit_intercept=settings.fit_intercept,
         sampling=settings.sampling,
     )
+    design = settings.applied(design)
     return FirstPass(data, design, noisy, error_mean, rows, _running(data, model, seen), seen)
 
 
@@ -132,7 +133,12 @@ def _so_far(estimator: Streaming) -> Running | None:
 
 
 def _read_chunk(
-    estimator: Streaming, X: object, y: object, sample_weight: object = None, **errors: object
+    estimator: Streaming,
+    X: object,
+    y: object,
+    sample_weight: object = None,
+    clusters: object = None,
+    **errors: object,
 ) -> tuple[Data, ErrorModel]:
     """A chunk's terms, named as the first chunk's were. It must be of the kind seen so far."""
     several, earlier = get_tags(estimator).target_tags.multi_output, _so_far(estimator)
@@ -141,6 +147,7 @@ def _read_chunk(
         y,
         sample_weight,
         errors,
+        clusters=clusters,
         multi_output=several,
         allow_lazy=True,
         fitted=None if earlier is None else earlier.columns,
@@ -173,7 +180,7 @@ def _read_chunk(
 
 def add_chunk(estimator: S, X: object, y: object, weight: object, **errors: object) -> S:
     """Keep valid rows whatever comes of them. What there is to report waits for a request."""
-    data, model = _read_chunk(estimator, X, y, weight, **errors)
+    data, model = _read_chunk(estimator, X, y, weight, None, **errors)
     seen, earlier = scan(data, model.constant, min_rows=1), _so_far(estimator)
     seen = seen if earlier is None else merge_scans(earlier.scan, seen)
     running = _running(data, model, seen)
@@ -198,8 +205,9 @@ def compute_covariance(self: S, chunks: Iterable[tuple] | Callable[[], Iterable[
     ----------
     chunks : iterable or callable
         The same rows, in any order and chunking, as tuples ``(X, y)`` or
-        ``(X, y, fit_params)``. Sampling weights and ``predict_from="observed"`` need two
-        passes, so give a list then, or a function that returns a new iterator.
+        ``(X, y, fit_params)``, where ``clusters`` may be given. Clusters, sampling weights and
+        ``predict_from="observed"`` need two passes, so give a list then, or a function that
+        returns a new iterator.
 
     Returns
     -------
@@ -207,7 +215,8 @@ def compute_covariance(self: S, chunks: Iterable[tuple] | Callable[[], Iterable[
         The estimator, now as if ``fit`` had seen all the rows.
     """
     running: Running = self._fitted().running
-    rows = ChunkedRows(chunks, lambda *a, **k: _read_chunk(self, *a, **k)[0], running.scan.moments)
-    data = Data(rows, self._fitted_columns(), running.targets, running.y_is_2d, running.errors)
+    rows = chunked(chunks, lambda *a, **k: _read_chunk(self, *a, **k)[0], running.scan.moments)
+    described = self._fitted_columns(), running.targets, running.y_is_2d, running.errors
+    data = Data(rows, *described, rows.clustered)
     model = self._read_model(data)
     return self._store(self._solve(model, _from_sums(data, model, running.scan, rows)))

@@ -14,6 +14,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from .linalg import Array, triangular_factor
+from .threads import fold
 
 T = TypeVar("T")
 
@@ -37,6 +38,7 @@ class Block:
     weight: Array | None
     errors: dict[str, Array]  # per-row errors, under their names in ``fit``
     start: int = 0
+    clusters: Array | None = None  # a code for each row
 
     @property
     def counts(self) -> Array:
@@ -47,7 +49,8 @@ class Block:
         """Some of the rows."""
         errors = {name: values[rows] for name, values in self.errors.items()}
         weight = None if self.weight is None else self.weight[rows]
-        return Block(self.X[rows], self.y[rows], weight, errors, self.start)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return Block(self.X[rows], self.y[rows], weight, errors, self.start, clusters)
 
 
 class Source(Protocol):
@@ -65,9 +68,9 @@ class Rows(ABC):
     def reduce(self, function: Callable[["Partition"], T], merge: Callable[[T, T], T]) -> T:
         """Apply ``function`` to each partition and merge the results."""
 
-    def sum(self, function: Callable[[Block], T], width: int = 0) -> T:
+    def sum(self, function: Callable[[Block], T], width: int = 0, threads: bool = False) -> T:
         """Add up ``function`` of each block: an array, or a tuple of arrays and numbers."""
-        return self.reduce(partial(_sum_blocks, function=function, width=width), add)
+        return self.reduce(partial(_sum_blocks, function, width, threads), add)
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,7 @@ class Partition(Rows):
     weight: Source | None = None
     errors: Mapping[str, Source] = field(default_factory=dict)
     expand: Callable[[Array], Array] | None = None  # columns -> the model's terms
+    clusters: Source | None = None
 
     def __len__(self) -> int:
         return self.X.shape[0]
@@ -95,20 +99,28 @@ class Partition(Rows):
             None if self.weight is None else np.asarray(self.weight[rows], np.float64)[:, 0],
             {name: np.asarray(value[rows], np.float64) for name, value in self.errors.items()},
             rows.start if isinstance(rows, slice) else 0,
+            None if self.clusters is None else self.clusters[rows][:, 0],
         )
+
+    def slices(self, width: int = 0) -> list[slice]:
+        """The rows of each block."""
+        n_terms = self.X.shape[1] if self.expand is None else self.take(slice(0, 0)).X.shape[1]
+        return list(block_slices(len(self), max(width, n_terms + self.y.shape[1])))
 
     def all_blocks(self, width: int = 0) -> Iterator[Block]:
         """Read all rows, block by block."""
-        n_terms = self.X.shape[1] if self.expand is None else self.take(slice(0, 0)).X.shape[1]
-        return map(self.take, block_slices(len(self), max(width, n_terms + self.y.shape[1])))
+        return map(self.take, self.slices(width))
+
+    def counted(self, rows: slice) -> Block | None:
+        """Those of the rows whose weight is not zero, so that the others cannot affect anything."""
+        block = self.take(rows)
+        if block.weight is None or block.weight.all():
+            return block
+        return block.select(block.weight > 0) if block.weight.any() else None
 
     def blocks(self, width: int = 0) -> Iterator[Block]:
-        """Read the rows whose weight is not zero, so that the others cannot affect anything."""
-        for block in self.all_blocks(width):
-            if block.weight is None or block.weight.all():
-                yield block
-            elif block.weight.any():
-                yield block.select(block.weight > 0)
+        """Read the rows that count, block by block."""
+        return filter(None, map(self.counted, self.slices(width)))
 
     def without_errors(self) -> "Partition":
         """The same rows, for a pass that does not need their errors."""
@@ -124,8 +136,15 @@ def add(first: Any, second: Any) -> Any:
     return first + second
 
 
-def _sum_blocks(partition: Partition, function: Callable[[Block], T], width: int) -> Any:
-    return reduce(add, map(function, partition.blocks(width)), None)
+def _sum_blocks(
+    function: Callable[[Block], T], width: int, threads: bool, partition: Partition
+) -> Any:
+    def of(rows: slice) -> T | None:
+        block = partition.counted(rows)
+        return None if block is None else function(block)
+
+    slices = partition.slices(width)
+    return fold(of, add, slices) if threads and slices else reduce(add, map(of, slices), None)
 
 
 def factor_of_rows(rows: Rows, function: Callable[[Block], Array], stiff: bool = False) -> Array:

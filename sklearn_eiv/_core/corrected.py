@@ -37,10 +37,24 @@ class CorrectedFit:
     r2: float  # Hwang's R*^2
     identified: bool
     notes: list[Warning]
+    dof_change: Array | None = None  # of the slopes, had the degrees of freedom been allowed for
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The estimator's options for subtracting less than all of the error."""
+
+    modified: bool = False  # small_sample_correction, which includes the next
+    dof_correction: bool = False
 
 
 def solve_corrected(
-    design: Design, error: Array, xy_error: Array, restate: Restate, *, modified: bool = False
+    design: Design,
+    error: Array,
+    xy_error: Array,
+    restate: Restate,
+    options: Shrinkage,
+    n_exact: int | None = None,
 ) -> CorrectedFit:
     """Solve the corrected normal equations, for S = ``error`` and s = ``xy_error``."""
     least_squares = design.least_squares[:, 0]
@@ -50,10 +64,26 @@ def solve_corrected(
     notes: list[Warning] = [] if problem is None else [problem]
     shrink = 1.0 if problem is None else 0.0
     values, vectors = np.linalg.eigh(share)
-    if problem is None and modified and design.noisy.any():
-        shrink = _fuller_factor(design, share, cross, notes)
+    modified, left = options.modified, None
+    if problem is None and design.noisy.any():
+        # Projecting out k exact columns leaves (n - k) / n of the error's sum of squares.
+        n_exact = design.n_exact + design.fit_intercept if n_exact is None else n_exact
+        if modified:
+            shrink = _fuller_factor(design, share, cross, notes)
+        elif not options.dof_correction:
+            left = 1 - n_exact / design.n if design.dof > 0 else None
+        elif unable := not_a_count(design, "dof_correction is not applied"):
+            notes.append(unable)
+        else:
+            shrink = 1 - n_exact / design.n
     if shrink * values.max(initial=0) >= _FULL:
         advice = "" if modified else " small_sample_correction=True shrinks the correction instead."
+        if left is not None and left * values.max() < _FULL and left < 0.95:
+            raise ErrorModelError(
+                f"The stated error leaves the noisy columns no variance of their own, but the "
+                f"exact columns, such as dummies, absorb {1 - left:.0%} of it. Set "
+                "dof_correction=True, which allows for that."
+            )
         raise no_room(design, error, restate, advice)
     inverse = (vectors / (1 - shrink * values)) @ vectors.T
     pull = shrink * (share @ least_squares - cross)
@@ -77,6 +107,7 @@ def solve_corrected(
         1 - variance / total if total > 0 else float(variance == 0),
         problem is None,
         notes,
+        None if left is None else vectors @ (left * pull @ vectors / (1 - left * values)) - change,
     )
 
 

@@ -39,6 +39,8 @@ class Design:
     residual_root: Array  # (targets, targets): R'R is the mean square of their residuals
     null: Array  # (terms, dropped): changes of the coefficients that change no fitted value
     known_scatter: bool = False  # whether stated errors give the scatter, with no row to spare
+    leverage: bool = False  # whether a sandwich allows for it
+    clustered: bool = False  # whether the rows have labels, within which a sandwich sums
 
     @property
     def rank(self) -> int:
@@ -91,6 +93,10 @@ class Design:
         """Put the intercept's column before the others, if there is an intercept."""
         return np.column_stack([level, slopes]) if self.fit_intercept else slopes
 
+    def with_zero_level(self, slopes: Array | None) -> Array | None:
+        """A change of the inner slopes, if there is one, as a change of the inner parameters."""
+        return None if slopes is None else np.append(np.zeros(int(self.fit_intercept)), slopes)
+
     def padded(self, matrix: Array, level: float = 0.0) -> Array:
         """Border a matrix over the slopes with the intercept's row and column, if it has one."""
         if not self.fit_intercept:
@@ -105,6 +111,14 @@ class Design:
         loadings[:, self.kept] = invert_triangular(self.whiten[self.kept])
         loadings[:, np.setdiff1d(np.arange(len(self.noisy)), self.kept)] = -loadings @ self.null
         return loadings
+
+    def to_parameters(self) -> Array:
+        """The map from a target's inner parameters to its intercept, if any, and coefficients."""
+        basis = self.to_coefficients()
+        jacobian = self.padded(basis, 1.0)
+        if self.fit_intercept:
+            jacobian[0, 1:] = -self.centre @ basis
+        return jacobian
 
     def to_coefficients(self) -> Array:
         """The map from inner slopes to the coefficients of least norm in standardised units."""

@@ -118,3 +118,10 @@ def _discounted_sums(frame: Frame, block: Block) -> tuple[float, Array, Array, A
     precision = np.append((frame.design.whiten**2).sum(axis=1), frame.y_scale**-2)
     weight = block.counts / (1 + precision @ errors.diagonal()) ** 2
     return float(weight.sum()), errors.total(weight), x @ weight, (x * weight) @ x.T
+
+
+def precisions(frame: Frame, relation: Array, scatter: float, block: Block) -> Array:
+    """One over the variance of each row's residual, in the relation's units."""
+    user = frame.to_user @ relation
+    variance = np.abs(user @ row_errors(block, frame.constant).times(user)) + scatter
+    return 1 / (variance + (frame.least_variance or 1e-30))

@@ -1,6 +1,7 @@
 """What the first pass sees of the columns beyond their moments: a few rows, and some extremes."""
 
 from dataclasses import dataclass
+from threading import Lock
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Watch:
     """Follows the columns that a sample shows to be scaled, perhaps, through a pass."""
 
     def __init__(self, sample: Array, count: int, weighted: bool) -> None:
-        self.sample, self.count = sample, count
+        self.sample, self.count, self.lock = sample, count, Lock()
         sizes = np.abs(sample).max(axis=0, initial=0).tolist()
         self.watched = [
             j
@@ -55,8 +56,10 @@ class Watch:
     def see(self, X: Array) -> None:
         if self.watched:
             own = np.ascontiguousarray(X.T[self.watched])
-            self.sums += own.sum(axis=1), np.einsum("ij,ij->i", own, own)
-            self.extremes = np.minimum(self.extremes, [own.min(axis=1), -own.max(axis=1)])
+            sums = own.sum(axis=1), np.einsum("ij,ij->i", own, own)
+            extremes = [own.min(axis=1), -own.max(axis=1)]
+            with self.lock:
+                self.sums, self.extremes = self.sums + sums, np.minimum(self.extremes, extremes)
 
     def glimpse(self) -> Glimpse:
         if not self.watched:

@@ -17,6 +17,7 @@ from .linalg import Array
 T = TypeVar("T")
 
 _FAN_IN = 8
+_AFTER_A_SHUFFLE = "blockwisemerge", "hashjoin", "sort_index"
 
 
 def is_lazy(value: object) -> bool:
@@ -59,10 +60,15 @@ def _pieces(value: Any, optimise: bool = True) -> list[Any]:
     return list(_whole_rows(value).to_delayed(optimize_graph=False).ravel())
 
 
+def _steps(pieces: list[Any]) -> set[str]:
+    return {str(key[0] if isinstance(key, tuple) else key) for key in pieces[0].dask}
+
+
 def _shuffles(pieces: list[Any]) -> set[str]:
     """The steps behind these pieces whose order of rows can differ from one run to the next."""
-    names = {str(key[0] if isinstance(key, tuple) else key) for key in pieces[0].dask}
-    return {name for name in names if name.startswith(("diskshuffle-", "shuffle-barrier-"))}
+    return {
+        name for name in _steps(pieces) if name.startswith(("diskshuffle-", "shuffle-barrier-"))
+    }
 
 
 def is_shuffled(value: object) -> bool:
@@ -74,6 +80,10 @@ def _paired_pieces(inputs: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The pieces of the lazy inputs, such that a shuffle behind several of them runs once."""
     lazy = {name: _pieces(value) for name, value in inputs.items() if is_lazy(value)}
     if not any(map(_shuffles, lazy.values())):
+        # Of a shuffle that was persisted, only the name of the step that followed it is left.
+        if any(word in name for name in _steps(lazy["X"]) for word in _AFTER_A_SHUFFLE):
+            steps = {name: _steps(_pieces(inputs[name], optimise=False)) for name in lazy}
+            _warn_apart([name for name in lazy if not steps[name] & steps["X"]])
         return lazy
     # Optimising drops the columns that an input lacks before the shuffle, which makes it another.
     lazy = {name: _pieces(inputs[name], optimise=False) for name in lazy}
@@ -83,15 +93,19 @@ def _paired_pieces(inputs: Mapping[str, Any]) -> dict[str, list[Any]]:
         for name, value in inputs.items()
         if not np.isscalar(value) and (_shuffles(lazy[name]) if name in lazy else set()) != own
     ]
+    _warn_apart(apart)
+    return lazy
+
+
+def _warn_apart(apart: list[str]) -> None:
     if apart:
         message = (
             f"X and {apart[0]} do not come from one run of the same Dask shuffle (a merge, "
             "set_index or sort), whose order of rows can differ between runs. Their rows may be "
             "paired wrongly, and the result with them. Select all inputs as columns of one "
-            "DataFrame, without to_dask_array or compute, or call persist on it first."
+            "DataFrame, without to_dask_array or compute, or persist that one frame first."
         )
         warn(InputWarning(message))
-    return lazy
 
 
 def _cut(value: Any, start: int, stop: int) -> Any:
@@ -190,6 +204,13 @@ def map_rows(function: Callable[..., Array], inputs: Mapping[str, Any], tail: tu
     import dask.array
 
     X = inputs["X"]
+    if is_shuffled(X):
+        message = (
+            "X comes from a Dask shuffle (a merge, set_index or sort), whose order of rows can "
+            "differ between runs, so these results may not line up with its rows when they are "
+            "computed apart. Call persist on the frame first."
+        )
+        warn(InputWarning(message))
     parts = _align(inputs) if len(inputs) > 1 else [{"X": p} for p in _paired_pieces(inputs)["X"]]
     sizes = [np.nan] * len(parts) if _is_frame(X) else X.chunks[0]
     task = dask.delayed(function, pure=False)

@@ -6,13 +6,14 @@ number. When that would cost accuracy the partition is passed over again by bloc
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .blocks import Block, Partition, subtract_row
+from .blocks import Block, Partition, add, subtract_row
 from .linalg import Array, invert_triangular, triangular_factor
+from .threads import fold
 
 # Cross-products lose about this factor times the rounding error, which keeps 11 digits.
 MAX_INFLATION = 1e5
@@ -73,11 +74,8 @@ def compute_moments(rows: Partition, see: Callable[[Array], None] | None = None)
         origin = _typical_row(rows)
         width = len(origin)
         gram, count = np.zeros((width + 1, width + 1)), 0
-        for block in rows.all_blocks():
-            _add_cross_products(gram, block, origin)
-            if see is not None:
-                see(block.X)
-            count += len(block.X) if block.weight is None else int(np.count_nonzero(block.weight))
+        if len(rows):
+            gram, count = fold(partial(_cross_products, rows, origin, see), add, rows.slices())
     if not np.isfinite(gram).all():
         raise FloatingPointError
     if count == 0:
@@ -114,17 +112,21 @@ def _shifted(block: Block, origin: Array) -> tuple[Array, Array]:
     return X, edge
 
 
-def _add_cross_products(gram: Array, block: Block, origin: Array) -> None:
-    """Add to the upper triangle of the cross-products of ``[1 X y]``."""
-    X, edge = _shifted(block, origin)
-    end = 1 + X.shape[1]
-    mixed, corner = edge @ X, edge @ edge[1:].T
-    gram[1:end, 1:end] += X.T @ X
-    gram[0, 1:end] += mixed[0]
-    gram[1:end, end:] += mixed[1:].T
-    gram[0, 0] += len(X) if block.weight is None else block.weight.sum()
-    gram[0, end:] += corner[0]
-    gram[end:, end:] += corner[1:]
+def _cross_products(
+    rows: Partition, origin: Array, see: Callable[[Array], None] | None, part: slice
+) -> tuple[Array, int]:
+    """The upper triangle of the cross-products of ``[1 X y]``, and the rows that count."""
+    with np.errstate(all="ignore"):
+        block, gram = rows.take(part), np.zeros((len(origin) + 1,) * 2)
+        X, edge = _shifted(block, origin)
+        end = 1 + X.shape[1]
+        mixed, corner = edge @ X, edge @ edge[1:].T
+        gram[1:end, 1:end], gram[0, 1:end], gram[1:end, end:] = X.T @ X, mixed[0], mixed[1:].T
+        gram[0, 0] = len(X) if block.weight is None else block.weight.sum()
+        gram[0, end:], gram[end:, end:] = corner[0], corner[1:]
+        if see is not None:
+            see(block.X)
+    return gram, len(X) if block.weight is None else int(np.count_nonzero(block.weight))
 
 
 def _accurate_cholesky(gram: Array) -> Array | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import TypeVar
 
 import numpy as np
@@ -17,17 +18,20 @@ T = TypeVar("T")
 class ChunkedRows(Rows):
     """Every pass checks that the chunks have the moments of the rows that were fitted."""
 
-    chunks: Iterable[tuple] | Callable[[], Iterable[tuple]]
+    chunks: Callable[[], Iterable[tuple]]
     read: Callable[..., Data]
     expected: Moments
+    clustered: bool
 
     def reduce(self, function: Callable[[Partition], T], merge: Callable[[T, T], T]) -> T:
         results: list[T] = []
         seen = None
-        for chunk in self.chunks() if callable(self.chunks) else self.chunks:
+        for chunk in self.chunks():
             if not isinstance(chunk, tuple | list) or len(chunk) not in (2, 3):
                 raise ValueError("Each chunk must be a tuple (X, y) or (X, y, fit_params).")
             data = self.read(*chunk[:2], **(chunk[2] if len(chunk) == 3 else {}))
+            if data.clustered != self.clustered:
+                raise ValueError("Give clusters with every chunk, or with none.")
             moments = scan(data, min_rows=1).moments
             seen = moments if seen is None else merge_moments(seen, moments)
             result = data.rows.reduce(function, merge)
@@ -43,6 +47,24 @@ class ChunkedRows(Rows):
                 f"moments of its {seen.count} rows differ from those of the {self.expected.count}."
             )
         return results[0]
+
+
+def chunked(
+    chunks: Iterable[tuple] | Callable[[], Iterable[tuple]],
+    read: Callable[..., Data],
+    expected: Moments,
+) -> ChunkedRows:
+    """Look at the first chunk, which costs no pass."""
+
+    def again() -> Iterable[tuple]:
+        return begun.pop() if begun else chunks() if callable(chunks) else chunks
+
+    begun: list[Iterable[tuple]] = []
+    rest = iter(again())
+    first = list(islice(rest, 1))
+    begun.append(chain(first, rest))
+    own = first[0][2] if first and isinstance(first[0], tuple | list) and first[0][2:] else {}
+    return ChunkedRows(again, read, expected, own.get("clusters") is not None)
 
 
 def _same_rows(first: Moments, second: Moments) -> bool:

@@ -62,7 +62,14 @@ class Columns:
                     "work too, unless something drops or reorders the columns, as RFE and "
                     "BaggingRegressor do: wrap those in EIVRegressor, and name the column there."
                 )
-            if key not in self.names:
+            if prefixed := [own for own in self.names if own.endswith(f"__{key}")]:
+                if key not in self.names:
+                    raise ValueError(
+                        f"{name} names the column {key!r}, which a ColumnTransformer has made "
+                        f"{prefixed[0]!r}. Use that name if it left the values alone. Otherwise "
+                        "wrap the whole pipeline in EIVRegressor, and name the raw column there."
+                    )
+            elif key not in self.names:
                 raise ValueError(
                     f"{name} names the column {key!r}, which {self.owner} lacks. Its columns are "
                     f"{self.names}."

@@ -19,6 +19,7 @@ from .._core.linalg import Array
 from .._core.moments import Moments, compute_moments, merge_moments
 from .._core.row_errors import error_total
 from ..exceptions import InputWarning
+from .clusters import read_clusters
 from .columns import Columns
 from .foreign import native, units_of
 from .parameters import check_width
@@ -44,6 +45,7 @@ class Data:
     targets: Columns
     y_is_2d: bool
     errors: list[str]  # the names of the per-row errors
+    clustered: bool = False
 
     def with_terms(self, expand: Callable[[Array], Array] | None) -> "Data":
         """The same data, with each block of X turned into the model's terms."""
@@ -104,6 +106,7 @@ def read_data(
     sample_weight: object = None,
     errors: Mapping[str, object] | None = None,
     *,
+    clusters: object = None,
     multi_output: bool = False,
     allow_lazy: bool = False,
     fitted: Columns | None = None,
@@ -121,7 +124,7 @@ def read_data(
     lazy = is_lazy(X)
     if lazy and not allow_lazy:
         refuse_lazy(X)
-    if not lazy and any(map(is_shuffled, (y, sample_weight, *(errors or {}).values()))):
+    if not lazy and any(map(is_shuffled, (y, sample_weight, clusters, *(errors or {}).values()))):
         message = (
             "X is in memory, and another input is a Dask collection that comes from a shuffle, "
             "whose order of rows can differ between runs. Their rows may be paired wrongly. Call "
@@ -155,6 +158,9 @@ def read_data(
     columns = Columns(p, x_table.names, units=units[0], y_units=units[1])
     others = given(sample_weight=sample_weight, **(errors or {}))
     inputs = {"X": X, "y": y} | {name: columns.convert(v, name) for name, v in others.items()}
+    if np.isscalar(clusters):
+        raise ValueError(f"clusters must have one label for each row; got {clusters!r}.")
+    inputs |= given(clusters=native(clusters))
     return Data(
         LazyRows.from_inputs(inputs, _read_partition)
         if lazy
@@ -163,6 +169,7 @@ def read_data(
         Columns(n_targets, y_table.names, "y", units=units[1]),
         y_is_2d and multi_output,
         sorted(inputs.keys() & ROW_ERRORS),
+        clusters is not None,
     )
 
 
@@ -177,14 +184,17 @@ def _assemble(X: Table, y: Table, inputs: Mapping[str, Any]) -> Partition:
     labels = list(inputs["X"].columns) if X.names is None and is_frame(inputs["X"]) else None
     columns = Columns(X.shape[1], X.names, integer_labels=labels)
     others = {
-        name: read_per_row(value, name, X.shape[0], columns)
+        name: read_clusters(value)
+        if name == "clusters"
+        else read_per_row(value, name, X.shape[0], columns)
         for name, value in inputs.items()
         if name not in ("X", "y")
     }
     check_aligned({"X": X, "y": y, **others})
     errors = {name: table.values for name, table in others.items()}
-    weight = errors.pop("sample_weight", None)
-    return Partition(X.values, y.values[:, None] if len(y.shape) == 1 else y.values, weight, errors)
+    weight, clusters = errors.pop("sample_weight", None), errors.pop("clusters", None)
+    targets = y.values[:, None] if len(y.shape) == 1 else y.values
+    return Partition(X.values, targets, weight, errors, clusters=clusters)
 
 
 def scan(data: Data, constant: Array | None = None, *, min_rows: int = 2) -> Scan:

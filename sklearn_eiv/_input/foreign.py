@@ -49,6 +49,8 @@ def native(value: Any) -> Any:
         return value
     if library == "polars":
         return value.collect() if hasattr(value, "collect") else value
+    if library == "astropy" and hasattr(value, "uncertainty_type"):
+        raise TypeError(f"Give the quantity or array of this {type(value).__name__}, not itself.")
     if library == "xarray":
         return _from_xarray(value)
     if library == "astropy" and hasattr(value, "colnames"):
@@ -63,7 +65,7 @@ def native(value: Any) -> Any:
     return value
 
 
-def _frame(columns: dict[Any, object]) -> object:
+def _frame(columns: dict[Any, object]) -> Any:
     if not find_spec("pandas"):
         raise TypeError(
             "A table with named columns needs pandas here. Install it, or give an array."
@@ -74,14 +76,14 @@ def _frame(columns: dict[Any, object]) -> object:
 
 
 def _from_xarray(value: Any) -> object:
-    """Labels that are text name the columns, or the entries of a vector."""
+    """Labels that are text name the columns, and coordinates of the rows become an index."""
     if hasattr(value, "data_vars"):
-        return _frame({name: native(own.data) for name, own in value.data_vars.items()})
+        frame = _frame({name: native(own.data) for name, own in value.data_vars.items()})
+        index = next(iter(value.indexes.values()), None) if len(value.sizes) == 1 else None
+        return frame if index is None else frame.set_axis(index)
     data = native(value.data)
-    labels = list(value.indexes.get(value.dims[-1], ())) if value.ndim in (1, 2) else []
-    if labels and all(isinstance(label, str) for label in labels) and isinstance(data, np.ndarray):
-        return value.copy(data=data).to_pandas()
-    return data
+    labelled = value.ndim in (1, 2) and any(name in value.indexes for name in value.dims)
+    return value.copy(data=data).to_pandas() if labelled and type(data) is np.ndarray else data
 
 
 def units_of(value: object, count: int) -> Units | None:
@@ -94,18 +96,29 @@ def units_of(value: object, count: int) -> Units | None:
     return units if any(units) else None
 
 
+def _one(kind: Any, unit: str, difference: bool) -> Any:
+    """One of a unit. An error is a difference, which for magnitudes or Celsius has another unit."""
+    one = (
+        1.0 * sys.modules["astropy.units"].Unit(unit) if hasattr(kind, "unit") else kind(1.0, unit)
+    )
+    if not difference:
+        return one
+    return 1.0 * getattr(one - one, "unit" if hasattr(kind, "unit") else "units")
+
+
 def _factor(value: object, wanted: Sequence[str | None], name: str) -> float:
     """What takes a value to the product of these units, of which None is an unknown one."""
     quantity = _quantity(value)
     if quantity is None or list(wanted) == [_unit(quantity)]:
         return 1.0
     own, kind = _unit(quantity), type(quantity)
-    one = kind(1.0, own)
+    difference = "error" in name
+    one = _one(kind, own, difference)
     try:
         if None in wanted:
             return float(one)
         for unit in wanted:
-            one = one / kind(1.0, unit)
+            one = one / _one(kind, str(unit), difference)
         return float(one)
     except (TypeError, ValueError):
         if None not in wanted:
@@ -127,6 +140,12 @@ def in_units(
     """`native`, converted. ``units`` has the factors of each column's unit; ``names``, its name."""
     if _library(value) in ("numpy", "pandas"):
         return value
+    if _library(value) == "astropy" and hasattr(value, "table"):
+        row = value.table[value.index :][:1]
+        value = {
+            key: getattr(row[key], "quantity", row[key])[0] if row[key].unit else row[key][0]
+            for key in row.colnames
+        }
 
     def factor(part: object, key: object, position: int) -> float:
         known = names is not None and key in names

@@ -21,6 +21,7 @@ from .tables import (
     column_names,
     frame_column,
     is_frame,
+    is_pandas,
     read_table,
     row_index,
 )
@@ -40,9 +41,14 @@ def for_rows(value: Any) -> Any:
     return value if units_of(value, 1) else native(value)
 
 
+def labelled_rows(value: Any) -> Table:
+    """The number of rows and their index, for `check_aligned`."""
+    return Table(np.empty((count_rows(value), 0)), None, row_index(value))
+
+
 def take_rows(value: Any, rows: Array) -> Any:
     """Select rows by position."""
-    if hasattr(value, "iloc"):
+    if is_pandas(value):
         return value.iloc[rows]
     indexable = hasattr(value, "shape") or hasattr(value, "colnames")
     return (value if indexable else np.asarray(value))[rows]

@@ -1,6 +1,7 @@
 """The ``noise`` and ``noise_variance`` of multiplicative errors."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -61,6 +62,31 @@ def read_laws(noise: Any, columns: Columns, max_order: int) -> tuple[Array, Arra
     return group, table, np.array([mean for _, mean in laws])
 
 
+def group_laws(noise: Any, n_columns: int) -> list[Any]:
+    """The law of each group, for a ``noise`` that `read_laws` has accepted."""
+    if hasattr(noise, "moment"):
+        return [noise] * n_columns
+    return [law for _, law in (noise.items() if isinstance(noise, Mapping) else noise)]
+
+
+def shifted_moments(law: Any, shift: float, count: int) -> Array:
+    """``E[u^(j - shift)]`` for j below ``count``, of the factor rescaled to mean one.
+
+    All are NaN unless they exist, and that of order ``-2 shift`` too, which a variance needs.
+    """
+    if shift == 0:
+        return _law_moments(law, count - 1)[0]
+    orders = np.append(np.arange(count) - shift, -2 * shift)
+    found, least = np.full(len(orders), np.nan), getattr(law, "support", lambda: (1,))()[0]
+    with suppress(TypeError, ValueError, ArithmeticError), np.errstate(all="ignore"):
+        if hasattr(law, "expect") and hasattr(getattr(law, "dist", law), "pmf"):
+            found = np.array([law.expect(lambda u, r=r: (1.0 * u) ** r) for r in orders])
+        elif least >= 0:
+            found = raw_moments(law, orders)
+    found = found / float(law.moment(1)) ** orders if np.isfinite(found).all() else found * np.nan
+    return found[:-1]
+
+
 def raw_moments(law: Any, orders: Array) -> Array:
     """``E[u^k]``. SciPy's own high moments are inexact, and finite even where none exists."""
     quantile, found = getattr(law, "ppf", getattr(law, "icdf", None)), None
@@ -84,6 +110,8 @@ def _law_moments(law: Any, max_order: int) -> tuple[Array, float]:
         raise ValueError(
             f"noise must be {_FORMS}, each of one variable with its parameters set: {error}"
         ) from error
+    if np.isnan(getattr(law, "support", tuple)()).any():
+        raise ValueError("The noise law's parameters are not valid, as a negative scale is not.")
     if not np.isfinite(raw).all():
         raise ValueError(
             f"This fit needs moments of the noise law up to order {max_order}, but moment "

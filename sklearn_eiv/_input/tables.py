@@ -75,7 +75,12 @@ def column_names(value: Any) -> list[str] | None:
 
 def row_index(value: Any) -> Any:
     """A pandas object's index, or None."""
-    return value.index if hasattr(value, "iloc") else None
+    return value.index if is_pandas(value) else None
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether rows are taken by ``iloc``. An astropy table has one too, of another kind."""
+    return hasattr(value, "iloc") and not hasattr(value, "colnames")
 
 
 def frame_column(frame: Any, position: int) -> Any:

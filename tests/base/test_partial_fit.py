@@ -54,7 +54,10 @@ def test_model_covariances_need_no_second_pass(name):
     X, y, _ = CASES[name].data()
     model = CASES[name].fit(X[:100], y[:100])
     model = pickle.loads(pickle.dumps(model)).partial_fit(X[100:], y[100:])
-    assert_allclose(answers(model), answers(CASES[name].fit(X, y)))
+    assert "Covariance: model" in str(model.summary())
+    assert_allclose(
+        answers(model), answers(CASES[name].build(1, 1).set_params(cov_type="model").fit(X, y))
+    )
     assert model.fit(X[:50], y[:50]).n_samples_seen_ == 50
 
 

@@ -213,7 +213,12 @@ def test_rows_that_may_not_be_paired_are_reported(scheduler):
     frame = joined(dd.from_pandas(keyed_table(), npartitions=4), None)
     with pytest.warns(InputWarning, match="same Dask shuffle.* persist"):
         eiv.AdditiveEIVRegressor().fit(frame[NAMES], frame["y"].compute())
+    with pytest.warns(InputWarning, match="same Dask shuffle"):
+        model = eiv.AdditiveEIVRegressor().fit(frame[NAMES].persist(), frame["y"].persist())
+    with pytest.warns(InputWarning, match="may not line up.* persist"):
+        model.predict(frame[NAMES])
     frame = frame.persist()
+    eiv.AdditiveEIVRegressor().fit(frame[NAMES], frame["y"]).predict(frame[NAMES])
     model = eiv.AdditiveEIVRegressor().fit(frame[NAMES], frame["y"].compute())
     assert_allclose(
         model.coef_, LinearRegression().fit(keyed_table()[NAMES], keyed_table().y).coef_

@@ -1,6 +1,7 @@
 """Error bars of the kinds in public bug reports, and against oracles in 60 digits."""
 
 import re
+from functools import partial
 
 import mpmath as mp
 import numpy as np
@@ -16,6 +17,7 @@ from support import params
 
 import sklearn_eiv as eiv
 from sklearn_eiv.exceptions import ErrorModelError, IdentificationWarning, InputWarning
+from sklearn_eiv.inference import bootstrap
 
 
 def column(*values):
@@ -77,6 +79,28 @@ def test_an_exposure_is_not_a_count():
         eiv.SimexRegressor(PoissonRegressor(alpha=0), **options).fit(X, rate, np.full(200, 50))
     advised = eiv.EIVRegressor(PoissonRegressor(alpha=0), **options).fit(X, rate, np.full(200, 50))
     assert_allclose(advised.coef_, 0.5, atol=0.07)
+    resample = partial(
+        bootstrap, advised.set_params(n_draws=2), X, rate, method="percentile", random_state=0
+    )
+    with pytest.warns(InputWarning, match="resample whole rows with clusters"):
+        resample(n_resamples=2, sample_weight=np.geomspace(20, 90, 200))
+    whole = resample(n_resamples=40, sample_weight=np.full(200, 50), clusters=np.arange(200))
+    assert_allclose(whole.stderr[1], 0.0229, rtol=0.35)
+
+
+@pytest.mark.filterwarnings("ignore:The scatter is estimated at 0")
+@pytest.mark.parametrize("kind", [eiv.YorkRegressor, eiv.IntrinsicScatterRegressor])
+@pytest.mark.parametrize("huge", [1e9, 1e22, 1e30])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_huge_bar_switches_its_row_off(kind, huge, axis):
+    rng, true = np.random.default_rng(0), np.linspace(0, 10, 20)
+    X, y = column(true + rng.normal(0, 0.2, 20)), 1 + 2 * true + rng.normal(0, 0.5, 20)
+    bars = np.tile([[0.2], [0.5]], 20)
+    bars[axis, 10] = huge
+    model = kind().fit(X, y, x_error_std=bars[0], y_error_std=bars[1])
+    rest = kind().fit(np.delete(X, 10, 0), np.delete(y, 10), x_error_std=0.2, y_error_std=0.5)
+    assert_allclose(model.coef_, rest.coef_, rtol=1e-3)
+    assert_allclose(model.coef_stderr_, rest.coef_stderr_, rtol=0.02)
 
 
 def test_weights_that_are_not_whole_numbers():

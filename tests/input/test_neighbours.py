@@ -288,3 +288,53 @@ def test_no_random_state_follows_the_global_seed(name):
         np.random.seed(seed)  # noqa: NPY002
         found.append(output(model.fit(X, y), X)[0])
     assert found[0] == found[1] != found[2]
+
+
+def test_coordinates_in_another_order():
+    X, y, _ = frames(CASES["additive"])
+    table = xr.Dataset.from_dataframe(X.assign(y=y))
+    with pytest.raises(ValueError, match="different orders"):
+        CASES["additive"].fit(table[NAMES], table["y"].sortby("index", ascending=False))
+
+
+@pytest.mark.parametrize("name", ["additive", "simex", "wrapper"])
+def test_score_converts_y_and_checks_its_order(name):
+    X, y, _ = frames(CASES[name])
+    model = CASES[name].fit(X, y * units.kg)
+    assert_allclose(model.score(X, 1e3 * y * units.g), model.score(X, y))
+    with pytest.raises(ValueError, match="different orders"):
+        model.score(X, pd.Series(y)[::-1])
+
+
+@pytest.mark.parametrize(
+    ("data", "error"),
+    [
+        (lambda v: v * units.ABmag, lambda v: 1e3 * v * units.mmag),
+        (lambda v: v * units.dex(units.Msun), lambda v: v * units.dex),
+        (lambda v: PINT.Quantity(v, "degC"), lambda v: PINT.Quantity(1.8 * v, "delta_degF")),
+        (lambda v: PINT.Quantity(v, "degC"), lambda v: PINT.Quantity(v, "K")),
+    ],
+)
+def test_errors_have_the_units_of_differences(data, error):
+    X, y, errors = CASES["additive per row"].data()
+    X, std, fit = X[:, :1], errors["x_error_std"][:, :1], eiv.AdditiveEIVRegressor().fit
+    assert_allclose(fit(data(X), y, x_error_std=error(std)).coef_, fit(X, y, x_error_std=std).coef_)
+
+
+def test_tables_with_units_are_resampled_and_their_rows_read():
+    X, y, _ = frames(CASES["additive"])
+    table, options = (
+        QTable.from_pandas(X, units={"dose": units.m}),
+        {"n_resamples": 4, "random_state": 0},
+    )
+    model = eiv.AdditiveEIVRegressor(x_error_variance=Table({"dose": [2500] * units.cm**2})[0])
+    expected = bootstrap(CASES["additive"].build(1, 1), X, y, **options)
+    assert_allclose(bootstrap(model, table, y, **options).samples, expected.samples)
+
+
+def test_the_cause_is_named():
+    X, y, _ = frames(CASES["additive"])
+    with pytest.raises(ValueError, match="parameters are not valid"):
+        eiv.MultiplicativeEIVRegressor(noise=stats.norm(1, -0.1)).fit(X, y)
+    with pytest.raises(ValueError, match="ColumnTransformer has made 'kept__dose'"):
+        by_name(CASES["additive"]).fit(X.add_prefix("kept__"), y)

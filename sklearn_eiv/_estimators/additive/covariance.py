@@ -5,6 +5,7 @@ When a reliability ``rho_j`` is given, S is estimated from the column itself, an
 ``c_j = (1 - rho_j) (z_j - mean)^2 b_j`` carries the uncertainty of that.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,16 +15,17 @@ from ..._core.corrected import CorrectedFit
 from ..._core.design import Design
 from ..._core.linalg import Array, linked_groups
 from ..._core.row_errors import row_errors
-from ..._core.sandwich import sandwich, score_meat
+from ..._core.sandwich import from_meat, sandwich
+from ..._core.tails import Spread
 from .errors import AdditiveErrors
 
 
 def robust_covariance(
     rows: Rows, design: Design, fit: CorrectedFit, errors: AdditiveErrors
-) -> Array:
+) -> Spread:
     """The sandwich, which needs neither normal errors nor a constant residual variance."""
-    meat = score_meat(rows, design, partial(_scores, design, fit, errors))
-    return _with_estimated_errors(design, fit, errors, meat)
+    found = sandwich(rows, design, fit.bread, partial(_scores, design, fit, errors))
+    return replace(found, matrix=_with_estimated_errors(design, fit, errors, found.matrix))
 
 
 def _scores(
@@ -65,7 +67,7 @@ def model_covariance(
         dc = d * fit.shrink * (errors.mean @ np.append(fit.coef, -1.0))[:-1]
         extra = 2 * observed * (np.outer(d, d) * observed - dc - dc[:, None])
         meat += design.padded(whiten.T @ extra @ whiten)
-    return _with_estimated_errors(design, fit, errors, meat)
+    return _with_estimated_errors(design, fit, errors, from_meat(design, fit.bread, meat))
 
 
 def _model_meat(design: Design, fit: CorrectedFit, errors: AdditiveErrors, block: Block) -> Array:
@@ -83,10 +85,9 @@ def _model_meat(design: Design, fit: CorrectedFit, errors: AdditiveErrors, block
 
 
 def _with_estimated_errors(
-    design: Design, fit: CorrectedFit, errors: AdditiveErrors, meat: Array
+    design: Design, fit: CorrectedFit, errors: AdditiveErrors, covariance: Array
 ) -> Array:
     """Add the variance of ``S b`` for a Wishart S, whose stated zeros are known, not estimated."""
-    covariance = sandwich(design, fit.bread, meat)
     if errors.dof is None:
         return covariance
     error = fit.shrink * errors.mean[:-1, :-1]

@@ -15,6 +15,7 @@ from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass
 from ..._core.corrected import (
     CorrectedFit,
     Restate,
+    Shrinkage,
     has_room,
     negative_variance,
     no_room,
@@ -70,15 +71,18 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
     small_sample_correction : bool, default=False
         Use Fuller's modified estimator, which has less bias in small samples and stays finite
         when the corrected moments are nearly singular.
+    dof_correction : bool, default=False
+        Subtract only the (n - k) / n of the error that k exact columns, the intercept among them,
+        leave. It matters with many dummies. `small_sample_correction` includes it.
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     weight_type : {"frequency", "sampling"}, default="frequency"
         Whether ``sample_weight`` holds counts, or survey weights, which always get the sandwich.
     predict_from : {"true", "observed"}, default="true"
         Whether `predict` takes X as true values, or as noisy like the training rows.
-    cov_type : {"robust", "model"} or None, default="robust"
-        The sandwich, or the formula for normal errors and a constant residual variance. None
-        skips inference.
+    cov_type : {"auto", "hc3", "robust", "model"} or None, default="auto"
+        "hc3", which "auto" means, is the sandwich that allows for leverage, and "robust" the plain
+        one. "model" assumes normal errors and a constant residual variance. None skips inference.
 
     Attributes
     ----------
@@ -126,7 +130,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
     """
 
     _record_type = AdditiveRecord
-    __metadata_request__fit: ClassVar = dict.fromkeys(ROW_ERRORS, True)
+    __metadata_request__fit: ClassVar = dict.fromkeys([*ROW_ERRORS, "clusters"], True)
     __metadata_request__partial_fit: ClassVar = dict.fromkeys(ROW_ERRORS, True)
 
     def __init__(
@@ -138,10 +142,11 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         degree: int = 1,
         error_dof: float | None = None,
         small_sample_correction: bool = False,
+        dof_correction: bool = False,
         fit_intercept: bool = True,
         weight_type: str = "frequency",
         predict_from: str = "true",
-        cov_type: str | None = "robust",
+        cov_type: str | None = "auto",
     ) -> None:
         self.x_error_variance = x_error_variance
         self.reliability = reliability
@@ -149,6 +154,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         self.degree = degree
         self.error_dof = error_dof
         self.small_sample_correction = small_sample_correction
+        self.dof_correction = dof_correction
         self.fit_intercept = fit_intercept
         self.weight_type = weight_type
         self.predict_from = predict_from
@@ -164,6 +170,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         y_error_std: ArrayLike | None = None,
         xy_error_corr: ArrayLike | None = None,
         error_cov: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ) -> Self:
         """Fit the model.
 
@@ -183,6 +190,9 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
             The correlation of each row's x and y errors.
         error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
             Each row's error covariance of (x..., y), in place of the three above.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of any type, shared by rows whose residuals or errors are related. The
+            covariance is then a sandwich, whatever `cov_type` says.
 
         Returns
         -------
@@ -190,7 +200,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
             The fitted estimator.
         """
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        data = read_data(X, y, sample_weight, errors, allow_lazy=True)
+        data = read_data(X, y, sample_weight, errors, clusters=clusters, allow_lazy=True)
         model = self._read_model(data)
         return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
 
@@ -236,9 +246,14 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
     def _read_model(self, data: Data) -> AdditiveModel:
         columns, errors = data.columns, dict.fromkeys(data.errors, True)
         settings = read_settings(
-            self.cov_type, self.predict_from, self.fit_intercept, self.weight_type
+            self.cov_type,
+            self.predict_from,
+            self.fit_intercept,
+            self.weight_type,
+            clustered=data.clustered,
         )
         check_flag(self.small_sample_correction, "small_sample_correction")
+        check_flag(self.dof_correction, "dof_correction")
         if self.error_dof is not None:
             check_between(self.error_dof, "error_dof", 0)
         check_one_description(
@@ -266,8 +281,8 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
                     f"degree above 1 takes no {refused.pop()}: the errors of X must be unrelated "
                     "to that of y, and given as x_error_variance, reliability or x_error_std."
                 )
-            if self.cov_type == "model" and not settings.sandwich:
-                raise ValueError("degree above 1 has only the sandwich: set cov_type='robust'.")
+            if settings.cov_type == "model":
+                raise ValueError("degree above 1 has only the sandwich: set cov_type='auto'.")
         names = monomial_names(columns.labels, degree)
         return AdditiveModel(
             settings, names, noisy, constant, expand, unreliability, degree, in_order=degree > 1
@@ -286,7 +301,13 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         errors.check_cross_covariance(model.names)
         restate, words = errors.describe(model.names, stated=self.x_error_variance is not None)
         solve = _solve_line if model.degree == 1 else _solve_curve
-        fit, answer = solve(model, seen, errors, restate, self.small_sample_correction)
+        fit, answer = solve(
+            model,
+            seen,
+            errors,
+            restate,
+            Shrinkage(self.small_sample_correction, self.dof_correction),
+        )
         y_error = float(mean[-1, -1])
         least = max(y_error, errors.least_y_error(design) * fit.shrink)
         if fit.identified and 0 < fit.residual_variance < least:
@@ -296,6 +317,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
             answer,
             covariance=answer.covariance if fit.identified else None,
             error_model=words,
+            error_dof=dof,
             scatter_variance=scatter,
             statistics={"Residual variance": scatter, "Corrected R^2": fit.r2},
         )
@@ -306,7 +328,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
                 "intervals can cover too little. Look at a sensitivity curve too."
             )
         return AdditiveRecord(
-            **vars(replace(line, error_dof=dof)),
+            **vars(line),
             running=seen.running,
             residual_variance_=scatter,
             corrected_r2_=fit.r2,
@@ -316,10 +338,14 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
 
 
 def _solve_line(
-    model: AdditiveModel, seen: FirstPass, errors: AdditiveErrors, restate: Restate, modified: bool
+    model: AdditiveModel,
+    seen: FirstPass,
+    errors: AdditiveErrors,
+    restate: Restate,
+    options: Shrinkage,
 ) -> tuple[CorrectedFit, LinearFit]:
     design, rows, mean = seen.design, seen.rows, errors.mean
-    fit = solve_corrected(design, mean[:-1, :-1], mean[:-1, -1], restate, modified=modified)
+    fit = solve_corrected(design, mean[:-1, :-1], mean[:-1, -1], restate, options)
     covariance: Compute = SECOND_PASS
     if rows is not None and model.settings.sandwich:
         covariance = partial(robust_covariance, rows, design, fit, errors)
@@ -331,19 +357,28 @@ def _solve_line(
         notes=fit.notes,
         error_mean=fit.shrink * mean,
         error_constant=model.constant if errors.per_row else None,
+        dof_change=design.with_zero_level(fit.dof_change),
     )
 
 
 def _solve_curve(
-    model: AdditiveModel, seen: FirstPass, errors: AdditiveErrors, restate: Restate, modified: bool
+    model: AdditiveModel,
+    seen: FirstPass,
+    errors: AdditiveErrors,
+    restate: Restate,
+    options: Shrinkage,
 ) -> tuple[CorrectedFit, LinearFit]:
     design, rows, error, p = seen.design, seen.rows, errors.mean[:-1, :-1], len(model.noisy)
     extra = len(model.names) - p
     columns = make_design(design.moments.of([*range(p), -1]), model.names[:p], np.ones(p, bool))
-    if not modified and unidentified(design) is None and not has_room(columns, error):
+    if (
+        not (options.modified or options.dof_correction)
+        and unidentified(design) is None
+        and not has_room(columns, error)
+    ):
         raise no_room(columns, error, restate)
     terms = make_polynomial(design, model.degree, error)
-    found = solve_polynomial(rows, terms, "x_error_std" in errors.per_row, modified)
+    found = solve_polynomial(rows, terms, "x_error_std" in errors.per_row, options)
     fit, first = found.fit, int(design.fit_intercept)
     mean, rest = found.latent[0] @ terms.to_terms[:, 1:], terms.to_terms[1:, 1:]
     latent = rest.T @ (found.latent - np.outer(found.latent[0], found.latent[0]))[1:, 1:] @ rest
@@ -360,4 +395,5 @@ def _solve_curve(
         error_constant=np.pad(model.constant, (0, extra)) if errors.per_row else None,
         total_variance=fit.observed_variance,
         latent_mean=mean,
+        dof_change=fit.dof_change,
     )

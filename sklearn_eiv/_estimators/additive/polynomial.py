@@ -12,11 +12,13 @@ from math import comb
 import numpy as np
 
 from ..._core.blocks import Block, Rows, factor_of_rows
-from ..._core.corrected import CorrectedFit, solve_corrected
+from ..._core.corrected import CorrectedFit, Shrinkage, solve_corrected
 from ..._core.design import Design, make_design, unidentified
 from ..._core.linalg import Array, linked_groups, psd_root, triangular_factor
 from ..._core.moments import Moments
-from ..._core.sandwich import score_products
+from ..._core.monomials import monomial_powers
+from ..._core.sandwich import inner_sandwich
+from ..._core.tails import Spread
 from ...exceptions import ErrorModelError, IdentificationWarning
 from .errors import AdditiveErrors
 from .hermite import Hermite, derivative_matrices
@@ -56,6 +58,7 @@ class Polynomial:
     directions: Array
     hermite: Hermite
     identified: bool
+    degree: int
 
     def unbiased(self, block: Block) -> tuple[Array, Array, Array]:
         """A block's t, its y about the design's centre, and its variances."""
@@ -84,7 +87,7 @@ def make_polynomial(design: Design, degree: int, error: Array) -> Polynomial:
     identified = bool((np.abs(change) <= 1e-6 * size.max(axis=1, keepdims=True)).all())
     embedding = np.eye(whole.n_params) if design.fit_intercept else to_terms[:, 1:] @ design.whiten
     hermite = Hermite.of(first, sizes)
-    return Polynomial(design, whole, embedding, to_terms, directions, hermite, identified)
+    return Polynomial(design, whole, embedding, to_terms, directions, hermite, identified, degree)
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,7 @@ class PolynomialFit:
 
 
 def solve_polynomial(
-    rows: Rows | None, model: Polynomial, per_row: bool, modified: bool
+    rows: Rows | None, model: Polynomial, per_row: bool, options: Shrinkage
 ) -> PolynomialFit:
     """Solve the corrected equations. Per-row errors need the rows."""
     design, whole, embed, k = model.design, model.whole, model.embedding, model.whole.n_params
@@ -121,9 +124,11 @@ def solve_polynomial(
     moments = Moments(total, design.moments.count, zeros, zeros, factor * np.sqrt(total))
     noisy = np.full(len(names), problem is None and bool(v.size))
     own = make_design(moments, names, noisy, fit_intercept=False, sampling=design.sampling)
+    powers = monomial_powers(len(model.directions), model.degree)[design.kept]
+    n_exact = design.fit_intercept + int((powers @ model.directions.any(axis=1) == 0).sum())
     try:
         fit = solve_corrected(
-            own, embed.T @ error @ embed, zeros[1:], lambda *_: ("", ""), modified=modified
+            own, embed.T @ error @ embed, zeros[1:], lambda *_: ("", ""), options, n_exact
         )
     except ErrorModelError:
         raise ErrorModelError(
@@ -133,6 +138,8 @@ def solve_polynomial(
         ) from None
     variance = design.moments.covariance[-1, -1]
     fit = replace(fit, r2=1 - fit.residual_variance / variance if variance else 1.0)
+    if fit.dof_change is not None:
+        fit = replace(fit, dof_change=own.whiten @ fit.dof_change)
     if problem is not None:
         fit = replace(fit, identified=False, notes=[problem])
     latent = root[:, :-1].T @ root[:, :-1] - fit.shrink * error
@@ -162,14 +169,14 @@ def _effect(model: Polynomial, found: PolynomialFit, i: int, j: int) -> Array:
 
 def polynomial_covariance(
     rows: Rows, model: Polynomial, found: PolynomialFit, errors: AdditiveErrors
-) -> Array:
+) -> Spread:
     """The sandwich, with the uncertainty of variances that reliabilities or few readings gave."""
     design, count = model.design, model.directions.shape[1]
     effects = np.reshape(
         [_effect(model, found, j, j) for j in range(count)], (count, len(found.bread))
     )
     scores = partial(_scores, model, found, None if errors.unreliability is None else effects)
-    meat = score_products(rows, design, scores, width=4 * design.n_params) / design.dof
+    spread = inner_sandwich(rows, design, found.bread, scores)
     if errors.dof is not None and count:
         group = linked_groups(errors.mean[:-1, :-1])[np.abs(model.directions).argmax(axis=0)]
         pairs = np.argwhere(group[:, None] == group).tolist()
@@ -178,8 +185,9 @@ def polynomial_covariance(
             if errors.pooled
             else np.array([_effect(model, found, *pair) for pair in pairs])
         )
-        meat += 2 * each.T @ each / errors.dof
-    return found.bread @ meat @ found.bread
+        each = each @ found.bread
+        spread = replace(spread, matrix=spread.matrix + 2 * each.T @ each / errors.dof)
+    return spread
 
 
 def _scores(model: Polynomial, found: PolynomialFit, effects: Array | None, block: Block) -> Array:

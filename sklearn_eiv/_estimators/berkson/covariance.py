@@ -13,6 +13,8 @@ from scipy import special
 
 from ..._core.blocks import Block, Rows
 from ..._core.linalg import Array, psd_inverse
+from ..._core.sandwich import influence_sandwich
+from ..._core.tails import Spread
 from .curve import Curve, Estimate, RowMoments
 from .regressions import high_powers
 
@@ -46,7 +48,7 @@ class Equations:
         return A, B
 
 
-def regression_covariance(rows: Rows, equations: Equations, robust: bool) -> Array:
+def regression_covariance(rows: Rows, equations: Equations, robust: bool) -> Spread:
     """The covariance of (inner parameters, s, tau). A known s has zeros."""
     design, free = equations.curve.design, equations.free
     if equations.method in ("profile", "irls"):
@@ -67,13 +69,32 @@ def regression_covariance(rows: Rows, equations: Equations, robust: bool) -> Arr
         by_column = np.linalg.norm(scaled, axis=0)
         scaled /= by_column
     if not np.isfinite(scaled).all() or np.linalg.cond(scaled) > 1e13:
-        return covariance * np.nan
+        return Spread(covariance * np.nan)
     bread = np.linalg.inv(scaled) / by_column[:, None] / by_row.T
     covariance[pick] = bread @ meat[pick] @ bread.T
+    found = Spread(covariance)
+    if design.leverage or design.clustered:
+        whole = np.zeros_like(covariance)
+        whole[pick] = bread
+        influence, precision = partial(_influence, equations, whole), partial(precisions, equations)
+        found = influence_sandwich(rows, design, influence, precision)
     if equations.method == "quasi" and free[-2]:
         slope = -derivative[-2, -1] / derivative[-2, -2]
-        _allow_for_constraint(covariance, equations.estimate.y_variance, slope)
-    return covariance
+        _allow_for_constraint(found.matrix, equations.estimate.y_variance, slope)
+    return found
+
+
+def _influence(equations: Equations, bread: Array, block: Block) -> Array:
+    at = RowMoments(equations.curve, equations.estimate, block)
+    A, B = equations.instruments(at)
+    return (bread @ (A * at.residual + B * (at.residual**2 - at.variance))).T
+
+
+def precisions(equations: Equations, block: Block) -> Array:
+    """The weights that the method gives the rows when it fits the mean."""
+    if equations.method not in ("irls", "quasi"):
+        return np.ones(len(block.X))
+    return 1 / RowMoments(equations.curve, equations.estimate, block).variance
 
 
 def _allow_for_constraint(covariance: Array, tau: float, slope: float) -> None:

@@ -1,6 +1,6 @@
 """A polynomial response to a true value that scatters round its setting."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,8 +48,9 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         The relative change at which iteration stops.
     predict_from : {"observed", "true"}, default="observed"
         Whether `predict` gives the mean at a setting, or the true curve.
-    cov_type : {"robust", "model"} or None, default="robust"
-        The sandwich, or the covariance under normal errors. None skips inference.
+    cov_type : {"robust", "hc3", "model", "auto"} or None, default="robust"
+        The sandwich; the same with degrees of freedom for each coefficient, which "auto" also
+        means; or the covariance under normal errors. None skips inference.
 
     Attributes
     ----------
@@ -98,6 +99,7 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
     """
 
     _record_type = BerksonRecord
+    __metadata_request__fit: ClassVar = {"clusters": True}
 
     def __init__(
         self,
@@ -122,7 +124,14 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         self.predict_from = predict_from
         self.cov_type = cov_type
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -133,6 +142,9 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
             The responses.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts: weight 3 equals three copies of the row.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of any type, shared by rows whose residuals or errors are related. The
+            covariance is then a sandwich, whatever `cov_type` says.
 
         Returns
         -------
@@ -141,9 +153,9 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         """
         degree = check_integer(self.degree, "degree", 1, MAX_DEGREE)
         check_choice(self.method, "method", METHODS)
-        robust = read_settings(self.cov_type, self.predict_from).sandwich
+        settings = read_settings(self.cov_type, self.predict_from, clustered=clusters is not None)
         limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
-        data = read_data(X, y, sample_weight, allow_lazy=True)
+        data = read_data(X, y, sample_weight, clusters=clusters, allow_lazy=True)
         feature = data.columns.position(self.feature, "feature")
         variance = self._stated_variance(data.columns, feature)
         seen, noisy = scan(data), (np.arange(data.columns.count) == feature) & bool(variance)
@@ -153,17 +165,17 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         scale = scale if scale > 4 * np.spacing(abs(centre)) else max(abs(centre), 1.0)
         origin = centre if self.origin is None else check_between(self.origin, "origin", -np.inf)
         known = None if variance is None else variance / scale**2
-        options = Options(self.method, known, (origin - centre) / scale, *limits, robust)
+        options = Options(self.method, known, (origin - centre) / scale, *limits, settings.sandwich)
         setting = Setting(feature, centre, scale, degree)
         data = data.with_terms(setting.terms)
         others = data.columns.labels.copy()
         label = others.pop(feature)
         names = [label, *(f"{label}^{j}" for j in range(2, degree + 1)), *others]
         design = make_design(scan(data).moments, names, np.arange(len(names)) < degree)
-        curve = Curve(design, degree)
+        curve = Curve(settings.applied(design), degree)
         fit = solve_berkson(data.rows, curve, options)
         fit.notes.extend(doubts)
-        described = variance, self.method, self.cov_type
+        described = variance, self.method, settings.cov_type
         return self._store(berkson_record(data.columns, setting, curve, fit, *described))
 
     def _stated_variance(self, columns: Columns, feature: int) -> float | None:

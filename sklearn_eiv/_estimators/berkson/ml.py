@@ -15,6 +15,9 @@ from ..._core.blocks import Block, Rows
 from ..._core.linalg import Array
 from ..._core.newton import inverse_information, minimise
 from ..._core.polynomials import derivative, expected_powers, smoothing
+from ..._core.sandwich import influence_sandwich
+from ..._core.tails import Spread
+from .covariance import Equations, precisions
 from .curve import Curve, Estimate, RowMoments
 from .quadrature import N_NODES, integrate
 from .regressions import Solution
@@ -48,6 +51,16 @@ class Likelihood:
 
 
 def _derivatives(curve: Curve, point: Array, block: Block) -> tuple[float, Array, Array, Array]:
+    return _with_scores(curve, point, block)[:4]
+
+
+def _influence(curve: Curve, point: Array, bread: Array, block: Block) -> Array:
+    return (bread @ _with_scores(curve, point, block)[4] / block.counts).T
+
+
+def _with_scores(
+    curve: Curve, point: Array, block: Block
+) -> tuple[float, Array, Array, Array, Array]:
     inner, (x_std, y_std), k = point[:-2], point[-2:], len(point) - 2
     t, counts, to_polynomial = block.X[:, 0], block.counts, curve.to_polynomial
     covariates = curve.design.inner_columns(block.X)
@@ -74,7 +87,7 @@ def _derivatives(curve: Curve, point: Array, block: Block) -> tuple[float, Array
     hessian[-1, :k] = hessian[:k, -1]
     for j, std in (k, x_std), (k + 1, y_std):
         hessian[j, j] -= (2 * counts.sum() / std + 3 * gradient[j]) / std
-    return float(counts @ at.log_likelihood), gradient, hessian, outer
+    return float(counts @ at.log_likelihood), gradient, hessian, outer, by_row
 
 
 def _smooth(curve: Curve, variance: float) -> Array:
@@ -123,7 +136,7 @@ def solve_ml(
     return Solution(estimate, n_iter, converged), likelihood, whole
 
 
-def ml_covariance(likelihood: Likelihood, whole: Array, robust: bool) -> Array:
+def ml_covariance(likelihood: Likelihood, whole: Array, robust: bool, start: Equations) -> Spread:
     """The covariance of (inner parameters of m, s, tau). What was held fixed has zeros."""
     curve, free = likelihood.curve, likelihood.free
     _, _, hessian, outer = likelihood.sums(whole[free])
@@ -133,4 +146,9 @@ def ml_covariance(likelihood: Likelihood, whole: Array, robust: bool) -> Array:
     jacobian[:-2, :-2] = _smooth(curve, whole[-2] ** 2)
     mean = curve.to_polynomial @ jacobian[:-2, :-2] @ whole[:-2]
     jacobian[:-2, -2] = whole[-2] * curve.from_polynomial @ derivative(curve.degree, 2) @ mean
-    return jacobian[:, free] @ covariance @ jacobian[:, free].T
+    design = curve.design
+    if not (design.leverage or design.clustered):
+        return Spread(jacobian[:, free] @ covariance @ jacobian[:, free].T)
+    bread = jacobian[:, free] @ inverse @ np.eye(len(free))[free] / design.n
+    influence, precision = partial(_influence, curve, whole, bread), partial(precisions, start)
+    return influence_sandwich(likelihood.rows, design, influence, precision, 2 * N_NODES)

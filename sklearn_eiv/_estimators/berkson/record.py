@@ -160,10 +160,10 @@ def berkson_record(
     inner = checked_covariance(design, cov_type, fit.covariance, design.n_params + 2, notes)
     x_variance = stated if stated and estimate.x_variance else estimate.x_variance * squared
     stderrs: list[float | None] = [None, None]
-    naive_errors, statistics = None, common_statistics(design, cov_type)
+    naive_errors, statistics = None, common_statistics(design, cov_type, inner)
     if not isinstance(inner, str):
         units = [squared, 1] if fit.separable else np.nan
-        stderrs = (np.sqrt(np.abs(inner.diagonal()[-2:])) * units).tolist()
+        stderrs = (np.sqrt(np.abs(inner.matrix.diagonal()[-2:])) * units).tolist()
         naive_errors = naive_stderr(to_user @ basis, naive_covariance(design, None))
     variances = {
         "Error variance of the setting": x_variance,

@@ -1,7 +1,7 @@
 """Chooses a Berkson method, and says what the data cannot tell."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,11 +12,13 @@ from ..._core.corrected import negative_variance
 from ..._core.design import unidentified
 from ..._core.linalg import Array, psd_inverse
 from ..._core.newton import not_converged
-from ..._core.sandwich import least_squares_covariance
+from ..._core.sandwich import least_squares_covariance, least_squares_sandwich
+from ..._core.tails import Spread
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .covariance import Equations, regression_covariance
 from .curve import Curve, Estimate, RowMoments
 from .ml import ml_covariance, solve_ml
+from .normality import not_normal
 from .regressions import (
     Solution,
     least_squares,
@@ -47,7 +49,7 @@ class BerksonFit:
 
     estimate: Estimate
     n_iter: int
-    covariance: Callable[[], Array] | None
+    covariance: Callable[[], Spread] | None
     separable: bool  # whether the two variances can be told apart
     on_boundary: list[str]
     notes: list[Warning]
@@ -85,7 +87,7 @@ def solve_berkson(rows: Rows, curve: Curve, options: Options) -> BerksonFit:
         # On a boundary the information matrix means nothing, and the wider errors of the start
         # stand.
         if (likelihood.free == free).all():
-            covariance = partial(ml_covariance, likelihood, point, options.robust)
+            covariance = partial(ml_covariance, likelihood, point, options.robust, equations)
     boundary = _on_boundary(solution.estimate, known)
     notes = _diagnose(rows, curve, solution, options, boundary)
     return BerksonFit(solution.estimate, solution.n_iter, covariance, True, boundary, notes)
@@ -114,6 +116,8 @@ def _diagnose(
                 "x_error_variance if you know it."
             )
         )
+    if solution.estimate.x_variance > 0:
+        notes += not_normal(rows, curve, solution.estimate)
     notes += [
         ErrorModelWarning(
             f"{name} is estimated at 0, on the boundary of its range, where a standard error does "
@@ -174,15 +178,20 @@ def _curve_variance_sum(curve: Curve, estimate: Estimate, block: Block) -> float
 
 def _least_squares_covariance(
     rows: Rows, curve: Curve, estimate: Estimate, options: Options
-) -> Array:
+) -> Spread:
     design = curve.design
     covariance = np.zeros((design.n_params + 2,) * 2)
     if design.residual_root.any():
         free = np.append(np.ones(design.n_params, bool), [False, True])
         equations = Equations(curve, estimate, "profile", free)
-        covariance[-1, -1] = regression_covariance(rows, equations, options.robust)[-1, -1]
-    covariance[:-2, :-2] = least_squares_covariance(design, rows if options.robust else None)
-    return covariance
+        covariance[-1, -1] = regression_covariance(rows, equations, options.robust).matrix[-1, -1]
+    found = (
+        least_squares_sandwich(rows, design)
+        if options.robust
+        else Spread(least_squares_covariance(design))
+    )
+    covariance[:-2, :-2] = found.matrix
+    return replace(found, matrix=covariance)
 
 
 def _too_few_settings(rows: Rows, curve: Curve, options: Options) -> IdentificationWarning | None:

@@ -16,6 +16,7 @@ from ..._core.design import Design, not_a_count
 from ..._core.linalg import Array
 from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from . import contrasts
+from .scatter import uneven_scatter
 from .table import Table, tabulate
 
 _STEP = 0.1
@@ -130,7 +131,10 @@ def solve_slope(rows: Rows, units: Standardised, options: Options) -> SlopeFit:
         identification_pvalue=contrasts.normality_pvalue(tables.characteristic, r),
         lack_of_fit_pvalue=contrasts.lack_of_fit_pvalue(tables.characteristic, fit.slope, spacing),
     )
-    return _diagnose(fit, start)
+    fit = _diagnose(fit, start)
+    if not fit.notes:
+        fit.notes.extend(uneven_scatter(rows, units.columns, fit.slope, r))
+    return fit
 
 
 def _diagnose(fit: SlopeFit, start: SlopeFit) -> SlopeFit:

@@ -1,8 +1,8 @@
 """Regression on predictors that were multiplied by noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +12,42 @@ from ..._base.from_design import Compute
 from ..._base.linear_fit import LinearFit, linear_record, read_settings
 from ..._base.regressor import FormulaRegressor
 from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass
+from ..._core.blocks import Rows
+from ..._core.corrected import Shrinkage
+from ..._core.design import Design
 from ..._core.linalg import Array
 from ..._core.monomials import monomial_names, monomial_powers, monomials
 from ..._core.row_errors import joint_covariance
 from ..._input.constant_errors import ErrorSize, describe_covariance, read_covariance
 from ..._input.data import Data, read_data
-from ..._input.noise_laws import check_one_kind, read_laws, read_noise_share
-from ..._input.parameters import check_degree, check_flag, check_one_description
+from ..._input.noise_laws import (
+    check_one_kind,
+    group_laws,
+    read_laws,
+    read_noise_share,
+    shifted_moments,
+)
+from ..._input.parameters import (
+    MAX_DEGREE,
+    check_between,
+    check_choice,
+    check_degree,
+    check_flag,
+    check_one_description,
+    check_width,
+)
 from .record import MultiplicativeRecord
-from .solver import Factors, model_covariance, robust_covariance, solve_multiplicative, term_moments
+from .solver import (
+    Factors,
+    factor_orders,
+    model_covariance,
+    robust_covariance,
+    solve_multiplicative,
+    term_moments,
+)
+from .weighted import Family, best_exponents, least_exponent, positive_columns
+
+MAX_MODEL_TERMS = 40  # (3.12) above degree 1 holds a number for every four terms
 
 
 @dataclass(frozen=True)
@@ -52,19 +79,27 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         Additive errors in other columns, in the forms of `noise_variance`.
     degree : int, default=1
         Fit all products of powers of the true columns up to this degree, at most 10. Above 1 it
-        needs `noise` and the sandwich.
+        needs `noise`.
+    weighting : "auto", float or None, default=None
+        Weight each row by its positive noisy columns to the power ``-weighting``, which is more
+        precise where they are skewed. "auto" chooses each column's exponent, 0 among them, by the
+        estimated variance. It needs `noise`, with factors that stay above 0. None is Hwang's fit.
     small_sample_correction : bool, default=False
         Shrink the correction slightly (Fuller's modification), and as far as is needed to keep
         the corrected moments positive definite.
+    dof_correction : bool, default=False
+        Subtract only the (n - k) / n of the error that k exact columns, the intercept among them,
+        leave. It matters with many dummies. `small_sample_correction` includes it.
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     weight_type : {"frequency", "sampling"}, default="frequency"
         Whether ``sample_weight`` holds counts, or survey weights, which always get the sandwich.
     predict_from : {"true", "observed"}, default="true"
         Whether `predict` takes X as true values, or as noisy like the training rows.
-    cov_type : {"robust", "model"} or None, default="robust"
-        The sandwich (3.13), or (3.12), which assumes a constant residual variance and needs
-        `noise` for its fourth moments. None skips inference.
+    cov_type : {"auto", "hc3", "robust", "model"} or None, default="auto"
+        "hc3", which "auto" means, is the sandwich that allows for leverage, and "robust" the plain
+        one (3.13). "model" is (3.12), which assumes a constant residual variance and needs `noise`
+        for its fourth moments. None skips inference.
 
     Attributes
     ----------
@@ -84,6 +119,8 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         The variance of y about the true relation (3.7), with divisor n.
     corrected_r2_ : float
         The R^2 that least squares would reach on true X.
+    weighting_ : ndarray of shape (n_features,)
+        Each column's exponent, if `weighting` is set.
     latent_mean_, latent_covariance_ : ndarray of shape (n_terms,), (n_terms, n_terms)
         The estimated mean and covariance of the true terms.
     warnings_ : list of str
@@ -112,6 +149,7 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
     """
 
     _record_type = MultiplicativeRecord
+    __metadata_request__fit: ClassVar = {"clusters": True}
 
     def __init__(
         self,
@@ -120,23 +158,34 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         noise: Any = None,
         x_error_variance: ErrorSize = None,
         degree: int = 1,
+        weighting: str | float | None = None,
         small_sample_correction: bool = False,
+        dof_correction: bool = False,
         fit_intercept: bool = True,
         weight_type: str = "frequency",
         predict_from: str = "true",
-        cov_type: str | None = "robust",
+        cov_type: str | None = "auto",
     ) -> None:
         self.noise_variance = noise_variance
         self.noise = noise
         self.x_error_variance = x_error_variance
         self.degree = degree
+        self.weighting = weighting
         self.small_sample_correction = small_sample_correction
+        self.dof_correction = dof_correction
         self.fit_intercept = fit_intercept
         self.weight_type = weight_type
         self.predict_from = predict_from
         self.cov_type = cov_type
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -147,13 +196,16 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             The target.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts or survey weights, as `weight_type` says.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of any type, shared by rows whose residuals or errors are related. The
+            covariance is then a sandwich, whatever `cov_type` says.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        data = read_data(X, y, sample_weight, allow_lazy=True)
+        data = read_data(X, y, sample_weight, clusters=clusters, allow_lazy=True)
         model = self._read_model(data)
         return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
 
@@ -176,29 +228,41 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         self
             The estimator.
         """
+        if self.weighting is not None:
+            raise ValueError(
+                "weighting needs several passes over the rows, so it has no partial_fit. Fit on "
+                "all rows: a Dask array, if they do not fit in memory."
+            )
         return streaming.add_chunk(self, X, y, sample_weight)
 
     compute_covariance = streaming.compute_covariance
 
     def _read_model(self, data: Data) -> NoiseModel:
         settings = read_settings(
-            self.cov_type, self.predict_from, self.fit_intercept, self.weight_type
+            self.cov_type,
+            self.predict_from,
+            self.fit_intercept,
+            self.weight_type,
+            clustered=data.clustered,
         )
         columns, labels = data.columns, data.columns.labels
         check_flag(self.small_sample_correction, "small_sample_correction")
+        check_flag(self.dof_correction, "dof_correction")
         check_one_description(noise_variance=self.noise_variance, noise=self.noise)
         degree, n_terms = check_degree(self.degree, columns.count)
         additive = read_covariance(self.x_error_variance, "x_error_variance", columns)
-        by_model = self.cov_type == "model" and not settings.sandwich
+        by_model = settings.cov_type == "model"
         factors = term_mean = None
         if self.noise is None:
             share = read_noise_share(self.noise_variance, columns)
         else:
-            factors = Factors(*read_laws(self.noise, columns, max(2 * degree, 4 * by_model)))
+            factors = Factors(*read_laws(self.noise, columns, (4 if by_model else 2) * degree))
             term_mean, share = term_moments(factors, monomial_powers(columns.count, degree))
             term_mean = None if (term_mean == 1).all() else term_mean
         own = share[: columns.count, : columns.count]
         self._check_combination(own, additive, labels, by_model)
+        if self.weighting is not None:
+            self._check_weighting(bool(share.any()), by_model)
         kinds = [
             describe_covariance("Multiplicative noise variance", own / (1 - own), labels),
             describe_covariance("Additive error variance", additive, labels),
@@ -232,11 +296,15 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             )
         if by_model and share.any():
             if self.degree > 1:
-                raise ValueError("degree above 1 has only the sandwich: set cov_type='robust'.")
+                check_width(
+                    len(monomial_names(labels, self.degree)),
+                    "terms for cov_type='model'",
+                    MAX_MODEL_TERMS,
+                )
             if self.noise is None:
                 raise ValueError(
                     "cov_type='model' needs the fourth moments of the noise, which noise_variance "
-                    "does not give. Give the law as noise=, or set cov_type='robust'."
+                    "does not give. Give the law as noise=, or set cov_type='auto'."
                 )
 
     def _solve(self, model: NoiseModel, seen: FirstPass) -> MultiplicativeRecord:
@@ -246,14 +314,14 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             model.constant[:-1, :-1],
             model.share,
         )
-        modified = self.small_sample_correction
-        fit, error = solve_multiplicative(design, share, additive, modified=modified)
+        options = Shrinkage(self.small_sample_correction, self.dof_correction)
+        fit, error = solve_multiplicative(design, share, additive, options)
         covariance: Compute = SECOND_PASS
         if rows is not None and model.settings.sandwich:
             covariance = partial(robust_covariance, rows, design, fit, share, additive)
         elif rows is not None or not (model.settings.sandwich or model.factors):
             covariance = partial(
-                model_covariance, rows, design, fit, model.factors, error, additive
+                model_covariance, rows, design, fit, model.factors, error, additive, self.degree
             )
         answer = LinearFit(
             slopes=fit.slopes[:, None],
@@ -263,8 +331,13 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             error_mean=joint_covariance(fit.shrink * error),
             error_constant=fit.shrink * model.constant,
             scatter_variance=fit.residual_variance,
+            dof_change=design.with_zero_level(fit.dof_change),
             statistics={"Residual variance": fit.residual_variance, "Corrected R^2": fit.r2},
         )
+        exponents = None if self.weighting is None else np.zeros(seen.data.columns.count)
+        if exponents is not None and model.factors and fit.identified:
+            assert rows is not None
+            exponents, answer = self._weighted(rows, design, model, fit.shrink, answer)
         line = linear_record(seen.data, design, model.settings, answer, rows)
         if model.term_mean is not None:
             # Least squares is reported for the columns as given.
@@ -277,4 +350,65 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             degree=int(self.degree),
             term_mean=model.term_mean,
             noise_share=fit.shrink * share,
+            weighting_=exponents,
+            uneven=True,
+        )
+
+    def _check_weighting(self, noisy: bool, by_model: bool) -> None:
+        if isinstance(self.weighting, str):
+            check_choice(self.weighting, "weighting", ("auto",))
+        elif self.weighting != 0:
+            check_between(self.weighting, "weighting, if not 0 or 'auto',", 0, 2 * MAX_DEGREE + 1)
+        if noisy and self.noise is None:
+            raise ValueError(
+                "weighting needs fractional and negative moments of the noise, which "
+                "noise_variance does not give. Give the law as noise=, such as "
+                "scipy.stats.lognorm(0.2)."
+            )
+        if by_model:
+            raise ValueError("weighting has only the sandwich: set cov_type='auto'.")
+
+    def _weighted(
+        self, rows: Rows, design: Design, model: NoiseModel, shrink: float, hwang: LinearFit
+    ) -> tuple[Array, LinearFit]:
+        """The exponents, and their answer in place of Hwang's."""
+        factors, degree, first = model.factors, self.degree, int(design.fit_intercept)
+        assert factors is not None
+        p, additive = len(factors.group), model.constant[:-1, :-1]
+        laws, known = group_laws(self.noise, p), dict[tuple[int, float], Array]()
+
+        def moments(g: int, shift: float) -> Array:
+            if (key := (id(laws[g]), shift)) not in known:
+                known[key] = shifted_moments(laws[g], shift, 2 * degree + 1)
+            return known[key]
+
+        orders = factor_orders(factors, monomial_powers(p, degree))
+        family = Family(design, factors.group, orders, moments, shrink, additive)
+        used, auto = (
+            positive_columns(rows, p) & (model.share.diagonal()[:p] > 0),
+            self.weighting == "auto",
+        )
+        exponents = used * (least_exponent(degree) if auto else float(self.weighting or 0))
+        for own in np.diag(exponents)[used] if auto else [exponents]:
+            if not np.isfinite(family.at(own).share).all():
+                raise ValueError(
+                    f"weighting={self.weighting!r} needs moments of the noise law of order "
+                    f"{-2 * own.max():g} or so, which do not exist: the factor can be 0 or less, "
+                    "or comes too near 0. Give a positive law, such as a log-normal or a truncated "
+                    "normal, or leave weighting out."
+                )
+        if auto and used.any() and design.dof > 0:
+            exponents = best_exponents(rows, family, np.flatnonzero(used), degree)
+        elif auto:
+            exponents *= 0
+        if not exponents.any():
+            return exponents, hwang
+        inner, sandwich = family.at(exponents).solve(rows)
+        words = ", ".join(f"{model.names[j]}^-{k:g}" for j, k in enumerate(exponents) if k)
+        return exponents, replace(
+            hwang,
+            slopes=inner[first:, None],
+            level=inner[0] if first else 0.0,
+            covariance=sandwich,
+            statistics={**hwang.statistics, "Rows weighted by": words},
         )

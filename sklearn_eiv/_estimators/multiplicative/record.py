@@ -4,8 +4,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from ..._base.streaming import MomentRecord
 from ..._core.blocks import Block, Partition
+from ..._core.calibration import reading_variance
 from ..._core.linalg import Array
 from ..._core.monomials import monomials
 from ..._core.residuals import Residuals
@@ -19,9 +22,31 @@ class MultiplicativeRecord(MomentRecord):
     degree: int
     term_mean: Array | None  # of the terms' factors, unless all are 1
     noise_share: Array  # 1 - 1/M over the terms, as subtracted
+    weighting_: Array | None = None
+    uneven: bool = False  # whether intervals for noisy rows follow their noise; not in format 1
 
     def terms(self, X: Array, observed: bool = False) -> Array:
         return monomials(X, self.degree, self.term_mean if observed else None)
+
+    def naive_scatter(self, X: Array, mean: Array) -> Array:
+        """y's own scatter, the noise in the row, and the gap between the two relations there."""
+        if not (self.uneven and self.noise_share.any()):
+            return mean
+        table, terms = self.coefficients, self.terms(X, observed=True)
+        naive = table.naive[0, int(table.has_intercept) :] * (
+            1 if self.term_mean is None else self.term_mean
+        )
+        # Given the reading, a true value has the error's variance times the reliability.
+        # The factor that it starts with allows for readings that fell short of their true values.
+        noise = np.full(len(X), (1 - self.noise_share.diagonal()[: X.shape[1]].max()) ** -2)
+        for coef in naive, table.coef[0]:
+            added = noise_pull(terms, coef, self.noise_share) + self.error_constant[:-1, :-1] @ coef
+            noise *= np.sqrt(np.maximum(added @ coef, 0))
+        gap = table.evaluate(terms, table.params) - self.naive_mean(X)
+        own = reading_variance(
+            self.scatter_variance * self.inflation, self.scatter_stderr, np.zeros(1)
+        )
+        return own + noise[:, None] + gap**2
 
     def check_own_errors(self) -> None:
         if self.degree > 1:

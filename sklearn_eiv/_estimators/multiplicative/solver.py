@@ -6,16 +6,18 @@ columns (section 5) add their covariance to S.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
 from ..._core.blocks import Block, Rows
-from ..._core.corrected import CorrectedFit, Restate, solve_corrected
+from ..._core.corrected import CorrectedFit, Restate, Shrinkage, solve_corrected
 from ..._core.design import Design
 from ..._core.factors import centred_columns, noise_moment, restate_noise
 from ..._core.linalg import Array, is_diagonal, positive_part
-from ..._core.sandwich import sandwich, score_meat
+from ..._core.monomials import monomial_powers
+from ..._core.sandwich import from_meat, row_products, sandwich
+from ..._core.tails import Spread
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,12 @@ def term_moments(factors: Factors, powers: Array) -> tuple[Array, Array]:
 
 
 def solve_multiplicative(
-    design: Design, share: Array, additive: Array, *, modified: bool
+    design: Design, share: Array, additive: Array, options: Shrinkage
 ) -> tuple[CorrectedFit, Array]:
     """Return the estimate (2.11) and S."""
     error = noise_moment(design, share) + additive
     restate: Restate = partial(restate_noise, share, additive)
-    fit = solve_corrected(design, error, np.zeros(len(error)), restate, modified=modified)
+    fit = solve_corrected(design, error, np.zeros(len(error)), restate, options)
     fit.notes.extend(centred_columns(design, share))
     return fit, error
 
@@ -66,12 +68,12 @@ def noise_pull(Z: Array, coef: Array, share: Array) -> Array:
 
 def robust_covariance(
     rows: Rows, design: Design, fit: CorrectedFit, share: Array, additive: Array
-) -> Array:
+) -> Spread:
     """The sandwich (3.13), whose score is ``z * (y - (z * b) @ (1/M))``."""
     scores = partial(
         _scores, design, fit.coef, fit.shrink * share, fit.shrink * additive @ fit.coef
     )
-    return sandwich(design, fit.bread, score_meat(rows, design, scores))
+    return sandwich(rows, design, fit.bread, scores)
 
 
 def _scores(
@@ -93,6 +95,7 @@ def model_covariance(
     factors: Factors | None,
     error: Array,
     additive: Array,
+    degree: int,
 ) -> Array:
     """The covariance (3.12), with the positive part of Sigma_2.
 
@@ -108,13 +111,49 @@ def model_covariance(
     if factors is not None:
         assert rows is not None
         # Sigma_2 is tied to the origin of the noisy columns only, so the others are centred.
-        shift = np.where(factors.group < 0, design.centre, 0.0)
-        total = rows.sum(partial(_sigma_2, factors, fit.coef, shift), width=2 * len(shift))
+        if degree == 1:
+            shift = np.where(factors.group < 0, design.centre, 0.0)
+            total = rows.sum(partial(_sigma_2, factors, fit.coef, shift), width=2 * len(shift))
+        else:
+            shift = np.where(design.noisy, 0.0, design.centre)
+            products = rows.sum(partial(_fourth_products, shift), width=len(shift) ** 2)
+            constants = _constants(factors, monomial_powers(len(factors.group), degree))
+            coef = np.append(0, fit.coef * design.noisy)
+            total = products.reshape(constants.shape) * constants @ coef @ coef
         to_inner = np.vstack([(shift - design.centre) @ design.whiten, design.whiten])
         to_inner = design.with_level(np.eye(len(to_inner))[0], to_inner)
         sigma_2 = to_inner.T @ total @ to_inner / design.moments.weight
         meat += fit.shrink * positive_part(sigma_2)
-    return sandwich(design, fit.bread, meat)
+    return from_meat(design, fit.bread, meat)
+
+
+def factor_orders(factors: Factors, powers: Array) -> Array:
+    """The power of each group's factor in each monomial, ``(groups, terms)``."""
+    return (factors.group == np.arange(len(factors.moments))[:, None]) @ powers.T
+
+
+def _fourth_products(shift: Array, block: Block) -> Array:
+    z = np.column_stack([np.ones(len(block.X)), block.X - shift])
+    pairs = row_products(z, z)
+    return (pairs.T * block.counts) @ pairs
+
+
+def _constants(factors: Factors, powers: Array) -> Array:
+    """Entry (j, l) of (3.11) sums ``z_j z_l z_a z_c b_a b_c`` times these, over a and c."""
+    orders = np.pad(factor_orders(factors, powers), ((0, 0), (1, 0)))
+
+    def moment(count: int) -> Array:
+        """The mean product of so many terms' factors, each of mean one."""
+        result = np.ones((orders.shape[1],) * count)
+        for moments, order in zip(factors.moments, orders, strict=True):
+            result *= moments[reduce(np.add.outer, [order] * count)]
+            result /= reduce(np.multiply.outer, [moments[order]] * count)
+        return result
+
+    two, three, four = moment(2), moment(3), moment(4)
+    left, right = two[:, None, :, None], two[None, :, None, :]
+    spread = two[:, :, None, None] - three[..., None] / left - three[:, :, None] / right
+    return spread / four + 1 / (left * right)
 
 
 def _sigma_2(factors: Factors, coef: Array, shift: Array, block: Block) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +32,8 @@ from ...results import ConfidenceRegion, TestResult, read_coefficients, wald_res
 from .jackknife import jackknife_covariance
 from .sets import exact_statistic, region_precision, simulated_cutoff, slope_set
 from .solver import OrthogonalFit, model_covariance, project, robust_covariance, solve_orthogonal
+
+_COV_TYPES = "auto", "hc3", "robust", "model", "jackknife"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -68,9 +70,10 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         Whether ``sample_weight`` holds counts, or survey weights, which always get the sandwich.
     predict_from : {"true", "observed"}, default="true"
         Whether `predict` takes X as true values, or as noisy like the training rows.
-    cov_type : {"model", "robust", "jackknife"} or None, default="model"
-        Gleser's normal-theory covariance, the sandwich, or the leave-one-out jackknife. None
-        skips inference.
+    cov_type : {"auto", "hc3", "robust", "model", "jackknife"} or None, default="auto"
+        The sandwich that allows for leverage, the plain one, Gleser's normal-theory covariance, or
+        the leave-one-out jackknife. "auto" is "hc3", or "model" after `partial_fit`, which keeps
+        no rows. None skips inference.
 
     Attributes
     ----------
@@ -122,6 +125,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
     """
 
     _record_type = OrthogonalRecord
+    __metadata_request__fit: ClassVar = {"clusters": True}
 
     def __init__(
         self,
@@ -132,7 +136,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         fit_intercept: bool = True,
         weight_type: str = "frequency",
         predict_from: str = "true",
-        cov_type: str | None = "model",
+        cov_type: str | None = "auto",
     ) -> None:
         self.x_error_variance = x_error_variance
         self.y_error_variance = y_error_variance
@@ -147,7 +151,14 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -158,20 +169,23 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
             The targets, which are fitted jointly.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts or survey weights, as `weight_type` says.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of any type, shared by rows whose residuals or errors are related. The
+            covariance is then a sandwich, whatever `cov_type` says.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        data = read_data(X, y, sample_weight, multi_output=True, allow_lazy=True)
+        data = read_data(X, y, sample_weight, clusters=clusters, multi_output=True, allow_lazy=True)
         model = self._read_model(data)
         return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
 
     def partial_fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Add rows to those seen so far. Only ``cov_type="model"`` needs no second pass.
+        """Add rows to those seen so far. Only Gleser's covariance needs no second pass.
 
         Parameters
         ----------
@@ -193,7 +207,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
 
     def _read_model(self, data: Data) -> ErrorModel:
         options = self.cov_type, self.predict_from, self.fit_intercept, self.weight_type
-        settings = read_settings(*options, cov_types=("model", "robust", "jackknife"))
+        settings = read_settings(*options, _COV_TYPES, data.clustered)
         r = data.targets.count
         check_width(r * (data.columns.count + 1), "parameters over all targets", MAX_TERMS + 1)
         x = read_covariance(self.x_error_variance, "x_error_variance", data.columns)
@@ -216,10 +230,15 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         design, rows, p, shape = seen.design, seen.rows, len(model.names), model.constant
         fit = solve_orthogonal(design, shape)
         covariance: Compute = SECOND_PASS
-        if self.cov_type == "model" and not model.settings.sandwich:
+        settings = model.settings
+        if self.cov_type == "auto":
+            # Least squares keeps its classical covariance, so that one pass over chunks is enough.
+            used = "model" if rows is None and not settings.sampling else "hc3"
+            settings = replace(settings, cov_type=used, observed=False)
+        if settings.cov_type == "model":
             covariance = partial(model_covariance, design, fit)
         elif rows is not None:
-            compute = robust_covariance if model.settings.sandwich else jackknife_covariance
+            compute = robust_covariance if settings.sandwich else jackknife_covariance
             covariance = partial(compute, rows, design, fit)
         error = fit.error_scale * shape
         words = describe_covariance("Relative error variance", shape[:p, :p], model.names)
@@ -234,7 +253,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
             errors_are_estimated=True,
             statistics={"Error scale": fit.error_scale},
         )
-        line = linear_record(seen.data, design, model.settings, answer, rows)
+        line = linear_record(seen.data, design, settings, answer, rows)
         if fit.identified and len(shape) > p + 1:
             # With one target this equals the observed covariance less the errors'.
             latent = project(design, fit.shape, fit.slopes).latent_covariance(fit.error_scale)

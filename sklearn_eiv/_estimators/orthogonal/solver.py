@@ -19,7 +19,8 @@ from scipy import special
 from ..._core.blocks import Block, Rows
 from ..._core.design import Design, unidentified
 from ..._core.linalg import Array, invert_triangular, psd_inverse, psd_root
-from ..._core.sandwich import row_products, sandwich, score_meat
+from ..._core.sandwich import row_products, sandwich
+from ..._core.tails import Spread
 from ...exceptions import IdentificationWarning
 
 
@@ -177,14 +178,14 @@ def model_covariance(design: Design, fit: OrthogonalFit) -> Array:
     return omega * slopes if len(omega) == 1 else np.kron(omega, slopes)
 
 
-def robust_covariance(rows: Rows, design: Design, fit: OrthogonalFit) -> Array:
+def robust_covariance(rows: Rows, design: Design, fit: OrthogonalFit) -> Spread:
     """The sandwich of the estimating equations ``sum u e' = 0``."""
     at = project(design, fit.shape, fit.slopes)
     excess = at.residual_root.T @ at.residual_root @ psd_inverse(at.omega)
     derivative = np.kron(np.eye(len(excess)), design.padded(at.latent_root.T @ at.latent_root, 1.0))
     derivative -= np.kron(excess, design.padded(at.leftover))
     scores = partial(_scores, design, design.whiten @ fit.slopes, design.loadings().T @ at.gain)
-    return sandwich(design, np.linalg.inv(derivative), score_meat(rows, design, scores))
+    return sandwich(rows, design, np.linalg.inv(derivative), scores)
 
 
 def _scores(design: Design, coef: Array, gain: Array, block: Block) -> tuple[Array, Array]:

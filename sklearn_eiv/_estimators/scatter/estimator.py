@@ -15,17 +15,18 @@ from ..._base.regressor import FormulaRegressor
 from ..._core.corrected import restate_variance
 from ..._core.frame import StatedErrors
 from ..._core.linalg import Array
+from ..._core.tails import Spread
 from ..._input.constant_errors import ErrorSize
 from ..._input.data import Data, read_data
 from ..._input.parameters import check_between, check_integer
 from ..._input.per_row import ROW_ERRORS, row_error_arguments
+from .covariance import scatter_covariance
 from .likelihood import Likelihood
 from .profile import Profile, normal_profile, scatter_profile
 from .record import ScatterRecord
 from .solver import (
     ScatterFit,
     error_variance,
-    scatter_covariance,
     scatter_likelihood,
     solve_scatter,
 )
@@ -54,8 +55,9 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         The gain in mean log-likelihood at which they stop.
     predict_from : {"true", "observed"}, default="true"
         Whether `predict` takes X as true values, or as noisy like the training rows.
-    cov_type : {"model", "robust"} or None, default="model"
-        The inverse of the observed information, or the sandwich, each times n / (n - k). None
+    cov_type : {"model", "hc3", "robust", "auto"} or None, default="model"
+        The inverse of the observed information times n / (n - k), or the sandwich with or without
+        an allowance for leverage. "auto" is "hc3". None
         skips inference.
 
     Attributes
@@ -100,7 +102,7 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
     """
 
     _record_type = ScatterRecord
-    __metadata_request__fit: ClassVar = dict.fromkeys(ROW_ERRORS, True)
+    __metadata_request__fit: ClassVar = dict.fromkeys([*ROW_ERRORS, "clusters"], True)
 
     def __init__(
         self,
@@ -129,6 +131,7 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         y_error_std: ArrayLike | None = None,
         xy_error_corr: ArrayLike | None = None,
         error_cov: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ) -> Self:
         """Fit the model. Errors that are left out are zero.
 
@@ -148,17 +151,20 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
             The correlation of each row's x and y errors.
         error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
             Each row's error covariance of (x..., y), in place of the three above.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of any type, shared by rows whose residuals or errors are related. The
+            covariance is then a sandwich, whatever `cov_type` says.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        settings = read_settings(self.cov_type, self.predict_from)
+        settings = read_settings(self.cov_type, self.predict_from, clustered=clusters is not None)
         limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        data = read_data(X, y, sample_weight, errors, allow_lazy=True)
-        design, bars, doubts = error_bars.first_pass(self, data, fit_intercept=True)
+        data = read_data(X, y, sample_weight, errors, clusters=clusters, allow_lazy=True)
+        design, bars, doubts = error_bars.first_pass(self, data, settings)
         likelihood = scatter_likelihood(data.rows, design, bars.constant)
         name = "its mean error variance" if self.x_error_variance is None else "x_error_variance"
         restate = partial(restate_variance, name, bars.mean)
@@ -194,7 +200,7 @@ def _record(
     design, point = likelihood.frame.design, fit.point
     profile: Profile | None = None
 
-    def covariance() -> Array:
+    def covariance() -> Array | Spread:
         nonlocal profile
         if fit.wide is not None:
             matrix, stderr = wide_covariance(likelihood.rows, likelihood.frame, fit.wide)
@@ -203,7 +209,7 @@ def _record(
         if point is None:
             return np.zeros((design.n_params,) * 2)
         matrix, widening = scatter_covariance(likelihood, point, settings.sandwich)
-        if np.isfinite(matrix).all():
+        if np.isfinite(matrix.matrix).all():
             profile = scatter_profile(likelihood, point, widening)
         return matrix
 

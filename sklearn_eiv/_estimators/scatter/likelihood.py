@@ -46,14 +46,14 @@ class Likelihood:
     def pack(self, mean: Array, root: Array) -> Array:
         return np.append(mean, root[np.tril_indices(self.size)])
 
-    def sums(self, point: Array, with_meat: bool = False) -> tuple[float, Array, Array, Array]:
-        """The value, gradient and Hessian, and the scores' mean outer product if asked for."""
+    def sums(self, point: Array) -> tuple[float, Array, Array]:
+        """The value, gradient and Hessian."""
         (mean, root), d = self.unpack(point), self.size
         i, j = np.tril_indices(d)
         half = np.eye(d)[:, None, i] * root[None, :, j]
         chain = (half + half.swapaxes(0, 1)).reshape(d * d, -1)  # dPsi / dL
-        task = partial(_sums, self.frame, mean, root @ root.T, chain if with_meat else None)
-        value, by_mean, by_psi, mean_mean, mean_psi, psi_psi, meat = self.rows.sum(
+        task = partial(_sums, self.frame, mean, root @ root.T)
+        value, by_mean, by_psi, mean_mean, mean_psi, psi_psi = self.rows.sum(
             task, width=max(d, len(mean)) ** 2
         )
         k = len(mean)
@@ -65,7 +65,7 @@ class Likelihood:
         )
         hessian = np.block([[mean_mean, mean_root], [mean_root.T, -root_root]])
         n = self.frame.design.n
-        return -value / n, -np.append(by_mean, by_psi @ chain) / n, hessian / n, meat / n
+        return -value / n, -np.append(by_mean, by_psi @ chain) / n, hessian / n
 
     def with_best_mean(self, point: Array) -> Array:
         """The likelihood is quadratic in A, so one step finds the best for this L."""
@@ -85,7 +85,7 @@ class Likelihood:
 
     def __call__(self, point: Array) -> tuple[float, Array, Array]:
         try:
-            return self.sums(point)[:3]
+            return self.sums(point)
         except np.linalg.LinAlgError:
             # A row with no errors has no density once the scatter is zero too.
             return np.inf, 0 * point, np.eye(len(point))
@@ -106,24 +106,36 @@ def _value(frame: Frame, mean: Array, psi: Array, block: Block) -> float:
     return float(-block.counts @ (logs + (white**2).sum(axis=1) + len(psi) * np.log(2 * np.pi)) / 2)
 
 
-def _sums(frame: Frame, mean: Array, psi: Array, chain: Array | None, block: Block) -> tuple:
-    counts, k = block.counts, frame.n_exact
-    z = frame.inner(frame.centred(block)).T
+def _standardised(frame: Frame, mean: Array, psi: Array, block: Block) -> tuple[Array, ...]:
+    """The exact columns, the rest's residuals, their covariances and inverses, and the product."""
+    k, z = frame.n_exact, frame.inner(frame.centred(block)).T
     exact, residual = z[:, :k], z[:, k:] - z[:, :k] @ mean
     total = psi + row_errors(block, frame.constant).transformed(frame.to_user[:, k:])
-    log_determinant = 2 * np.log(np.einsum("ijj->ij", np.linalg.cholesky(total))).sum(axis=1)
+    # A bar so huge that it switches its row off would leave the rest of the matrix to rounding.
+    size = np.einsum("ijj->i", total)
+    total += (1e-13 * size * (size > 1e12))[:, None, None] * np.eye(len(psi))
     precision = np.linalg.inv(total)
-    u = np.einsum("ijk,ik->ij", precision, residual)
+    return exact, residual, total, precision, np.einsum("ijk,ik->ij", precision, residual)
+
+
+def row_scores(frame: Frame, mean: Array, root: Array, block: Block) -> Array:
+    """The gradient of each row's log-likelihood in A and L."""
+    exact, _, _, precision, u = _standardised(frame, mean, root @ root.T, block)
+    i, j = np.tril_indices(len(root))
+    by_root = (u[:, :, None] * u[:, None] - precision) @ root
+    return np.hstack([row_products(exact, u), by_root[:, i, j]])
+
+
+def _sums(frame: Frame, mean: Array, psi: Array, block: Block) -> tuple:
+    counts = block.counts
+    exact, residual, total, precision, u = _standardised(frame, mean, psi, block)
+    log_determinant = 2 * np.log(np.einsum("ijj->ij", np.linalg.cholesky(total))).sum(axis=1)
     value = (
         -counts @ (log_determinant + (u * residual).sum(axis=1) + len(psi) * np.log(2 * np.pi)) / 2
     )
     flat, outer = precision.reshape(len(u), -1), row_products(u, u)
     weighted = flat * counts[:, None]
     by_mean, by_psi = row_products(exact, u), (outer - flat) / 2
-    meat = np.zeros(0)
-    if chain is not None:
-        score = np.hstack([by_mean, by_psi @ chain])
-        meat = (score.T * counts) @ score
     return (
         value,
         counts @ by_mean,
@@ -131,5 +143,4 @@ def _sums(frame: Frame, mean: Array, psi: Array, chain: Array | None, block: Blo
         row_products(exact, exact).T @ weighted,
         by_mean.T @ weighted,
         weighted.T @ (flat / 2 - outer),
-        meat,
     )

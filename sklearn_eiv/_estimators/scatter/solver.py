@@ -9,10 +9,9 @@ from scipy import special
 from ..._core.blocks import Block, Rows
 from ..._core.corrected import Restate, has_room, no_room
 from ..._core.design import Design, unidentified
-from ..._core.frame import Frame, typical_moments
+from ..._core.frame import Frame, precisions, typical_moments
 from ..._core.linalg import Array, psd_inverse
-from ..._core.newton import Minimum, inverse_information, minimise, not_converged
-from ..._core.row_errors import row_errors
+from ..._core.newton import Minimum, minimise, not_converged
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .likelihood import Likelihood
 from .wide import MAX_NEWTON_COLUMNS, WideFit, solve_wide
@@ -21,7 +20,8 @@ _TILTS = 4
 _UNBOUNDED = (
     "The likelihood is unbounded: with no scatter, the relation can pass exactly through the rows "
     "that have no error, or next to none. Give them error bars, or use YorkRegressor if there is "
-    "no scatter. The coefficients are the uncorrected ones, with no standard errors."
+    "no scatter. Bars that span more than about seven decades do the same: fit logarithms then. "
+    "The coefficients are the uncorrected ones, with no standard errors."
 )
 
 
@@ -109,7 +109,7 @@ def solve_scatter(
 def _tilted(likelihood: Likelihood, point: Array) -> tuple[Likelihood, Array]:
     """The same likelihood and point, in a frame where that point's slopes are zero."""
     frame, (mean, root) = likelihood.frame, likelihood.unpack(point)
-    slopes = _slopes(root)
+    slopes = regression(root)
     tilt = frame.tilt + frame.y_scale * np.append(np.zeros(frame.design.n_exact), slopes)
     mean = np.column_stack([mean[:, :-1], mean @ np.append(-slopes, 1)])
     root[-1, :-1] = 0
@@ -167,8 +167,7 @@ def _doubts_near_zero(likelihood: Likelihood, relation: Array, std: float) -> li
 
 
 def _precision_sums(frame: Frame, relation: Array, std: float, block: Block) -> Array:
-    user = frame.to_user @ relation
-    precision = 1 / (np.abs(user @ row_errors(block, frame.constant).times(user)) + std**2 + 1e-30)
+    precision = precisions(frame, relation, std**2, block)
     residual = relation @ frame.inner(frame.centred(block))
     relative = precision * (block.y[:, 0] / frame.y_scale) ** 2
     return (
@@ -196,7 +195,7 @@ def _least_squares(frame: Frame, problem: IdentificationWarning | None) -> Scatt
     )
 
 
-def _slopes(root: Array) -> Array:
+def regression(root: Array) -> Array:
     """The regression of true y on true x, from the Cholesky factor of their covariance."""
     return np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
 
@@ -211,7 +210,7 @@ def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFi
             "vertical. The coefficients are the uncorrected ones, with no standard errors."
         )
         return _least_squares(frame, problem)
-    slopes = _slopes(root)
+    slopes = regression(root)
     ratio = np.append(mean @ np.append(-slopes, 1), slopes)
     notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter, max_iter)]
     if abs(point[-1]) < 0.2:
@@ -233,29 +232,9 @@ def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFi
     )
 
 
-def scatter_covariance(likelihood: Likelihood, point: Array, robust: bool) -> tuple[Array, float]:
-    """The covariance of the inner parameters, by the delta method.
-
-    Also return the factor by which the sandwich widens the scatter's standard error.
-    """
-    frame, (mean, root) = likelihood.frame, likelihood.unpack(point)
-    _, _, hessian, meat = likelihood.sums(point, robust)
-    inverse = inverse_information(hessian)
-    covariance = inverse @ meat @ inverse if robust else inverse
-    slopes = _slopes(root)
-    relation, columns = np.append(-slopes, 1), []
-    for change in np.eye(len(point)):
-        d_mean, d_root = likelihood.unpack(change)
-        d_slopes = np.linalg.solve(root[:-1, :-1].T, relation @ d_root[:, :-1])
-        columns.append(np.append(d_mean @ relation - mean[:, :-1] @ d_slopes, d_slopes))
-    jacobian = frame.y_scale * np.transpose(columns)
-    widening = np.sqrt(covariance[-1, -1] / inverse[-1, -1]) if point[-1] else 1.0
-    return jacobian @ covariance @ jacobian.T / frame.design.dof, float(widening)
-
-
 def error_variance(likelihood: Likelihood, point: Array) -> float:
     """What a typical row's errors add to the variance of its residual, in the user's units."""
     frame, root = likelihood.frame, likelihood.unpack(point)[1]
-    relation = np.append(-_slopes(root), 1)
+    relation = np.append(-regression(root), 1)
     user = frame.y_scale * frame.to_user[:, frame.n_exact :] @ relation
     return float(user @ likelihood.typical @ user)

@@ -10,11 +10,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._core.blocks import Block, Rows
-from ..._core.frame import Frame
+from ..._core.frame import Frame, precisions
 from ..._core.linalg import Array
 from ..._core.row_errors import row_errors
+from ..._core.sandwich import influence_sandwich
+from ..._core.tails import Spread
 
 MAX_NEWTON_COLUMNS = 40
 
@@ -39,12 +42,11 @@ def _moment_sums(
     return (z * weight) @ z.T - error, float(weight.sum())
 
 
-def _score_sums(frame: Frame, relation: Array, scatter: float, block: Block) -> Array:
-    """Products of the scores of the slopes and of the scatter's variance."""
+def _influence(frame: Frame, relation: Array, scatter: float, bread: Array, block: Block) -> Array:
+    """On the slopes, and on the scatter's variance."""
     z, residual, pull = _parts(frame, relation, block)
     score = np.vstack([(z * residual - pull)[:-1], residual**2 - relation @ pull - scatter])
-    score *= _weights(relation, pull, scatter)
-    return (score * block.counts) @ score.T
+    return (bread @ score * _weights(relation, pull, scatter)).T
 
 
 @dataclass(frozen=True)
@@ -77,9 +79,10 @@ def solve_wide(rows: Rows, frame: Frame, max_iter: int, tol: float) -> WideFit |
     return WideFit(-relation[:-1], scatter, moments, total, iteration, converged)
 
 
-def wide_covariance(rows: Rows, frame: Frame, fit: WideFit) -> tuple[Array, float]:
+def wide_covariance(rows: Rows, frame: Frame, fit: WideFit) -> tuple[Spread, float]:
     """The sandwich of the inner parameters, and the standard error of the scatter's variance."""
-    meat = rows.sum(partial(_score_sums, frame, np.append(-fit.ratio, 1), fit.scatter))
-    meat *= frame.design.n / frame.design.dof * (frame.y_scale / fit.total) ** 2
-    bread = np.linalg.inv(fit.moments[:-1, :-1])
-    return bread @ meat[:-1, :-1] @ bread, float(np.sqrt(meat[-1, -1]) * frame.y_scale)
+    bread = block_diag(np.linalg.inv(fit.moments[:-1, :-1]), frame.y_scale)
+    known = frame, np.append(-fit.ratio, 1), fit.scatter
+    influence = partial(_influence, *known, bread * frame.y_scale / fit.total)
+    found = influence_sandwich(rows, frame.design, influence, partial(precisions, *known))
+    return found.leading(-1), float(np.sqrt(found.matrix[-1, -1]))

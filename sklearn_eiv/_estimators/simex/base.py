@@ -291,7 +291,7 @@ def _not_copies(base: BaseEstimator, y: Array, errors: RawErrors) -> list[Warnin
         "SIMEX reads sample_weight as counts: each copy of a row is a separate reading, with its "
         "own error. These weights look like exposures or precisions, for which the standard errors "
         "are wrong. EIVRegressor keeps one error for each row: wrap the estimator in that, and "
-        "resample the rows for intervals."
+        "for intervals call bootstrap with clusters=np.arange(len(y)), which resamples whole rows."
     )
     return [InputWarning(message)]
 

@@ -9,6 +9,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 
 from ..._base.refit import with_sections
+from ..._base.score import score
 from ..._core.linalg import Array
 from .base import BaseSimex
 
@@ -90,6 +91,8 @@ class SimexRegressor(RegressorMixin, BaseSimex):
     (array([1.7]), array([2.]))
     """
 
+    score = score
+
     def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Predict y from true values of X.
 
@@ -134,6 +137,8 @@ class SimexClassifier(ClassifierMixin, BaseSimex):
     >>> bool(model.naive_coef_[0, 0] < 0.85 < model.coef_[0, 0])
     True
     """
+
+    score = score
 
     __metadata_request__predict_proba: ClassVar = {"x_error_std": True}
     __metadata_request__predict_log_proba: ClassVar = {"x_error_std": True}

@@ -22,11 +22,13 @@ from ..._base.estimator import Estimator
 from ..._base.preprocessing import explained_by, raw_table_doubts
 from ..._base.refit import check_base, guarded, inherit_tags, with_sections
 from ..._base.relation import Scored
+from ..._base.score import score
 from ..._base.true_values import fit_true_values
 from ..._core.blocks import Partition
 from ..._core.linalg import Array
 from ..._core.random import Seed, make_generator
 from ..._input.constant_errors import ErrorSize
+from ..._input.foreign import units_of
 from ..._input.mixed import read_target, take_rows
 from ..._input.parameters import check_choice, check_integer, read_predict_from
 from ..._input.raw import read_cell_errors, read_cells, read_own_errors
@@ -196,7 +198,8 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         with explained_by(doubts):
             errors = read_cell_errors(cells, target, sample_weight, x_error_std, *stated)
         params = self._fit_parameters(base, errors.weight, fit_params)
-        cells = replace(cells, unused=settle_columns(base, cells))
+        columns = replace(cells.columns, y_units=units_of(y, np.size(target.values[0])))
+        cells = replace(cells, columns=columns, unused=settle_columns(base, cells))
         problem = Problem(base, cells, target.values, errors, params, classes)
         check_no_codes(base, cells, target.values, problem.positions)
         doubts += corrected_twice(base) if problem.positions else []
@@ -314,6 +317,8 @@ class EIVRegressor(RegressorMixin, BaseWrapper):
     (array([1.3]), array([2.]))
     """
 
+    score = score
+
 
 def _base_has(method: str) -> Callable[[BaseWrapper], bool]:
     return lambda self: hasattr(vars(self).get("estimators_", [self.estimator])[0], method)
@@ -338,6 +343,8 @@ class EIVClassifier(ClassifierMixin, BaseWrapper):
     >>> model.naive_coef_.round(1), model.coef_.round(1)
     (array([[0.6]]), array([[1.]]))
     """
+
+    score = score
 
     __metadata_request__predict_proba: ClassVar = {"x_error_std": True}
     __metadata_request__predict_log_proba: ClassVar = {"x_error_std": True}

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ..._base import error_bars
+from ..._base.from_design import Compute
 from ..._base.linear_fit import LinearFit, Settings, linear_record, read_settings
 from ..._base.regressor import FormulaRegressor
 from ..._core.corrected import has_room
@@ -55,9 +56,9 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         The relative fall in chi-square at which they stop.
     predict_from : {"true", "observed"}, default="true"
         Whether `predict` takes X as true values, or as noisy like the training rows.
-    cov_type : {"model", "robust"} or None, default="model"
+    cov_type : {"model", "hc3", "robust", "auto"} or None, default="model"
         York's covariance, which is too small when the x errors rival the spread of x, or the
-        sandwich. None skips inference.
+        sandwich with or without an allowance for leverage. "auto" is "hc3". None skips inference.
 
     Attributes
     ----------
@@ -100,7 +101,7 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
     """
 
     _record_type = YorkRecord
-    __metadata_request__fit: ClassVar = dict.fromkeys(ROW_ERRORS, True)
+    __metadata_request__fit: ClassVar = dict.fromkeys([*ROW_ERRORS, "clusters"], True)
 
     def __init__(
         self,
@@ -133,6 +134,7 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         y_error_std: ArrayLike | None = None,
         xy_error_corr: ArrayLike | None = None,
         error_cov: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ) -> Self:
         """Fit the model. Errors that are left out are zero.
 
@@ -152,24 +154,28 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
             The correlation of each row's x and y errors.
         error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
             Each row's error covariance of (x..., y), in place of the three above.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of any type, shared by rows whose residuals or errors are related. The
+            covariance is then a sandwich, whatever `cov_type` says.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        settings = read_settings(self.cov_type, self.predict_from, self.fit_intercept)
+        options = self.cov_type, self.predict_from, self.fit_intercept
+        settings = read_settings(*options, clustered=clusters is not None)
         limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        data = read_data(X, y, sample_weight, errors, allow_lazy=True)
+        data = read_data(X, y, sample_weight, errors, clusters=clusters, allow_lazy=True)
         constants = self.x_error_variance, self.y_error_variance
-        design, bars, doubts = error_bars.first_pass(self, data, settings.fit_intercept)
+        design, bars, doubts = error_bars.first_pass(self, data, settings)
         stated = bool(errors) or any(value is not None for value in constants)
         absolute = check_flag(self.absolute_errors, "absolute_errors") and stated
         if not stated:
             unit = np.diag(np.append(np.zeros(data.columns.count), 1.0))
             bars = replace(bars, constant=unit, mean=unit)
-        known = absolute and settings.cov_type != "robust"
+        known = absolute and not settings.sandwich
         frame = york_frame(replace(design, known_scatter=known), bars)
         fit = solve_york(data.rows, frame, *limits, absolute, settings.cov_type)
         fit.notes.extend(doubts)
@@ -188,13 +194,14 @@ def _record(
     stated: bool,
     absolute: bool,
 ) -> YorkRecord:
-    design, robust = frame.design, settings.cov_type == "robust"
+    design, robust = frame.design, settings.sandwich
     dof = design.dof - fit.void if design.dof > fit.void else np.nan
     reduced = fit.chi2 / dof
     factor = 1.0 if absolute else reduced if reduced > 0 else 0.0
     error_factor = factor if stated and factor else 1.0
     pvalue = float(special.chdtrc(dof, fit.chi2)) if stated else np.nan
-    covariance = partial(np.multiply, fit.covariance, design.n / dof if robust else factor)
+    plain = partial(np.multiply, fit.covariance, design.n / dof if robust else factor)
+    covariance: Compute = fit.sandwich or plain
     # Errors this large may come from a few useless rows, which must not set the moments.
     large = not has_room(design, 5 * factor * bars.mean[:-1, :-1])
     typical = typical_moments(data.rows, frame) if large else None

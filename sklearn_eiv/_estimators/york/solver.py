@@ -1,5 +1,6 @@
 """York's fit: the relation nearest to all rows, each measured by its own error covariance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,10 +14,11 @@ from ..._core.frame import Frame, StatedErrors
 from ..._core.linalg import Array, is_diagonal
 from ..._core.newton import Minimum, inverse_information, minimise, not_converged
 from ..._core.row_errors import row_errors
+from ..._core.tails import Spread
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .objective import across, chi_square, chi_square_sums, normalise
 from .search import is_void, search_sample, starting_relations
-from .stiff import polish, stiff_sums
+from .stiff import polish, stiff_sums, york_sandwich
 
 # Information whose eigenvalues are in this ratio has lost half its digits.
 _STIFF = 1e-8
@@ -39,6 +41,7 @@ class YorkFit:
     identified: bool
     notes: list[Warning]
     void: float  # the rows that every line fits, and that so add no degree of freedom
+    sandwich: Callable[[], Spread] | None  # if it must allow for leverage or clusters
 
 
 def york_frame(design: Design, errors: StatedErrors) -> Frame:
@@ -47,7 +50,7 @@ def york_frame(design: Design, errors: StatedErrors) -> Frame:
     size = float(np.trace(to_user.T @ errors.mean @ to_user)) or float(errors.mean.any())
     independent = is_diagonal(errors.constant) and set(errors.per_row) <= set(errors.ranges)
     even = independent and size > 0 and all(high < 30 * low for low, high in errors.ranges.values())
-    return Frame(design, errors.constant, independent, even, least_variance=1e-40 * size)
+    return Frame(design, errors.constant, independent, even, least_variance=1e-40 * min(size, 1))
 
 
 def solve_york(
@@ -87,7 +90,9 @@ def solve_york(
             frame, relation, scale, across(frame, relation, gradient, whole)[1]
         )
     weak = problem is None and _is_weak(design, hessian, absolute)
-    inner = np.eye(len(basis))
+    inner, sandwich = np.eye(len(basis)), None
+    if problem is None and cov_type and (design.leverage or design.clustered):
+        sandwich = partial(york_sandwich, rows, final, relation, basis, hessian)
     if problem is None and (weak or cov_type == "robust"):
         bread = inverse_information(hessian)
         inner = bread @ meat @ bread if cov_type == "robust" else bread @ bread
@@ -101,6 +106,7 @@ def solve_york(
         problem is None,
         notes if problem is None else [problem, *notes],
         0.0 if design.fit_intercept else float(rows.sum(partial(_void_weight, frame))),
+        sandwich,
     )
 
 

@@ -10,10 +10,12 @@ from functools import partial
 import numpy as np
 
 from ..._core.blocks import Block, Rows, factor_of_rows
-from ..._core.frame import Frame
+from ..._core.frame import Frame, precisions
 from ..._core.linalg import Array, invert_triangular
-from ..._core.newton import Minimum, minimise
+from ..._core.newton import Minimum, inverse_information, minimise
 from ..._core.row_errors import row_errors
+from ..._core.sandwich import influence_sandwich
+from ..._core.tails import Spread
 
 
 def _weighted(frame: Frame, relation: Array, block: Block) -> tuple[Array, Array, Array, Array]:
@@ -47,6 +49,21 @@ def stiff_sums(rows: Rows, frame: Frame, relation: Array) -> tuple[Array, float,
     basis = invert_triangular(factor_of_rows(rows, partial(_rows, frame, relation), stiff=True))
     chi2, _, hessian, meat = rows.sum(partial(_sums, frame, relation, basis))
     return basis, chi2, hessian, meat
+
+
+def york_sandwich(
+    rows: Rows, frame: Frame, relation: Array, basis: Array, hessian: Array
+) -> Spread:
+    """The sandwich that the design asks for, from a basis and the Hessian in it."""
+    influence = partial(_influence, frame, relation, basis, basis @ inverse_information(hessian))
+    return influence_sandwich(
+        rows, frame.design, influence, partial(precisions, frame, relation, 0.0)
+    )
+
+
+def _influence(frame: Frame, relation: Array, basis: Array, bread: Array, block: Block) -> Array:
+    residual, latent, _, _ = _weighted(frame, relation, block)
+    return (bread @ (basis.T @ latent * residual)).T
 
 
 def polish(rows: Rows, frame: Frame, relation: Array, max_iter: int, tol: float) -> Minimum:

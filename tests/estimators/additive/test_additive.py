@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from bces.bces import bces
@@ -13,6 +15,10 @@ from sklearn_eiv.noise import from_replicates
 quiet = pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
 
 
+# The other tools give the plain sandwich.
+ROBUST = partial(AdditiveEIVRegressor, cov_type="robust")
+
+
 def check_eivtools(answer, model, n):
     """The peer leaves n / (n - k) out of its sandwich, and puts it into the residual variance."""
     factor = n / (n - len(params(model)))
@@ -26,7 +32,7 @@ def check_eivtools(answer, model, n):
 
 def test_reference_known_variance():
     case, table = load_case("fuller_corn_known_variance")
-    model = AdditiveEIVRegressor(x_error_variance=case["errors"]["error_variance"])
+    model = ROBUST(x_error_variance=case["errors"]["error_variance"])
     check_eivtools(case["further_answers"][0], model.fit(*xy(case, table)), 11)
     # Subtracting from a covariance with divisor n - 1 is subtracting (n - 1) / n as much.
     model.set_params(x_error_variance=57 * 10 / 11, cov_type="model").fit(*xy(case, table))
@@ -38,19 +44,19 @@ def test_reference_known_variance():
 @pytest.mark.parametrize("case_id", ["auto_reliability_one", "auto_reliability_two"])
 def test_reference_reliability(case_id):
     case, table = load_case(case_id)
-    model = AdditiveEIVRegressor(reliability=case["errors"]["reliability"]).fit(*xy(case, table))
+    model = ROBUST(reliability=case["errors"]["reliability"]).fit(*xy(case, table))
     check_eivtools(case, model, len(table))
 
 
 def test_reference_known_covariance():
     case, table = load_case("recs_error_covariance")
-    model = AdditiveEIVRegressor(x_error_variance=case["errors"]["error_covariance"])
+    model = ROBUST(x_error_variance=case["errors"]["error_covariance"])
     check_eivtools(case, model.fit(*xy(case, table)), len(table))
 
 
 def test_reference_bces():
     case, table = load_case("tully_fisher_bces")
-    model = AdditiveEIVRegressor().fit(
+    model = ROBUST().fit(
         *xy(case, table), x_error_std=table["logv_sd"], y_error_std=table["mag_k_sd"]
     )
     check(case, params=params(model), se=stderrs(model) * np.sqrt(53 / 55))
@@ -59,7 +65,7 @@ def test_reference_bces():
 @quiet
 def test_reference_bces_with_correlated_errors():
     case, table = load_case("hogg_correlated")
-    model = AdditiveEIVRegressor().fit(
+    model = ROBUST().fit(
         *xy(case, table),
         x_error_std=table["x_sd"],
         y_error_std=table["y_sd"],
@@ -82,7 +88,7 @@ def per_row_data(rng, n=400, p=1, corr=0.0):
 
 def test_agrees_with_the_bces_package():
     X, y, errors = per_row_data(np.random.default_rng(0))
-    model = AdditiveEIVRegressor().fit(X, y, **errors)
+    model = ROBUST().fit(X, y, **errors)
     x_std, y_std = errors["x_error_std"][:, 0], errors["y_error_std"]
     slope, intercept, slope_se, intercept_se, _ = bces(X[:, 0], x_std, y, y_std, 0 * y)
     assert_allclose(params(model), [intercept[0], slope[0]], rtol=1e-10)

@@ -39,7 +39,10 @@ def test_one_column_solves_cheng_and_schneeweiss_equations(fit_intercept, per_ro
     expected = bread @ (weight * y @ t[:, j])
     scores, n = t[:, j] * y[:, None] - matrices @ expected, weight.sum()
     model = AdditiveEIVRegressor(
-        x_error_variance=None if per_row else 0.04, degree=3, fit_intercept=fit_intercept
+        x_error_variance=None if per_row else 0.04,
+        degree=3,
+        fit_intercept=fit_intercept,
+        cov_type="robust",
     )
     model.fit(x[:, None], y, weight, x_error_std=std if per_row else None)
     assert_allclose(params(model)[j], expected)

@@ -1,0 +1,40 @@
+"""The covariance of the scatter model's inner parameters, by the delta method."""
+
+from functools import partial
+
+import numpy as np
+
+from ..._core.blocks import Block
+from ..._core.frame import precisions
+from ..._core.linalg import Array
+from ..._core.newton import inverse_information
+from ..._core.sandwich import influence_sandwich
+from ..._core.tails import Spread
+from .likelihood import Likelihood, row_scores
+from .solver import regression
+
+
+def scatter_covariance(likelihood: Likelihood, point: Array, robust: bool) -> tuple[Spread, float]:
+    """Also return the factor by which the sandwich widens the scatter's standard error."""
+    frame, (mean, root) = likelihood.frame, likelihood.unpack(point)
+    design, slopes = frame.design, regression(root)
+    inverse = inverse_information(likelihood.sums(point)[2])
+    relation, columns = np.append(-slopes, 1), []
+    for change in np.eye(len(point)):
+        d_mean, d_root = likelihood.unpack(change)
+        d_slopes = np.linalg.solve(root[:-1, :-1].T, relation @ d_root[:, :-1])
+        columns.append(np.append(d_mean @ relation - mean[:, :-1] @ d_slopes, d_slopes))
+    jacobian = frame.y_scale * np.transpose(columns)
+    if not robust or np.isnan(inverse).any():
+        return Spread(jacobian @ inverse @ jacobian.T / design.dof), 1.0
+    bread = np.vstack([jacobian @ inverse, inverse[-1]]) / design.n
+    influence = partial(_influence, partial(row_scores, frame, mean, root), bread)
+    line = np.append(-mean @ relation, relation)
+    precision = partial(precisions, frame, line, point[-1] ** 2)
+    found = influence_sandwich(likelihood.rows, design, influence, precision, len(root) ** 2)
+    widening = np.sqrt(found.matrix[-1, -1] * design.dof / inverse[-1, -1]) if point[-1] else 1.0
+    return found.leading(-1), float(widening)
+
+
+def _influence(scores: partial[Array], bread: Array, block: Block) -> Array:
+    return scores(block) @ bread.T
