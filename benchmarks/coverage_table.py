@@ -1,6 +1,6 @@
 """Coverage of the 95% interval of the first coefficient, for every estimator and covariance.
 
-Usage: python benchmarks/coverage_table.py [replications]
+Usage: python benchmarks/coverage_table.py [replications [covariance]]
 
 It prints the table of doc/figures.rst. All data are synthetic.
 """
@@ -71,7 +71,7 @@ def rows():
         ("Intrinsic scatter", eiv.IntrinsicScatterRegressor(), partial(with_bars, 0.7), both),
     ]
     for label, model, make, kinds in plain:
-        for kind in kinds:
+        for kind in [*kinds, *["hc3"] * ("robust" in kinds)]:
             yield label, kind, clone(model).set_params(cov_type=kind), make, [2], 0
     for method in "quasi", "ml", "irls", "profile", "moments":
         for kind in both:
@@ -92,6 +92,8 @@ if __name__ == "__main__":
     rule = " ".join("=" * width for width in (34, 14, 22, 22))
     print(rule, f"{'Estimator':35}{'Covariance':15}{'n = 30':23}n = 1000", rule, sep="\n")
     for label, kind, model, make, *truth in rows():
+        if sys.argv[2:] not in ([], [kind]):
+            continue
         cells = []
         for n in SIZES:
             result = monte_carlo(

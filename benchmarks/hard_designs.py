@@ -84,7 +84,9 @@ def run(design, method, seed):
             "Scatter": eiv.IntrinsicScatterRegressor(**errors),
         }[method]
     try:
-        model.fit(np.column_stack([reading, exact]), y, clusters=group if "groups" in design else None)
+        model.fit(
+            np.column_stack([reading, exact]), y, clusters=group if "groups" in design else None
+        )
     except eiv.exceptions.ErrorModelError:
         return np.nan, np.nan, True
     lower, upper = model.conf_int()[1]
@@ -102,7 +104,9 @@ def cell(design, method, count):
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     rule = " ".join("=" * width for width in (24, *[17] * len(METHODS)))
-    print(rule, f"{'Design':25}" + "".join(f"{name:18}" for name in METHODS).rstrip(), rule, sep="\n")
+    print(
+        rule, f"{'Design':25}" + "".join(f"{name:18}" for name in METHODS).rstrip(), rule, sep="\n"
+    )
     with Parallel(n_jobs=-1) as parallel:
         for design in DESIGNS:
             # A hundred dummies make each fit slow.

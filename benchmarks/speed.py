@@ -58,10 +58,12 @@ def moments():
     for name, model in MOMENT_ESTIMATORS.items():
         bare = clone(model).set_params(cov_type=None)
         product, ours = best_times(lambda: X.T @ X, partial(bare.fit, X, y), rounds=9)
-        peer, full = best_times(partial(LinearRegression().fit, X, y), partial(model.fit, X, y))
+        others = LinearRegression(), clone(model).set_params(cov_type="robust"), model
+        peer, robust, full = best_times(*(partial(other.fit, X, y) for other in others))
         report(f"{name}, 1e6 x 20, no covariance: times one X.T @ X", ours / product, "<=", 2.5)
-        report("  times faster than LinearRegression", peer / ours, ">=", 6)
-        report("  the same with the default covariance", peer / full, ">=", 3)
+        report("  times faster than LinearRegression", peer / ours, ">=", 8)
+        report("  the same with the plain sandwich", peer / robust, ">=", 4.5)
+        report("  the same with the default, hc3", peer / full, ">=", 3)
         for label, form in (
             ("float64", X),
             ("float32", X.astype("float32")),

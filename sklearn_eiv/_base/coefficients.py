@@ -58,7 +58,8 @@ def make_covariance(
         unknown = np.tile(null.any(axis=1), r)
         matrix[unknown] = matrix[:, unknown] = np.nan
     if tails is not None:
-        dof = np.tile(tails.dof(jacobian[:, : len(tails.bread)]), r)
+        own = jacobian.shape[1] == len(tails.bread)
+        dof = np.tile(tails.known_dof if own else tails.dof(jacobian[:, : len(tails.bread)]), r)
     elif spread.clusters:
         dof = spread.clusters - 1
     each = np.zeros(len(matrix)) + dof

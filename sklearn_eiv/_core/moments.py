@@ -120,8 +120,12 @@ def _cross_products(
         block, gram = rows.take(part), np.zeros((len(origin) + 1,) * 2)
         X, edge = _shifted(block, origin)
         end = 1 + X.shape[1]
-        mixed, corner = edge @ X, edge @ edge[1:].T
-        gram[1:end, 1:end], gram[0, 1:end], gram[1:end, end:] = X.T @ X, mixed[0], mixed[1:].T
+        mixed, corner = np.dot(edge, X), np.dot(edge, edge[1:].T)
+        gram[1:end, 1:end], gram[0, 1:end], gram[1:end, end:] = (
+            np.dot(X.T, X),
+            mixed[0],
+            mixed[1:].T,
+        )
         gram[0, 0] = len(X) if block.weight is None else block.weight.sum()
         gram[0, end:], gram[end:, end:] = corner[0], corner[1:]
         if see is not None:

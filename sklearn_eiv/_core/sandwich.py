@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from .blocks import Block, Rows, block_slices, factor_of_rows
 from .clusters import FULL_LEVERAGE, ONE_CLUSTER, sum_clusters
 from .design import Design
+from .fused import Fused, PlainScores
 from .linalg import Array, invert_triangular, quadratic_forms
 from .tails import Spread, Tails, keeps_fourth_moments, pair_products
 
@@ -29,18 +30,23 @@ def from_meat(design: Design, bread: Array, meat: Array) -> Array:
     return (covariance + covariance.T) / 2
 
 
-def sandwich(rows: Rows, design: Design, bread: Array, scores: Scores) -> Spread:
-    """The covariance of the inner parameters. ``bread`` is the inverse of the mean derivative."""
+def sandwich(
+    rows: Rows, design: Design, bread: Array, scores: Scores, plain: PlainScores | None = None
+) -> Spread:
+    """The covariance of the inner parameters. ``bread`` is the inverse of the mean derivative.
+
+    ``plain`` describes the same scores, if they have that form.
+    """
     r, first = len(design.y_centre), int(design.fit_intercept)
     by_target = np.zeros((r + r * len(design.whiten), r, design.n_params))
     by_target[:r, :, :first] = np.eye(r)[:, :, None]
-    for t, own in enumerate(np.split(by_target[r:], r)):
-        own[:, t, first:] = design.whiten
+    for t in range(r):
+        by_target[r + t * len(design.whiten) :][: len(design.whiten), t, first:] = design.whiten
     to_inner = by_target.reshape(len(by_target), r * design.n_params)
     terms = partial(_inner_columns, design)
     # Whitening the sum is faster than whitening each row, but squares the condition number.
     if design.well_conditioned and not design.clustered:
-        return _Pass(design, scores, terms, r).spread(rows, bread, to_inner)
+        return _Pass(design, scores, terms, r, plain=plain).spread(rows, bread, to_inner)
     return _Pass(design, partial(_whitened, scores, to_inner), terms, r).spread(rows, bread)
 
 
@@ -102,6 +108,7 @@ class _Pass:
     terms: OfBlock  # z, (k, rows), whose weighted mean z z' is I
     n_targets: int
     width: int = 0
+    plain: PlainScores | None = None
 
     def spread(
         self, rows: Rows, bread: Array, to_inner: Array | None = None, scale: float = 1.0
@@ -109,6 +116,7 @@ class _Pass:
         design, k, r = self.design, self.design.n_params, self.n_targets
         own = np.einsum("tjtl->jl", bread.reshape(r, k, r, k)) / r
         known = design.to_parameters() @ own if design.leverage else np.zeros((0, k))
+        known /= np.maximum(np.linalg.norm(known, axis=1, keepdims=True), 1e-300)
         whole = design.leverage and keeps_fourth_moments(k, design.moments.count)
         width = max(self.width, r * len(design.whiten), k * k // 2 * whole)
         count, most, factor = 0, design.dof, 1 if design.leverage else design.n / design.dof
@@ -117,7 +125,9 @@ class _Pass:
             most = count - 1.0
             factor = 1 if design.leverage else count / most * (design.n - 1) / design.dof
         else:
-            sums = rows.sum(partial(self._by_row, known, whole), width, threads=True)
+            fused = None if self.plain is None or whole else Fused(design, self.plain, known)
+            fused = fused if fused is not None and fused.applies else None
+            sums = rows.sum(partial(self._by_row, known, whole, fused), width, threads=True)
         meat, second, squares, fourth = sums
         meat = meat if to_inner is None else to_inner.T @ meat @ to_inner
         if len(meat) > len(bread):
@@ -126,12 +136,17 @@ class _Pass:
         tails = None
         if design.leverage:
             dof = quadratic_forms(known, second) ** 2 / np.where(squares > 0, squares, np.inf)
-            dof = np.where(dof > 0, dof, most)
+            dof = np.minimum(np.where(dof > 0, dof, most), most)
             tails = Tails(own, second, known, dof, fourth if whole else None, most)
         return Spread((matrix + matrix.T) / 2, count, tails)
 
-    def _by_row(self, known: Array, whole: bool, block: Block) -> tuple:
+    def _by_row(self, known: Array, whole: bool, fused: Fused | None, block: Block) -> tuple:
         """The meat, and the sums of `Tails`. Counts are copies of a row; other weights scale it."""
+        if fused is not None and (found := fused.sums(block)) is not None:
+            second = (
+                len(block.X) * np.eye(self.design.n_params) if self.design.leverage else found[1]
+            )
+            return found[0], second, found[1], np.zeros(0)
         design, parts, weight = self.design, self.scores(block), block.weight
         root = weight if weight is None or design.sampling else np.sqrt(weight)
         second, squares, fourth = (np.zeros(0),) * 3
@@ -156,12 +171,11 @@ class _Pass:
             fourth = (pairs := pair_products(z)) @ pairs.T if whole else fourth
         for part in parts if root is not None else ():
             part *= root[:, None]  # type: ignore[index]
-        meat = parts[-1].T @ parts[-1]
+        meat = np.dot(parts[-1].T, parts[-1])
         if len(parts) > 1:
-            mixed = parts[0].T @ parts[1]
-            meat = np.vstack(
-                [np.hstack([parts[0].T @ parts[0], mixed]), np.hstack([mixed.T, meat])]
-            )
+            mixed = np.dot(parts[0].T, parts[1])
+            top = np.concatenate([parts[0].T @ parts[0], mixed], axis=1)
+            meat = np.concatenate([top, np.concatenate([mixed.T, meat], axis=1)])
         return meat, second, squares, fourth
 
     def _parts(self, block: Block) -> tuple[Array, Array]:

@@ -5,21 +5,27 @@ clusters, and Student's t takes ``sum(w)^2 / sum(w^2)`` degrees of freedom.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from .linalg import Array, quadratic_forms
 
 
+@lru_cache(maxsize=32)
+def _pairs(k: int) -> tuple[Array, ...]:
+    return np.triu_indices(k)
+
+
 def pair_products(left: Array) -> Array:
     """Each column's products ``z_j z_l`` for j <= l: ``(k, rows)`` to ``(k (k + 1) / 2, rows)``."""
-    first, second = np.triu_indices(len(left))
+    first, second = _pairs(len(left))
     return left[first] * left[second]
 
 
 def keeps_fourth_moments(k: int, n_rows: int) -> bool:
     """Whether those of z cost little time, and little room in a saved model."""
-    return k <= 21 and n_rows * (k * (k + 1) / 2) ** 2 <= 3e7
+    return k <= 21 and n_rows < 200_000 and n_rows * (k * (k + 1) / 2) ** 2 <= 3e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +48,7 @@ class Tails:
         return np.clip(1 / np.maximum(share, 1e-300), min(1, self.most), self.most)
 
     def _exact(self, d: Array, fourth: Array) -> Array:
-        first, second = np.triu_indices(d.shape[1])
+        first, second = _pairs(d.shape[1])
         return quadratic_forms(pair_products(d.T).T * (2 - (first == second)), fourth)
 
     def _interpolated(self, d: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Shares one long pass over rows among the threads that BLAS would otherwise have."""
+"""Shares one long pass over rows among the threads that BLAS would otherwise have.
+
+A pass should call ``np.dot`` where the product is small, as ``@`` then keeps other threads waiting.
+"""
 
 import os
 import threading
@@ -13,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 
 _BLOCKS_IN_A_TASK = 8
+_JOINED = 2
 _LEAST_TASKS = 4
 _MOST_THREADS = 8  # a pass is bound by memory, and each thread holds a block
 # The limit on BLAS holds for the whole process, so one pass at a time may set it.
@@ -38,6 +42,14 @@ def fold(function: Callable[[slice], T], merge: Callable[[T, T], T], blocks: Seq
         count = min(*allowed or [1], os.cpu_count() or 1, _MOST_THREADS)
         if count < 2:
             return run(blocks)
+        # Threads wait for the interpreter between calls of NumPy, so they get fewer, longer ones.
+        tasks = [
+            [
+                slice(task[i].start, task[i : i + _JOINED][-1].stop)
+                for i in range(0, len(task), _JOINED)
+            ]
+            for task in tasks
+        ]
         with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
             return reduce(merge, _in_order(pool, run, tasks, 2 * count))
     finally:

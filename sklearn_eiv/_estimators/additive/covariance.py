@@ -13,6 +13,7 @@ import numpy as np
 from ..._core.blocks import Block, Rows, subtract_row
 from ..._core.corrected import CorrectedFit
 from ..._core.design import Design
+from ..._core.fused import PlainScores
 from ..._core.linalg import Array, linked_groups
 from ..._core.row_errors import row_errors
 from ..._core.sandwich import from_meat, sandwich
@@ -24,7 +25,11 @@ def robust_covariance(
     rows: Rows, design: Design, fit: CorrectedFit, errors: AdditiveErrors
 ) -> Spread:
     """The sandwich, which needs neither normal errors nor a constant residual variance."""
-    found = sandwich(rows, design, fit.bread, partial(_scores, design, fit, errors))
+    plain = None
+    if not errors.per_row and errors.unreliability is None:
+        pull = fit.shrink * (errors.constant @ np.append(fit.coef, -1.0))[:-1]
+        plain = PlainScores(fit.coef, pull, 0 * pull)
+    found = sandwich(rows, design, fit.bread, partial(_scores, design, fit, errors), plain)
     return replace(found, matrix=_with_estimated_errors(design, fit, errors, found.matrix))
 
 

@@ -14,6 +14,7 @@ from ..._core.blocks import Block, Rows
 from ..._core.corrected import CorrectedFit, Restate, Shrinkage, solve_corrected
 from ..._core.design import Design
 from ..._core.factors import centred_columns, noise_moment, restate_noise
+from ..._core.fused import PlainScores
 from ..._core.linalg import Array, is_diagonal, positive_part
 from ..._core.monomials import monomial_powers
 from ..._core.sandwich import from_meat, row_products, sandwich
@@ -70,10 +71,9 @@ def robust_covariance(
     rows: Rows, design: Design, fit: CorrectedFit, share: Array, additive: Array
 ) -> Spread:
     """The sandwich (3.13), whose score is ``z * (y - (z * b) @ (1/M))``."""
-    scores = partial(
-        _scores, design, fit.coef, fit.shrink * share, fit.shrink * additive @ fit.coef
-    )
-    return sandwich(rows, design, fit.bread, scores)
+    share, pull = fit.shrink * share, fit.shrink * additive @ fit.coef
+    plain = PlainScores(fit.coef, pull, fit.coef * share.diagonal()) if is_diagonal(share) else None
+    return sandwich(rows, design, fit.bread, partial(_scores, design, fit.coef, share, pull), plain)
 
 
 def _scores(

@@ -345,3 +345,16 @@ def test_ml_on_the_boundary_has_the_errors_of_quasi():
     assert ml.on_boundary_ == ["residual_variance_"]
     # They are carried to the true curve at each method's own estimate.
     assert_allclose(ml.covariance_.diagonal(), quasi.covariance_.diagonal(), rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+@pytest.mark.parametrize(("shape", "least", "most"), [(1e9, 0, 3), (4, 51, 60)])
+def test_skewed_errors_of_the_setting_are_reported(shape, least, most):
+    warned = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        setting = rng.uniform(-3, 3, 1000)
+        true = setting + 0.6 * (rng.gamma(shape, size=1000) - shape) / np.sqrt(shape)
+        model = BerksonPolynomialRegressor().fit(setting[:, None], rng.normal(true + true**2, 0.7))
+        warned += any("for normal errors" in text for text in model.warnings_)
+    assert least <= warned <= most

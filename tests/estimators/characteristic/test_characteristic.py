@@ -271,3 +271,15 @@ def test_standard_errors_at_high_correlation():
         )
         limits.append(model.conf_int()[1])
     assert_calibrated(limits, 2)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+@pytest.mark.parametrize(("growth", "least", "most"), [(0, 0, 2), (0.3, 24, 30)])
+def test_scatter_that_grows_with_x_is_reported(growth, least, most):
+    warned = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        true = rng.exponential(size=1000)
+        X, y = rng.normal(true, 0.6)[:, None], rng.normal(2 * true, 1 + growth * (true - 1))
+        warned += bool(CharacteristicFunctionSlope(cov_type=None).fit(X, y).warnings_)
+    assert least <= warned <= most
