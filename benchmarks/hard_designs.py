@@ -9,7 +9,6 @@ A cell gives the coverage, the median width in brackets, and the share that warn
 
 import sys
 import warnings
-from functools import cache
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -32,15 +31,17 @@ DESIGNS = [
     "100 dummies, 400 rows",
     *REAL,
 ]
+TABLES = {}
 METHODS = "Multiplicative", "Weighted", "Additive", "Orthogonal", "York", "Scatter"
 
 
-@cache
 def real_table(design):
+    if design in TABLES:
+        return TABLES[design]
     package, name, *columns = REAL[design]
     x, y = data(package, name)[columns].to_numpy(float).T
     slope, intercept = np.polyfit(x, y, 1)
-    return x, y, slope, np.std(y - slope * x - intercept)
+    return TABLES.setdefault(design, (x, y, slope, np.std(y - slope * x - intercept)))
 
 
 def draw(design, rng):

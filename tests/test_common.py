@@ -178,7 +178,8 @@ def test_sampling_weights(name):
     first = answers(model.fit(X, y, weight, **errors))
     assert_allclose(answers(model.fit(X, y, weight * 1e-6, **errors)), first)
     assert_allclose(answers(CASES[name].fit(X, y, weight, **errors))[0], first[0])
-    robust = CASES[name].build(1, 1).set_params(cov_type="robust").fit(X, y, **errors)
+    used = "hc3" if model.cov_type == "auto" else "robust"
+    robust = CASES[name].build(1, 1).set_params(cov_type=used).fit(X, y, **errors)
     assert_allclose(answers(model.fit(X, y, np.full(len(y), 7), **errors)), answers(robust))
     plain = eiv.AdditiveEIVRegressor(weight_type="sampling", cov_type="model").fit(X, y, weight)
     assert_allclose(

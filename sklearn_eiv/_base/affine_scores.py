@@ -134,9 +134,10 @@ def affine_scores(
             f"{MAX_SCORED_TERMS}. {INSTEAD}"
         )
     terms = dense(terms)
-    varies = np.ptp(terms, axis=0) > 1e-12 * np.abs(terms).max(axis=0)
-    weight = None if given.weight is None else given.weight[:, None]
-    errors = {} if std is None else {"x_error_std": std[:, noisy]}
+    kept = slice(None) if given.weight is None else given.weight > 0
+    varies = np.ptp(terms[kept], axis=0) > 1e-12 * np.abs(terms[kept]).max(axis=0)
+    weight = None if given.weight is None else given.weight[kept, None]
+    errors = {} if std is None else {"x_error_std": std[kept][:, noisy]}
     slopes, additive = (moved[1:] - moved[0]).T / step, record.additive * (std is None)
-    scores = AffineScores(slopes, record.share, additive, y - predict(X))
-    return scores, Partition(np.hstack([w.T, terms[:, varies]]), y, weight, errors)
+    scores = AffineScores(slopes, record.share, additive, (y - predict(X))[kept])
+    return scores, Partition(np.hstack([w.T, terms[:, varies]])[kept], y[kept], weight, errors)

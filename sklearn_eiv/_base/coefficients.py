@@ -28,6 +28,7 @@ class Covariance:
     jacobian: Array  # takes one target's inner parameters to the user's
     dof: Array  # of Student's t, for each of the user's parameters; infinite for the normal law
     tails: Tails | None = None  # if each contrast has degrees of freedom of its own
+    clusters: int = 0
 
     @property
     def stderr(self) -> Array:
@@ -64,7 +65,7 @@ def make_covariance(
         dof = spread.clusters - 1
     each = np.zeros(len(matrix)) + dof
     each[each <= 0] = np.nan
-    return Covariance(matrix, inner, jacobian, each, tails)
+    return Covariance(matrix, inner, jacobian, each, tails, spread.clusters)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -154,10 +155,14 @@ class Coefficients:
         basis, factor = np.linalg.qr((mapped * scale).T)
         gap = np.linalg.solve(factor.T, rows @ params.ravel() - target)
         values, vectors = np.linalg.eigh(basis.T @ (inner / scale / scale[:, None]) @ basis)
+        if covariance.clusters and tails is None:
+            # Scaling would pass off the rounding in a singular sum of few scores as variance.
+            plain = np.linalg.eigvalsh(unit_diagonal(mapped @ inner @ mapped.T)[0])
+            values = values * (plain[0] > 1e-13 * plain[-1])
         if values[0] <= 1e-13 * values[-1]:
             raise ValueError(
                 "The covariance of these restrictions is singular (the fit is exact, or there are "
-                "too few rows or jackknife groups), so they cannot be tested together."
+                "too few rows, clusters or jackknife groups), so they cannot be tested together."
             )
         return wald_result(float(((gap @ vectors) ** 2 / values).sum()), len(rows), dof)
 

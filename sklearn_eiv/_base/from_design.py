@@ -34,18 +34,28 @@ def checked_covariance(
     if compute is not None:
         problem = not_a_count(design, "there are no standard errors")
         if problem is None:
-            if not is_count(design.n, design.moments.count):
+            if not (design.clustered or is_count(design.n, design.moments.count)):
                 notes.append(_not_counts(design))
             covariance = compute if isinstance(compute, str) else compute()
             if isinstance(covariance, str):
                 return covariance
             found = covariance if isinstance(covariance, Spread) else Spread(covariance)
             if np.isfinite(found.matrix).all():
-                notes.extend(few_clusters(found.clusters))
+                notes.extend(few_clusters(found.clusters) or _nested(design, found))
                 return found
             problem = IdentificationWarning(f"There are no standard errors: {failure}")
         notes.append(problem)
     return Spread(np.full((size, size), np.nan))
+
+
+def _nested(design: Design, found: Spread) -> list[Warning]:
+    message = (
+        f"There are {found.clusters} clusters for {design.n_params} parameters. The plain sandwich "
+        "gives far too small a standard error to a column that lies within one cluster, as its "
+        "dummy does. cov_type='hc3' allows for that."
+    )
+    too_many = found.tails is None and 0 < found.clusters <= design.n_params
+    return [IdentificationWarning(message)] * too_many
 
 
 def _not_counts(design: Design) -> InputWarning:

@@ -38,17 +38,22 @@ class Clusters:
             for part in block_slices(len(chosen), size * max(size, self.z.shape[1])):
                 yield chosen[part], self.z[starts[chosen[part], None] + np.arange(size)]
 
-    def left_out(self, n_targets: int) -> Array:
-        """The scores times ``inv(I - z'z)``: what leaving a cluster out does to least squares."""
+    def left_out(self, n_targets: int) -> tuple[Array, Array]:
+        """The scores times ``inv(I - z'z)``: what leaving a cluster out does to least squares.
+
+        Also return the projection on the directions that one cluster alone determines.
+        """
         result, k = self.scores.copy(), self.z.shape[1]
+        alone = np.zeros((k, k))
         for chosen, z in self.batches():
             own = self.scores[chosen, : n_targets * k].reshape(len(z), n_targets, k)
             leverage, vectors = np.linalg.eigh(z @ z.swapaxes(1, 2))
             z = vectors.swapaxes(1, 2) @ z
+            alone += z[leverage >= FULL_LEVERAGE].T @ z[leverage >= FULL_LEVERAGE]
             gain = 1 / np.where(leverage < FULL_LEVERAGE, 1 - leverage, np.inf)
             own = (own @ z.swapaxes(1, 2) * gain[:, None]) @ z
             result[chosen, : n_targets * k] += own.reshape(len(z), -1)
-        return result
+        return result, alone
 
 
 def few_clusters(count: int) -> list[Warning]:

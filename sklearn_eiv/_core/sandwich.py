@@ -69,7 +69,7 @@ def influence_sandwich(
     root = root / np.sqrt(design.moments.weight)
     inverse = invert_triangular(root)
     scores, terms = partial(_aligned, influence, root), partial(_mapped, weighted, inverse.T)
-    return _Pass(design, scores, terms, 1, width).spread(rows, inverse, None, design.moments.weight)
+    return _Pass(design, scores, terms, 1, width, weighted=True).spread(rows, inverse)
 
 
 def _inner_columns(design: Design, block: Block) -> Array:
@@ -109,10 +109,9 @@ class _Pass:
     n_targets: int
     width: int = 0
     plain: PlainScores | None = None
+    weighted: bool = False  # whether z holds the rows' precisions, and scores are influences
 
-    def spread(
-        self, rows: Rows, bread: Array, to_inner: Array | None = None, scale: float = 1.0
-    ) -> Spread:
+    def spread(self, rows: Rows, bread: Array, to_inner: Array | None = None) -> Spread:
         design, k, r = self.design, self.design.n_params, self.n_targets
         own = np.einsum("tjtl->jl", bread.reshape(r, k, r, k)) / r
         known = design.to_parameters() @ own if design.leverage else np.zeros((0, k))
@@ -128,11 +127,20 @@ class _Pass:
             fused = None if self.plain is None or whole else Fused(design, self.plain, known)
             fused = fused if fused is not None and fused.applies else None
             sums = rows.sum(partial(self._by_row, known, whole, fused), width, threads=True)
-        meat, second, squares, fourth = sums
+        meat, second, squares, fourth, alone = sums
         meat = meat if to_inner is None else to_inner.T @ meat @ to_inner
+        if np.any(alone):
+            # A row or cluster that is fitted exactly shows no scatter, so it gets the others'.
+            pooled = design.residual_moment * design.n / design.dof
+            if self.weighted:
+                rest = design.moments.weight * k - np.trace(alone)
+                pooled = np.full((1, 1), np.trace(meat[:k, :k]) / max(rest, 1))
+            meat[: r * k, : r * k] += np.kron(pooled, alone)
         if len(meat) > len(bread):
             bread = block_diag(bread, np.eye(len(meat) - len(bread)))
-        matrix = bread @ meat @ bread.T * (factor * (scale / design.moments.weight) ** 2)
+        matrix = (
+            bread @ meat @ bread.T * (factor / (1 if self.weighted else design.moments.weight) ** 2)
+        )
         tails = None
         if design.leverage:
             dof = quadratic_forms(known, second) ** 2 / np.where(squares > 0, squares, np.inf)
@@ -146,10 +154,11 @@ class _Pass:
             second = (
                 len(block.X) * np.eye(self.design.n_params) if self.design.leverage else found[1]
             )
-            return found[0], second, found[1], np.zeros(0)
+            return found[0], second, found[1], np.zeros(0), 0
         design, parts, weight = self.design, self.scores(block), block.weight
         root = weight if weight is None or design.sampling else np.sqrt(weight)
         second, squares, fourth = (np.zeros(0),) * 3
+        alone: Array | int = 0
         if design.leverage:
             z = self.terms(block)
             leverage = np.einsum("ij,ij->j", z, z) / design.moments.weight
@@ -160,6 +169,9 @@ class _Pass:
                 gain if root is None else gain * root,
                 block.counts.sum() * np.eye(len(z)),
             )
+            if (full := leverage >= FULL_LEVERAGE).any():
+                own = z[:, full] * root[full]
+                alone = own @ own.T
             if weight is not None and design.sampling:
                 z *= weight
                 second = z @ z.T
@@ -176,7 +188,7 @@ class _Pass:
             mixed = np.dot(parts[0].T, parts[1])
             top = np.concatenate([parts[0].T @ parts[0], mixed], axis=1)
             meat = np.concatenate([top, np.concatenate([mixed.T, meat], axis=1)])
-        return meat, second, squares, fourth
+        return meat, second, squares, fourth, alone
 
     def _parts(self, block: Block) -> tuple[Array, Array]:
         (scores,), counts = self.scores(block), block.counts[:, None]
@@ -188,15 +200,16 @@ class _Pass:
         if len(found.labels) < 2:
             raise ValueError(ONE_CLUSTER)
         if not self.design.leverage:
-            return len(found.labels), (found.scores.T @ found.scores, 0, 0, 0)
-        scores, k = found.left_out(self.n_targets), self.design.n_params
+            return len(found.labels), (found.scores.T @ found.scores, 0, 0, 0, 0)
+        (scores, alone), k = found.left_out(self.n_targets), self.design.n_params
+        alone *= self.design.moments.weight**2 / self.design.n
         squares, fourth, upper = np.zeros(len(known)), 0, np.triu_indices(k)
         for _, z in found.batches():
             squares += (((z @ known.T) ** 2).sum(axis=1) ** 2).sum(axis=0)
             for part in block_slices(len(z), k * k) if whole else ():
                 pairs = (z[part].swapaxes(1, 2) @ z[part])[:, upper[0], upper[1]]
                 fourth += pairs.T @ pairs
-        return len(scores), (scores.T @ scores, np.eye(k), squares, fourth)
+        return len(scores), (scores.T @ scores, np.eye(k), squares, fourth, alone)
 
 
 def least_squares_sandwich(rows: Rows, design: Design) -> Spread:

@@ -154,8 +154,24 @@ def test_a_row_of_leverage_one_spoils_nothing():
     rest = clone(model).fit(X[1:], y[1:])
     model.fit(np.column_stack([X, np.arange(120) == 0]), y)
     assert_allclose(model.conf_int()[:3], rest.conf_int(), atol=0.01)
+    assert_allclose(
+        model.coef_stderr_[2], np.std(y - model.predict(np.c_[X, np.arange(120) == 0])), rtol=0.15
+    )
     new = model.predict_interval(np.pad(X, ((0, 0), (0, 1))), kind="observation")
     assert_allclose(new, rest.predict_interval(X, kind="observation"), atol=0.1)
+
+
+@pytest.mark.parametrize("kind", [eiv.AdditiveEIVRegressor, eiv.YorkRegressor])
+def test_dummies_of_the_clusters_themselves(kind):
+    rng, groups = np.random.default_rng(0), np.arange(400) // 16
+    X = np.column_stack([rng.normal(size=400), np.eye(25)[groups, 1:]])
+    y = rng.normal(2 * X[:, 0])
+    model = kind(cov_type="hc3").fit(X, y, clusters=groups)
+    assert_allclose(model.coef_stderr_[1:], np.sqrt(2 / 16), rtol=0.35)
+    with pytest.warns(IdentificationWarning, match="25 clusters for 26 parameters"):
+        model.set_params(cov_type="robust").fit(X, y, clusters=groups)
+    with pytest.raises(ValueError, match=r"singular.* clusters"):
+        model.wald_test(np.eye(26)[2:4])
 
 
 def test_labels_of_any_type_in_memory_in_chunks_and_on_dask():

@@ -129,7 +129,8 @@ def test_passes_are_counted_and_rows_are_never_gathered():
     )
     with dask.config.set(scheduler="synchronous"):
         for model, passes in (
-            (eiv.OrthogonalEIVRegressor(), 1),
+            (eiv.OrthogonalEIVRegressor(cov_type="model"), 1),
+            (eiv.OrthogonalEIVRegressor(), 2),
             (eiv.AdditiveEIVRegressor(reliability=0.8), 2),
         ):
             reads.clear()
@@ -213,8 +214,7 @@ def test_rows_that_may_not_be_paired_are_reported(scheduler):
     frame = joined(dd.from_pandas(keyed_table(), npartitions=4), None)
     with pytest.warns(InputWarning, match="same Dask shuffle.* persist"):
         eiv.AdditiveEIVRegressor().fit(frame[NAMES], frame["y"].compute())
-    with pytest.warns(InputWarning, match="same Dask shuffle"):
-        model = eiv.AdditiveEIVRegressor().fit(frame[NAMES].persist(), frame["y"].persist())
+    model = eiv.AdditiveEIVRegressor().fit(frame[NAMES], frame["y"])
     with pytest.warns(InputWarning, match="may not line up.* persist"):
         model.predict(frame[NAMES])
     frame = frame.persist()
@@ -223,6 +223,13 @@ def test_rows_that_may_not_be_paired_are_reported(scheduler):
     assert_allclose(
         model.coef_, LinearRegression().fit(keyed_table()[NAMES], keyed_table().y).coef_
     )
+
+
+def test_inputs_that_were_persisted_apart_are_reported():
+    with dask.config.set(scheduler="threads"):
+        frame = joined(dd.from_pandas(keyed_table(), npartitions=4), None)
+        with pytest.warns(InputWarning, match="same Dask shuffle"):
+            eiv.AdditiveEIVRegressor().fit(frame[NAMES].persist(), frame["y"].persist())
 
 
 def test_a_lazy_series_of_variances_is_read_by_name():

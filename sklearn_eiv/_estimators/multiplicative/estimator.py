@@ -12,9 +12,7 @@ from ..._base.from_design import Compute
 from ..._base.linear_fit import LinearFit, linear_record, read_settings
 from ..._base.regressor import FormulaRegressor
 from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass
-from ..._core.blocks import Rows
 from ..._core.corrected import Shrinkage
-from ..._core.design import Design
 from ..._core.linalg import Array
 from ..._core.monomials import monomial_names, monomial_powers, monomials
 from ..._core.row_errors import joint_covariance
@@ -22,15 +20,10 @@ from ..._input.constant_errors import ErrorSize, describe_covariance, read_covar
 from ..._input.data import Data, read_data
 from ..._input.noise_laws import (
     check_one_kind,
-    group_laws,
     read_laws,
     read_noise_share,
-    shifted_moments,
 )
 from ..._input.parameters import (
-    MAX_DEGREE,
-    check_between,
-    check_choice,
     check_degree,
     check_flag,
     check_one_description,
@@ -39,13 +32,12 @@ from ..._input.parameters import (
 from .record import MultiplicativeRecord
 from .solver import (
     Factors,
-    factor_orders,
     model_covariance,
     robust_covariance,
     solve_multiplicative,
     term_moments,
 )
-from .weighted import Family, best_exponents, least_exponent, positive_columns
+from .weighting import check_weighting, choose_exponents, make_family
 
 MAX_MODEL_TERMS = 40  # (3.12) above degree 1 holds a number for every four terms
 
@@ -262,7 +254,7 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         own = share[: columns.count, : columns.count]
         self._check_combination(own, additive, labels, by_model)
         if self.weighting is not None:
-            self._check_weighting(bool(share.any()), by_model)
+            check_weighting(self.weighting, self.noise is None and bool(share.any()), by_model)
         kinds = [
             describe_covariance("Multiplicative noise variance", own / (1 - own), labels),
             describe_covariance("Additive error variance", additive, labels),
@@ -337,7 +329,17 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         exponents = None if self.weighting is None else np.zeros(seen.data.columns.count)
         if exponents is not None and model.factors and fit.identified:
             assert rows is not None
-            exponents, answer = self._weighted(rows, design, model, fit.shrink, answer)
+            family = make_family(
+                design, model.factors, self.noise, self.degree, fit.shrink, additive
+            )
+            exponents = choose_exponents(rows, family, self.weighting, self.degree)
+            words = ", ".join(f"{model.names[j]}^-{k:g}" for j, k in enumerate(exponents) if k)
+            answer.statistics["Rows weighted by"] = words or "nothing"
+            if words:
+                inner, covariance = family.at(exponents).solve(rows)
+                level = inner[0] if design.fit_intercept else 0.0
+                slopes = inner[int(design.fit_intercept) :, None]
+                answer = replace(answer, slopes=slopes, level=level, covariance=covariance)
         line = linear_record(seen.data, design, model.settings, answer, rows)
         if model.term_mean is not None:
             # Least squares is reported for the columns as given.
@@ -352,63 +354,4 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             noise_share=fit.shrink * share,
             weighting_=exponents,
             uneven=True,
-        )
-
-    def _check_weighting(self, noisy: bool, by_model: bool) -> None:
-        if isinstance(self.weighting, str):
-            check_choice(self.weighting, "weighting", ("auto",))
-        elif self.weighting != 0:
-            check_between(self.weighting, "weighting, if not 0 or 'auto',", 0, 2 * MAX_DEGREE + 1)
-        if noisy and self.noise is None:
-            raise ValueError(
-                "weighting needs fractional and negative moments of the noise, which "
-                "noise_variance does not give. Give the law as noise=, such as "
-                "scipy.stats.lognorm(0.2)."
-            )
-        if by_model:
-            raise ValueError("weighting has only the sandwich: set cov_type='auto'.")
-
-    def _weighted(
-        self, rows: Rows, design: Design, model: NoiseModel, shrink: float, hwang: LinearFit
-    ) -> tuple[Array, LinearFit]:
-        """The exponents, and their answer in place of Hwang's."""
-        factors, degree, first = model.factors, self.degree, int(design.fit_intercept)
-        assert factors is not None
-        p, additive = len(factors.group), model.constant[:-1, :-1]
-        laws, known = group_laws(self.noise, p), dict[tuple[int, float], Array]()
-
-        def moments(g: int, shift: float) -> Array:
-            if (key := (id(laws[g]), shift)) not in known:
-                known[key] = shifted_moments(laws[g], shift, 2 * degree + 1)
-            return known[key]
-
-        orders = factor_orders(factors, monomial_powers(p, degree))
-        family = Family(design, factors.group, orders, moments, shrink, additive)
-        used, auto = (
-            positive_columns(rows, p) & (model.share.diagonal()[:p] > 0),
-            self.weighting == "auto",
-        )
-        exponents = used * (least_exponent(degree) if auto else float(self.weighting or 0))
-        for own in np.diag(exponents)[used] if auto else [exponents]:
-            if not np.isfinite(family.at(own).share).all():
-                raise ValueError(
-                    f"weighting={self.weighting!r} needs moments of the noise law of order "
-                    f"{-2 * own.max():g} or so, which do not exist: the factor can be 0 or less, "
-                    "or comes too near 0. Give a positive law, such as a log-normal or a truncated "
-                    "normal, or leave weighting out."
-                )
-        if auto and used.any() and design.dof > 0:
-            exponents = best_exponents(rows, family, np.flatnonzero(used), degree)
-        elif auto:
-            exponents *= 0
-        if not exponents.any():
-            return exponents, hwang
-        inner, sandwich = family.at(exponents).solve(rows)
-        words = ", ".join(f"{model.names[j]}^-{k:g}" for j, k in enumerate(exponents) if k)
-        return exponents, replace(
-            hwang,
-            slopes=inner[first:, None],
-            level=inner[0] if first else 0.0,
-            covariance=sandwich,
-            statistics={**hwang.statistics, "Rows weighted by": words},
         )

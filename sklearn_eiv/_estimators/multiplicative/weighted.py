@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
-from ..._base.coefficients import critical_value
 from ..._core.blocks import Block, Partition, Rows
 from ..._core.design import Design
 from ..._core.linalg import Array, quadratic_forms
@@ -121,7 +121,7 @@ def best_exponents(rows: Rows, family: Family, columns: Array, degree: int) -> A
         spread = equations.solve(some)[1]()
         assert spread.tails is not None
         variance = np.maximum(quadratic_forms(slopes, spread.matrix), 1e-300)
-        return np.log(critical_value(spread.tails.dof(slopes), 0.95) * np.sqrt(variance))
+        return np.log(special.stdtrit(spread.tails.dof(slopes), 0.975) * np.sqrt(variance))
 
     best = np.zeros(len(family.group))
     start, least = log_widths(best), 0.0

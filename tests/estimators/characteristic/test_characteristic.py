@@ -14,6 +14,9 @@ from sklearn_eiv.exceptions import ErrorModelWarning, IdentificationWarning
 
 quiet = pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.IdentificationWarning")
 
+# About one true model in fifty is reported, and these tests fit many.
+by_chance = pytest.mark.filterwarnings("ignore:The scatter of y")
+
 
 def literal_ratio(x, y, t1, t2, unit):
     def phi(a, b):
@@ -63,6 +66,7 @@ def test_equals_the_papers_integral_over_the_rows(method, unit):
 
 @quiet
 @pytest.mark.parametrize("latent", TARGETS)
+@by_chance
 def test_error_and_choice_of_weighting(latent):
     """A short form of benchmarks/slope_designs.py. The error of 80 runs is good to 8%."""
     rng, model = np.random.default_rng(0), CharacteristicFunctionSlope(cov_type=None)
@@ -99,6 +103,7 @@ def test_consistent_with_skewed_and_laplace_errors(method, weighting):
 
 @quiet
 @pytest.mark.parametrize("weighting", ["uniform", "optimal"])
+@by_chance
 def test_moment_generating_intervals_cover(weighting):
     rng, limits, n = np.random.default_rng(0), [], 3000
     model = CharacteristicFunctionSlope(method="moment_generating", weighting=weighting)
@@ -274,10 +279,10 @@ def test_standard_errors_at_high_correlation():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
-@pytest.mark.parametrize(("growth", "least", "most"), [(0, 0, 2), (0.3, 24, 30)])
+@pytest.mark.parametrize(("growth", "least", "most"), [(0, 0, 5), (0.3, 85, 100)])
 def test_scatter_that_grows_with_x_is_reported(growth, least, most):
     warned = 0
-    for seed in range(30):
+    for seed in range(100):
         rng = np.random.default_rng(seed)
         true = rng.exponential(size=1000)
         X, y = rng.normal(true, 0.6)[:, None], rng.normal(2 * true, 1 + growth * (true - 1))

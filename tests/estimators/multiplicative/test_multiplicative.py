@@ -302,7 +302,7 @@ def test_centred_columns_are_reported():
         ({"noise_variance": 0.01, "cov_type": "model"}, "fourth moments"),
         ({"noise_variance": 0.01, "degree": 2}, "noise law"),
         ({"noise": [(0, LAW)], "x_error_variance": {1: 0.1}, "degree": 2}, "noise law"),
-        ({"noise": LAW, "degree": 2, "cov_type": "model"}, "sandwich"),
+        ({"noise": LAW, "degree": 9, "cov_type": "model"}, "limit is 40"),
         ({"noise": LAW, "noise_variance": 0.01}, "noise_variance and noise"),
         ({"noise": LAW, "x_error_variance": {1: 0.1}}, "noise and x_error_variance"),
         ({"noise": [([0, 1], LAW), ([1], LAW)]}, "more than once"),
