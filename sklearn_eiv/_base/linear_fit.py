@@ -69,6 +69,7 @@ class LinearFit:
     slopes: Array  # (rank, targets) inner
     covariance: Compute
     notes: list[Warning]
+    advice: list[str] = field(default_factory=list)
     error_model: str = ""
     error_mean: Array
     error_constant: Array | None = None  # if not all of error_mean
@@ -80,6 +81,7 @@ class LinearFit:
     dof: float | None = None  # of Student's t, if not n - k
     total_variance: float | None = None  # of a residual, if not its plain mean square
     dof_change: Array | None = None  # of the inner parameters, had dof_correction been set
+    dof_advice: str = "Set dof_correction=True"
     error_dof: float | None = None
     statistics: dict[str, float | str | None] = field(default_factory=dict)
 
@@ -104,10 +106,11 @@ def linear_record(
         make_covariance(inner, jacobian, null, fit.dof or design.dof),
     )
     if not isinstance(covariance, str) and fit.dof_change is not None:
-        notes += _dof_matters(design, jacobian @ fit.dof_change, covariance.stderr)
+        notes += _dof_matters(design, jacobian @ fit.dof_change, covariance.stderr, fit.dof_advice)
     return LinearRecord(
         columns=data.columns,
         notes=notes,
+        advice=list(fit.advice),
         coefficients=Coefficients(
             terms=list(design.names),
             params=inner_parameters(design, fit.slopes, fit.level) @ jacobian.T,
@@ -156,13 +159,13 @@ def _scatter_stderr(design: Design, fit: LinearFit) -> float:
     return float(np.sqrt(2 * (max(total**2 - own**2, 0) / design.dof + estimated)))
 
 
-def _dof_matters(design: Design, change: Array, stderr: Array) -> list[Warning]:
+def _dof_matters(design: Design, change: Array, stderr: Array, advice: str) -> list[Warning]:
     moved = (np.abs(change) / np.where(stderr > 0, stderr, np.inf))[int(design.fit_intercept) :]
     if not moved.max() > 0.5:
         return []
     message = (
         f"The exact columns, such as dummies, absorb part of the error, so too much of it is "
-        f"subtracted. Set dof_correction=True, which moves the coefficient of "
+        f"subtracted. {advice}, which moves the coefficient of "
         f"{design.names[int(moved.argmax())]!r} by {moved.max():.1f} standard errors."
     )
     return [ErrorModelWarning(message)]

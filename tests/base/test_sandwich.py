@@ -263,6 +263,14 @@ def test_many_dummies(kind):
         assert_allclose(model.coef_[0], w @ y / (w @ w - (n - n // 4) * 0.16))
 
 
+def test_the_scatter_model_points_to_dof_correction():
+    rng, dummies = np.random.default_rng(0), np.eye(60)[np.arange(240) // 4, 1:]
+    true = rng.normal(size=240)
+    X, y = np.column_stack([rng.normal(true, 0.45), dummies]), rng.normal(2 * true, 1.2)
+    with pytest.warns(ErrorModelWarning, match=r"AdditiveEIVRegressor\(dof_correction=True"):
+        eiv.IntrinsicScatterRegressor(x_error_variance={0: 0.2}).fit(X, y)
+
+
 def test_dof_correction_of_a_curve_counts_its_exact_terms():
     X, y = skewed(200)
     fits = [

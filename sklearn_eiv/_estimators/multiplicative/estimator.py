@@ -29,6 +29,7 @@ from ..._input.parameters import (
     check_one_description,
     check_width,
 )
+from ...exceptions import ErrorModelWarning
 from .record import MultiplicativeRecord
 from .solver import (
     Factors,
@@ -37,7 +38,8 @@ from .solver import (
     solve_multiplicative,
     term_moments,
 )
-from .weighting import check_weighting, choose_exponents, make_family
+from .weighted import bends
+from .weighting import BENDS, check_weighting, choose_exponents, make_family
 
 MAX_MODEL_TERMS = 40  # (3.12) above degree 1 holds a number for every four terms
 
@@ -333,6 +335,14 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
                 design, model.factors, self.noise, self.degree, fit.shrink, additive
             )
             exponents = choose_exponents(rows, family, self.weighting, self.degree)
+            if exponents.any() and design.dof > 0 and bends(rows, family, exponents):
+                if self.weighting == "auto":
+                    answer.advice.append(f"{BENDS} So no weights were used.")
+                    exponents = 0 * exponents
+                else:
+                    answer.notes.append(
+                        ErrorModelWarning(f"{BENDS} Raise degree, or leave weighting out.")
+                    )
             words = ", ".join(f"{model.names[j]}^-{k:g}" for j, k in enumerate(exponents) if k)
             answer.statistics["Rows weighted by"] = words or "nothing"
             if words:

@@ -15,7 +15,7 @@ from scipy import special
 from ..._core.blocks import Block, Partition, Rows
 from ..._core.design import Design
 from ..._core.linalg import Array, quadratic_forms
-from ..._core.sandwich import influence_sandwich
+from ..._core.sandwich import OfBlock, influence_sandwich
 from ..._core.tails import Spread
 
 # Gives a group's m(r) for r = -k, 1 - k, ... 2 degree - k; NaN if the fit could not use them.
@@ -26,6 +26,8 @@ _SEARCH_ROWS = 20_000
 _SEARCH_COLUMNS = 10
 # A choice must shorten the intervals by this share, so that chance alone does not make it.
 _LEAST_GAIN = 0.06
+# A false alarm costs most where Hwang's estimate is furthest off, so the test is strict.
+_LEVEL = 5e-4
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,16 @@ class Weighted:
         score = (z * (block.y[:, 0] - design.y_centre[0] - inner @ z)).T + self._inner(pull)
         return score * self.weights(block)[:, None] @ bread.T
 
-    def solve(self, rows: Rows) -> tuple[Array, Callable[[], Spread]]:
-        """The inner parameters, with the level less the mean of y, and their sandwich."""
+    def influence(self, rows: Rows) -> tuple[Array, OfBlock]:
+        """The inner parameters, with the level less the mean of y, and the rows' influence."""
         derivative, moment = rows.sum(self._sums, width=3 * len(self.share))
         bread = np.linalg.inv(derivative)
-        influence = partial(self._influence, bread @ moment, bread)
-        return bread @ moment, partial(
-            influence_sandwich, rows, self.design, influence, self.weights
-        )
+        return bread @ moment, partial(self._influence, bread @ moment, bread)
+
+    def solve(self, rows: Rows) -> tuple[Array, Callable[[], Spread]]:
+        """The same parameters, and their sandwich."""
+        inner, influence = self.influence(rows)
+        return inner, partial(influence_sandwich, rows, self.design, influence, self.weights)
 
 
 @dataclass(frozen=True)
@@ -141,6 +145,33 @@ def best_exponents(rows: Rows, family: Family, columns: Array, degree: int) -> A
                 needed = least - _LEAST_GAIN / 2
         best[j] = chosen
     return best
+
+
+def bends(rows: Rows, family: Family, exponents: Array) -> bool:
+    """Whether the slopes change with the weights, as they do if the relation has the wrong shape.
+
+    This is Hausman's test, against no weights and against steeper ones.
+    """
+    design, own = replace(family.design, leverage=True), family.at(exponents)
+    slopes = design.to_parameters()[int(design.fit_intercept) :][family.orders.any(axis=0)]
+    inner, influence = own.influence(rows)
+    for other in map(family.at, (0 * exponents, 1.5 * exponents)):
+        if not np.isfinite(other.share).all():
+            continue
+        rival, its_influence = other.influence(rows)
+        gap = partial(_difference, influence, its_influence)
+        spread = influence_sandwich(rows, design, gap, own.weights)
+        assert spread.tails is not None
+        limit = special.stdtrit(spread.tails.dof(slopes), 1 - _LEVEL / 2 / len(slopes))
+        if (
+            (slopes @ (inner - rival)) ** 2 > limit**2 * quadratic_forms(slopes, spread.matrix)
+        ).any():
+            return True
+    return False
+
+
+def _difference(first: OfBlock, second: OfBlock, block: Block) -> Array:
+    return first(block) - second(block)
 
 
 def least_exponent(degree: int) -> float:

@@ -11,6 +11,11 @@ from ..._input.parameters import MAX_DEGREE, check_between, check_choice
 from .solver import Factors, factor_orders
 from .weighted import Family, best_exponents, least_exponent, positive_columns
 
+BENDS = (
+    "The slopes change with the weights by more than chance, so the relation is not of the fitted "
+    "shape or the noise is not as stated. A weighted fit then describes the rows with small values."
+)
+
 
 def check_weighting(weighting: object, lacks_law: bool, by_model: bool) -> None:
     """Refuse a value, or a combination, that cannot be fitted."""

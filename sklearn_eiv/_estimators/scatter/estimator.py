@@ -223,6 +223,13 @@ def _record(
         error_constant=bars.constant if data.errors else None,
         scatter_variance=fit.scatter_variance,
         level=fit.level,
+        # To first order, the exact columns' share of the rows is the share of excess correction.
+        dof_change=design.with_zero_level(
+            (design.least_squares[:, 0] - fit.slopes) * likelihood.frame.n_exact / design.n
+        )
+        if design.dof > 0 and design.n_exact
+        else None,
+        dof_advice="Use AdditiveEIVRegressor(dof_correction=True)",
         total_variance=None if fit.wide else fit.scatter_variance + added,
         statistics={"Log-likelihood": fit.log_likelihood},
     )

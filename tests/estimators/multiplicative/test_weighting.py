@@ -9,6 +9,7 @@ from scipy import stats
 from support import params
 
 from sklearn_eiv import MultiplicativeEIVRegressor
+from sklearn_eiv.exceptions import ErrorModelWarning
 from sklearn_eiv.noise import ClippedNormal
 
 pytestmark = pytest.mark.filterwarnings("ignore:The corrected residual variance is negative")
@@ -25,6 +26,7 @@ def skewed(seed, n=1000, shape=1.0, law=LAW):
     return (true * law.rvs(n, random_state=rng))[:, None], rng.normal(1 + 2 * true), true
 
 
+@pytest.mark.filterwarnings("ignore:The slopes change")  # as they do without the intercept
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize(("degree", "k"), [(1, 0.5), (2, 1.3)])
 def test_the_literal_equations(degree, k, fit_intercept):
@@ -96,6 +98,15 @@ def test_other_laws_stay_unbiased(law):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         MultiplicativeEIVRegressor(**{"weighting": "auto", **options}).fit(*skewed(0)[:2])
+
+
+def test_a_curve_is_not_fitted_by_its_small_values():
+    X, y, true = skewed(0, shape=0.5)
+    model = MultiplicativeEIVRegressor(noise=LAW, weighting="auto").fit(X, y + 5 * true**2)
+    assert "no weights were used" in str(model.summary())
+    assert_array_equal(model.weighting_, [0])
+    with pytest.warns(ErrorModelWarning, match="slopes change with the weights"):
+        model.set_params(weighting=1).fit(X, y + 5 * true**2)
 
 
 def test_weighting_has_no_partial_fit():
