@@ -5,6 +5,7 @@ Usage: python benchmarks/hard_designs.py [replications]
 The slope is 2, and the data are synthetic unless the design names a real table. There the rows are
 drawn from the table with replacement, noise is added, and the truth is its own least-squares slope.
 A cell gives the coverage, the median width in brackets, and the share that warn if that is over 5%.
+Berkson's x is the setting, and its curve has a square term too.
 """
 
 import sys
@@ -33,6 +34,7 @@ DESIGNS = [
 ]
 TABLES = {}
 METHODS = "Multiplicative", "Weighted", "Additive", "Orthogonal", "York", "Scatter"
+SLOWER = "Characteristic", "Berkson"
 
 
 def real_table(design):
@@ -76,18 +78,21 @@ def run(design, method, seed):
         reading = x * LAW.rvs(len(x), rng)[group]
         weighting = "auto" if method == "Weighted" else None
         model = eiv.MultiplicativeEIVRegressor(noise={0: LAW}, weighting=weighting)
+    elif method == "Berkson":
+        true = x + rng.normal(0, std, len(x))[group]
+        reading, y, model = x, y + 2 * (true - x) + true**2 / 2, eiv.BerksonPolynomialRegressor()
     else:
         reading = x + rng.normal(0, std, len(x))[group]
         model = {
             "Additive": eiv.AdditiveEIVRegressor(**errors),
             "Orthogonal": eiv.OrthogonalEIVRegressor(**errors, y_error_variance=scatter**2),
             "York": eiv.YorkRegressor(**errors, y_error_variance=scatter**2),
+            "Characteristic": eiv.CharacteristicFunctionSlope(),
             "Scatter": eiv.IntrinsicScatterRegressor(**errors),
         }[method]
+    labels = {"clusters": group} if "groups" in design and method != "Characteristic" else {}
     try:
-        model.fit(
-            np.column_stack([reading, exact]), y, clusters=group if "groups" in design else None
-        )
+        model.fit(np.column_stack([reading, exact]), y, **labels)
     except eiv.exceptions.ErrorModelError:
         return np.nan, np.nan, True
     lower, upper = model.conf_int()[1]
@@ -97,21 +102,28 @@ def run(design, method, seed):
 
 
 def cell(design, method, count):
+    if method == "Berkson" and design in REAL:
+        return "no settings"
     covered, width, warned = np.array([run(design, method, seed) for seed in range(count)], float).T
     share = f" {warned.mean():.0%}" if warned.mean() > 0.05 else ""
     return f"{np.nanmean(covered):.3f} ({np.nanmedian(width):.2f}){share}"
 
 
-if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-    rule = " ".join("=" * width for width in (24, *[17] * len(METHODS)))
+def table(methods, count):
+    rule = " ".join("=" * width for width in (24, *[17] * len(methods)))
     print(
-        rule, f"{'Design':25}" + "".join(f"{name:18}" for name in METHODS).rstrip(), rule, sep="\n"
+        rule, f"{'Design':25}" + "".join(f"{name:18}" for name in methods).rstrip(), rule, sep="\n"
     )
     with Parallel(n_jobs=-1) as parallel:
         for design in DESIGNS:
             # A hundred dummies make each fit slow.
             runs = count // 5 if "dummies" in design else count
-            cells = parallel(delayed(cell)(design, method, runs) for method in METHODS)
+            cells = parallel(delayed(cell)(design, method, runs) for method in methods)
             print(f"{design:25}" + "".join(f"{text:18}" for text in cells).rstrip(), flush=True)
     print(rule)
+
+
+if __name__ == "__main__":
+    replications = int(sys.argv[1]) if len(sys.argv) > 1 else 500
+    table(METHODS, replications)
+    table(SLOWER, replications // 2)

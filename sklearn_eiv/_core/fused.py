@@ -1,7 +1,7 @@
 """The sandwich's sums over a block of a long, plain table, in as few sweeps as they can take.
 
-The scores are ``(x - centre) e + constant + x^2 * square``. Near the origin the rows need not be
-centred: the centre and the constant are put right in the small matrix of sums.
+The scores are ``(x - centre) e + constant + x^2 * square + e^2 * by_residual``. Near the origin the
+rows need not be centred: the centre and the constants are put right in the small matrix of sums.
 """
 
 from dataclasses import dataclass
@@ -24,6 +24,7 @@ class PlainScores:
     coef: Array
     constant: Array
     square: Array
+    by_residual: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,10 @@ class Fused:
 
     @cached_property
     def _to_centred(self) -> Array:
-        """From ``(e, 1, x e + x^2 square)`` to the level's score and the slopes'."""
-        matrix = np.eye(len(self.scores.coef) + 2)[:, 1:]
+        """From ``(e, 1, e^2, x e + x^2 square)`` to the level's score and the slopes'."""
+        matrix = np.eye(len(self.scores.coef) + 3)[:, 2:]
         matrix[0], matrix[1] = np.append(1, -self.design.centre), np.append(0, self.scores.constant)
+        matrix[2, 0], matrix[2, 1:] = 0, self.scores.by_residual
         return matrix
 
     @cached_property
@@ -72,9 +74,10 @@ class Fused:
         design, scores, X = self.design, self.scores, block.X
         if block.weight is not None:
             return None
-        edge, squares = np.ones((2, len(X))), np.zeros(0)
+        edge, squares = np.ones((3, len(X))), np.zeros(0)
         edge[0] = block.y[:, 0] - (design.y_centre[0] - design.centre @ scores.coef)
         edge[0] -= X @ scores.coef
+        np.square(edge[0], out=edge[2])
         if design.leverage:
             with np.errstate(all="ignore"):
                 leverage, squares = self._leverage(X)
@@ -89,10 +92,10 @@ class Fused:
         else:
             slopes = X * edge[0, :, None]
         total = np.empty((len(self._to_centred),) * 2)
-        total[:2, :2], total[:2, 2:], total[2:, 2:] = (
+        total[:3, :3], total[:3, 3:], total[3:, 3:] = (
             np.dot(edge, edge.T),
             np.dot(edge, slopes),
             np.dot(slopes.T, slopes),
         )
-        total[2:, :2] = total[:2, 2:].T
+        total[3:, :3] = total[:3, 3:].T
         return self._to_centred.T @ total @ self._to_centred, squares.astype(np.float64)

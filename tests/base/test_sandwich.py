@@ -97,6 +97,7 @@ def test_wide_tables_keep_each_coefficients_own_degrees_of_freedom():
     [
         eiv.AdditiveEIVRegressor(x_error_variance=0.04),
         eiv.MultiplicativeEIVRegressor(noise_variance={0: 0.01}, x_error_variance={1: 0.04}),
+        eiv.OrthogonalEIVRegressor(x_error_variance=0.04),
     ],
 )
 def test_long_tables_get_the_same_answer_in_any_threads(model, cov_type):

@@ -18,6 +18,7 @@ from scipy import special
 
 from ..._core.blocks import Block, Rows
 from ..._core.design import Design, unidentified
+from ..._core.fused import PlainScores
 from ..._core.linalg import Array, invert_triangular, psd_inverse, psd_root
 from ..._core.sandwich import row_products, sandwich
 from ..._core.tails import Spread
@@ -184,8 +185,10 @@ def robust_covariance(rows: Rows, design: Design, fit: OrthogonalFit) -> Spread:
     excess = at.residual_root.T @ at.residual_root @ psd_inverse(at.omega)
     derivative = np.kron(np.eye(len(excess)), design.padded(at.latent_root.T @ at.latent_root, 1.0))
     derivative -= np.kron(excess, design.padded(at.leftover))
-    scores = partial(_scores, design, design.whiten @ fit.slopes, design.loadings().T @ at.gain)
-    return sandwich(rows, design, np.linalg.inv(derivative), scores)
+    coef, gain = design.whiten @ fit.slopes, design.loadings().T @ at.gain
+    scores, none = partial(_scores, design, coef, gain), np.zeros(len(coef))
+    plain = PlainScores(coef[:, 0], none, none, -gain[:, 0]) if len(excess) == 1 else None
+    return sandwich(rows, design, np.linalg.inv(derivative), scores, plain)
 
 
 def _scores(design: Design, coef: Array, gain: Array, block: Block) -> tuple[Array, Array]:
