@@ -331,3 +331,28 @@ def test_a_perfect_line_with_error_bars(kind, slope):
     model = kind(x_error_variance=0.01, y_error_variance=0.04).fit(x[:, None], 1 + slope * x)
     assert_allclose(params(model), [1, slope], atol=0.01)
     assert 0.04 < model.coef_stderr_[0] < 0.09
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.bare])
+@seeded
+@given(seed=st.integers(0, 99), power=st.integers(-12, 12), shift=st.sampled_from([0, -300, 1e5]))
+def test_the_same_properties_without_standard_errors(name, seed, power, shift):
+    case = CASES[name]
+    X, y, _ = case.data(seed)
+    # The classifier is only as indifferent to units and origins as its base's optimiser.
+    unit = 10.0 ** (power / (12 if case.classifier else 3))
+    shift = np.clip(shift, -30, 30) if case.classifier else shift
+
+    def result(model, X, unit=1, shift=0):
+        if case.transformer:
+            return model.transform(X)[:, 0] / unit - shift
+        return getattr(model, "decision_function", model.predict)(X)
+
+    expected, moved = result(case.fit(X, y), X), np.add(X, [shift, 0, 0]) * [unit, 1, 1]
+    found = result(case.build(unit, 1).fit(moved, y), moved, unit, shift)
+    assert_allclose(found, expected, atol=1e-4)
+    if name == "wrapper":
+        # The others draw at random row by row, so these hold for them only on average.
+        weight = np.random.default_rng(seed).integers(0, 4, len(y))
+        rows = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(y)), weight))
+        assert_allclose(answers(case.fit(X[rows], y[rows])), answers(case.fit(X, y, weight)))
