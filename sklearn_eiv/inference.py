@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,8 +116,7 @@ class _Resampler:
     y: object
     params: dict[str, Any]
     count_name: str | None  # the parameter that holds frequency weights
-    statistic: Callable[[BaseEstimator], ArrayLike] | None
-    whole: Parameters | None  # those of the fit to all rows, unless there is a statistic
+    measure: Callable[[BaseEstimator], Array]
     clusters: list[Array] | None  # the rows of each
 
     def __call__(
@@ -167,16 +167,16 @@ class _Resampler:
         outcome = quiet_fit(self.estimator, X, y, params, int(rng.integers(2**31)))
         if isinstance(outcome, str):
             return outcome
-        if self.whole is None:
-            return _measure(self.statistic, outcome.estimator), outcome.notes
-        own = parameters_of(outcome.estimator)
-        return own.as_in(self.whole, np.where(own.identified, own.values, np.nan)), outcome.notes
+        return self.measure(outcome.estimator), outcome.notes
 
 
-def _measure(
-    statistic: Callable[[BaseEstimator], ArrayLike] | None, fitted: BaseEstimator
-) -> Array:
-    assert statistic is not None
+def _as_in(whole: Parameters, fitted: BaseEstimator) -> Array:
+    """A refit's parameters, in the places of those of the fit to all rows."""
+    own = parameters_of(fitted)
+    return own.as_in(whole, np.where(own.identified, own.values, np.nan))
+
+
+def _statistic(statistic: Callable[[BaseEstimator], ArrayLike], fitted: BaseEstimator) -> Array:
     return np.asarray(statistic(fitted), dtype=np.float64).ravel()
 
 
@@ -265,12 +265,16 @@ def bootstrap(
     count_name = (
         None if record is None or record.sampling or members else _frequency_weights(params)
     )
-    whole = parameters_of(fitted) if statistic is None else None
-    resample = _Resampler(template, X, y, params, count_name, statistic, whole, members)
-    estimate, n = _measure(statistic, fitted) if whole is None else whole.values, count_rows(X)
-    if whole is not None and rotates(template):
-        warnings.warn(_ROTATED, IdentificationWarning, stacklevel=2)
-    names = [f"statistic {j}" for j in range(len(estimate))]
+    if statistic is None:
+        whole = parameters_of(fitted)
+        measure, estimate, names = partial(_as_in, whole), whole.values, whole.names
+        if rotates(template):
+            warn(IdentificationWarning(_ROTATED))
+    else:
+        measure = partial(_statistic, statistic)
+        estimate = measure(fitted)
+        names = [f"statistic {j}" for j in range(len(estimate))]
+    resample, n = _Resampler(template, X, y, params, count_name, measure, members), count_rows(X)
     tasks: list[tuple[np.random.SeedSequence, Array | None]] = [
         (seed, None) for seed in seeds[:total]
     ]
@@ -286,7 +290,7 @@ def bootstrap(
     _report_doubts(record, np.array(samples), notes)
     left_out = [outcome[0] for outcome in outcomes[total:] if not isinstance(outcome, str)]
     return BootstrapResult(
-        names if whole is None else whole.names,
+        names,
         estimate,
         np.array(samples),
         _acceleration(np.reshape(left_out, (-1, len(estimate)))) if method == "bca" else None,

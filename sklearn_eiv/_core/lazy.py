@@ -211,7 +211,7 @@ def map_rows(function: Callable[..., Array], inputs: Mapping[str, Any], tail: tu
             "computed apart. Call persist on the frame first."
         )
         warn(InputWarning(message))
-    parts = _align(inputs) if len(inputs) > 1 else [{"X": p} for p in _paired_pieces(inputs)["X"]]
+    parts = _align(inputs) if len(inputs) > 1 else [{"X": p} for p in _pieces(X)]
     sizes = [np.nan] * len(parts) if _is_frame(X) else X.chunks[0]
     task = dask.delayed(function, pure=False)
     blocks = [
