@@ -7,6 +7,7 @@ from ._estimators.characteristic import CharacteristicFunctionSlope
 from ._estimators.denoiser import Denoiser
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
 from ._estimators.orthogonal import OrthogonalEIVRegressor
+from ._estimators.proxy import ProxyEIVClassifier, ProxyEIVRegressor
 from ._estimators.scatter import IntrinsicScatterRegressor
 from ._estimators.simex import SimexClassifier, SimexRegressor
 from ._estimators.wrapper import EIVClassifier, EIVRegressor
@@ -24,6 +25,8 @@ __all__ = [
     "IntrinsicScatterRegressor",
     "MultiplicativeEIVRegressor",
     "OrthogonalEIVRegressor",
+    "ProxyEIVClassifier",
+    "ProxyEIVRegressor",
     "SimexClassifier",
     "SimexRegressor",
     "YorkRegressor",

@@ -4,23 +4,27 @@ R^2 on noisy held-out rows is best at zero assumed error, whatever the truth, so
 it undoes the correction.
 """
 
-import warnings
-from collections.abc import Mapping
-
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
-from sklearn.utils.validation import check_is_fitted
 
-from ._base.interface import record_type, scored_rows
+from ._base.interface import scored_rows
 from ._base.relation import Scored
+from ._base.searches import ErrorModelScorer, read_search
+from ._base.verdict import judge
 from ._core.blocks import Partition
+from ._core.callers import warn
+from ._core.moment_conditions import SYMMETRIC, twice_log_pvalue
+from ._input.parameters import check_flag
 from ._input.per_row import ROW_ERRORS, row_error_arguments
-from .exceptions import ErrorModelWarning, IdentificationWarning
 
-__all__ = ["corrected_r2_scorer", "error_model_is_identified", "error_model_scorer"]
+__all__ = [
+    "corrected_r2_scorer",
+    "error_model_is_identified",
+    "error_model_scorer",
+    "make_error_model_scorer",
+]
 
 
 class _Scorer:
@@ -31,7 +35,7 @@ class _Scorer:
     def __repr__(self) -> str:
         return self.__name__
 
-    def __reduce__(self) -> str:
+    def __reduce__(self) -> str | tuple:
         # Saved searches then refer to the public name.
         return self.__name__
 
@@ -66,20 +70,38 @@ class _Scorer:
         raise NotImplementedError
 
 
-class _ErrorModelScorer(_Scorer):
+class _ErrorModelScorer(_Scorer, ErrorModelScorer):
     """Score an assumed error model on held-out rows: highest at the true one.
 
     Call it as ``error_model_scorer(estimator, X, y, sample_weight=None, **per_row_errors)``, or
     pass it as ``scoring``. For `~sklearn_eiv.BerksonPolynomialRegressor` the score is the
     log-likelihood. For the other regressors it is twice the log p-value of a test on third and
     fourth moments, which needs true X that is not normal and a residual variance that does not
-    depend on X. Check a search with `error_model_is_identified`.
+    depend on X; `make_error_model_scorer` lifts the latter. Check a search with
+    `error_model_is_identified`.
     """
 
     __name__ = "error_model_scorer"
+    even_scatter = True
 
     def _score(self, fit: Scored, rows: Partition) -> float:
         return fit.error_model_score(rows)
+
+
+class _UnevenScatterScorer(_Scorer, ErrorModelScorer):
+    __name__ = "make_error_model_scorer(even_scatter=False)"
+    even_scatter = False
+
+    def __reduce__(self) -> tuple:
+        return make_error_model_scorer, (False,)
+
+    def _score(self, fit: Scored, rows: Partition) -> float:
+        if not fit.errors_are_additive:
+            raise TypeError(
+                "even_scatter=False needs a linear model with additive errors. For multiplicative "
+                "noise, polynomials and Berkson's model, use error_model_scorer."
+            )
+        return twice_log_pvalue(fit.residuals_by_target(rows), fit.sampling, SYMMETRIC)
 
 
 class _CorrectedR2Scorer(_Scorer):
@@ -107,19 +129,59 @@ error_model_scorer = _ErrorModelScorer()
 corrected_r2_scorer = _CorrectedR2Scorer()
 
 
-def error_model_is_identified(search: BaseEstimator) -> bool:
-    """Tell whether a search with `error_model_scorer` found anything. If not, warn of why.
+def make_error_model_scorer(even_scatter: bool = True) -> _Scorer:
+    """Make a scorer of error models that suits the scatter.
+
+    Parameters
+    ----------
+    even_scatter : bool, default=True
+        True gives `error_model_scorer`, which takes the variance of y about the true relation to
+        be the same everywhere. False allows any scatter, and instead needs skewed true X, and
+        additive errors that are symmetric and unrelated to it.
+
+    Returns
+    -------
+    callable
+        A scorer to pass as ``scoring``. Its score is twice the log p-value of its test.
+
+    Examples
+    --------
+    >>> from sklearn_eiv.metrics import make_error_model_scorer
+    >>> make_error_model_scorer(even_scatter=False)
+    make_error_model_scorer(even_scatter=False)
+    """
+    return (
+        error_model_scorer if check_flag(even_scatter, "even_scatter") else _UnevenScatterScorer()
+    )
+
+
+def error_model_is_identified(
+    search: BaseEstimator,
+    X: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    **fit_params: object,
+) -> bool:
+    """Tell whether a search over errors found anything. If not, warn of why.
+
+    Each candidate is fitted to all rows. The search's pick must pass a joint test of conditions
+    that have different weaknesses, and be clearly better than every rival in each searched error.
 
     Parameters
     ----------
     search : GridSearchCV or RandomizedSearchCV
-        A finished search, whose test folds do not overlap.
+        A finished search with `error_model_scorer`, or a scorer from `make_error_model_scorer`.
+    X : array-like of shape (n_samples, n_features), default=None
+        The rows that the search was given. Without them only the scores are judged, which is a
+        much weaker check, and warns that it is.
+    y : array-like of shape (n_samples,), default=None
+        Their targets.
+    **fit_params : dict
+        The weights and per-row errors that the search's ``fit`` was given, by the same names.
 
     Returns
     -------
     bool
-        False if the scores are too flat to choose among the candidates, or if even the best one
-        fails its test. Berkson's likelihood can show only the first.
+        False if the pick fails its test, or if some rival fits nearly as well.
 
     Examples
     --------
@@ -130,50 +192,10 @@ def error_model_is_identified(search: BaseEstimator) -> bool:
     >>> X, y = make_additive(5000, x_error_variance=0.4, latent="exponential", random_state=0)
     >>> grid = {"x_error_variance": [0, 0.2, 0.4]}
     >>> search = GridSearchCV(AdditiveEIVRegressor(), grid, scoring=error_model_scorer).fit(X, y)
-    >>> search.best_params_, error_model_is_identified(search)
+    >>> search.best_params_, error_model_is_identified(search, X, y)
     ({'x_error_variance': 0.4}, True)
     """
-    check_is_fitted(search, "cv_results_")
-    scoring = search.scoring if isinstance(search.scoring, Mapping) else {"score": search.scoring}
-    names = [name for name, scorer in scoring.items() if scorer is error_model_scorer]
-    if not names:
-        raise ValueError("The search was not run with scoring=error_model_scorer.")
-    totals = search.cv_results_[f"mean_test_{names[0]}"] * search.n_splits_
-    if not np.isfinite(totals).any():
-        raise ValueError("No candidate of the search could be fitted and scored on every fold.")
-    # A halving search scores its rounds on more and more rows, and picks from the last.
-    numbers = np.asarray(search.cv_results_.get("iter", 0 * np.isfinite(totals)))
-    rounds = [totals[(numbers == i) & np.isfinite(totals)] for i in np.unique(numbers)]
-    rounds = [own for own in rounds if own.size]
-    kind = record_type(getattr(search, "best_estimator_", search.estimator))
-    if kind is not None and kind.scores_by_likelihood:
-        # A flat curve rules out large variances, and leaves a plateau below them.
-        flat = all(2 * (own.max() - np.median(own)) < 4 for own in rounds)
-        reason = "The curve may be too straight"
-    else:
-        # Fisher's rule combines the folds' p-values. The levels are strict because the test is
-        # liberal on heavy tails.
-        best, worst = special.chdtrc(
-            2 * search.n_splits_, [-rounds[-1].max(), -min(map(min, rounds))]
-        )
-        if best < 1e-4:
-            warnings.warn(
-                f"Even the best candidate fits badly (p = {best:.2g}). The truth may lie off the "
-                "grid, the relation may be curved, or the residual variance may depend on X, which "
-                "misleads this scorer.",
-                ErrorModelWarning,
-                stacklevel=2,
-            )
-            return False
-        flat = worst > 1e-5 or max(map(np.ptp, rounds)) < 10
-        reason = (
-            "True X may be near normal (for additive errors) or gamma-shaped (for multiplicative)"
-        )
-    if flat:
-        warnings.warn(
-            f"The scores are too flat to choose an error model. {reason}, the rows too few, or the "
-            "grid too narrow. Use clean validation rows, or report a sensitivity curve.",
-            IdentificationWarning,
-            stacklevel=2,
-        )
-    return not flat
+    verdict = judge(read_search(search), X, y, fit_params)
+    for note in verdict.notes:
+        warn(note)
+    return verdict.identified

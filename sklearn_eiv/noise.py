@@ -1,4 +1,4 @@
-"""Noise laws, and error sizes estimated from repeated readings."""
+"""Noise laws, and error sizes estimated from repeated readings or true values."""
 
 import copyreg
 from copy import copy
@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 from scipy.integrate import quad
 
-from ._core.linalg import Array
+from ._core.linalg import Array, positive_part, unit_diagonal
 from ._core.random import Seed, make_generator
+from ._core.validation import kind_of_error, pairwise_covariance
 
-__all__ = ["ClippedNormal", "Replicates", "from_replicates"]
+__all__ = ["ClippedNormal", "Replicates", "Validation", "from_replicates", "from_validation"]
 
 
 def _keep_normal_laws_whole() -> None:
@@ -222,20 +223,157 @@ def from_replicates(readings: ArrayLike) -> Replicates:
     return Replicates(mean, np.sqrt(covariance.diagonal() / counts), covariance, int(dof.min()))
 
 
-def _read_readings(readings: Any) -> Array:
+def _read_numbers(values: Any, name: str, advice: str) -> Array:
     try:
-        if hasattr(readings, "iloc"):
-            readings = readings.to_numpy(dtype=float, na_value=np.nan)
-        values: Array = np.ma.filled(np.ma.asarray(readings, dtype=float), np.nan)
+        if hasattr(values, "iloc"):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        numbers: Array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"readings must be numbers, with short rows padded with NaN ({error})."
-        ) from None
+        raise ValueError(f"{name} must be numbers, {advice} ({error}).") from None
+    if np.isinf(numbers).any():
+        raise ValueError(f"{name} contains infinity.")
+    return numbers
+
+
+def _read_readings(readings: ArrayLike) -> Array:
+    values = _read_numbers(readings, "readings", "with short rows padded with NaN")
     if values.ndim not in (2, 3) or values.size == 0:
         raise ValueError(
             f"readings has shape {values.shape}; (rows, readings) or (rows, readings, features) "
             "is wanted."
         )
-    if np.isinf(values).any():
-        raise ValueError("readings contains infinity.")
     return np.atleast_3d(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """What true values say about the errors of readings. Columns are those of the readings.
+
+    Attributes
+    ----------
+    covariance : ndarray of shape (n_features, n_features)
+        The covariance of reading less true value: the ``x_error_variance`` of the additive and
+        Berkson models.
+    reliability : ndarray of shape (n_features,)
+        var(true) / (var(true) + var(error)), which is the ``reliability`` of an additive error.
+    noise_variance : ndarray of shape (n_features,)
+        The variance of reading over true value, where that is not 0: the ``noise_variance`` of a
+        multiplicative error.
+    dof : int
+        The degrees of freedom, for ``error_dof``; the smallest, if they differ between features.
+    kind : str
+        The model that the pairs look like, which picks the estimator: "additive",
+        "multiplicative", "berkson" (the true value scatters round the reading), or "biased" (none
+        of those: use `~sklearn_eiv.ProxyEIVRegressor`). It is "mixed" if the columns that have
+        errors differ in kind.
+    kinds : list of str
+        The same for each column, or "exact".
+    """
+
+    covariance: Array
+    reliability: Array
+    noise_variance: Array
+    dof: int
+    kind: str
+    kinds: list[str]
+
+
+def from_validation(observed: ArrayLike, true: ArrayLike) -> Validation:
+    """Estimate the errors of readings from rows whose true values are known too.
+
+    Parameters
+    ----------
+    observed : array-like of shape (n_samples,) or (n_samples, n_features)
+        The readings. Give all the columns of X, so that the result can be passed on as it is.
+    true : array-like of the same shape, or a frame or Series of some of its columns by name
+        The true values, with NaN where they are unknown. A column that has none is exact. The
+        rows that have them should be a random sample.
+
+    Returns
+    -------
+    Validation
+        The errors' covariance, reliabilities, degrees of freedom and kind.
+
+    Notes
+    -----
+    Small errors and few rows cannot tell the kinds apart, and then the answer is "additive".
+
+    Examples
+    --------
+    >>> from sklearn_eiv import AdditiveEIVRegressor
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> from sklearn_eiv.noise import from_validation
+    >>> X, y, truth = make_additive(5000, x_error_variance=0.5, return_truth=True, random_state=0)
+    >>> found = from_validation(X[:2000], truth.X[:2000])
+    >>> found.kind, found.covariance.round(1), found.dof
+    ('additive', array([[0.5]]), 1999)
+    >>> model = AdditiveEIVRegressor(x_error_variance=found.covariance, error_dof=found.dof)
+    """
+    readings, values, labels = _read_pairs(observed, true)
+    error, p = readings - values, len(labels)
+    counts = np.count_nonzero(~np.isnan(error), axis=0)
+    paired = np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()
+    if not paired or counts[paired].min() < 3:
+        j = min(paired or [0], key=counts.item)
+        raise ValueError(
+            f"Column {labels[j]!r} has both a reading and a true value in {counts[j]} row(s), and "
+            "at least 3 are needed."
+        )
+    covariance, reliability, noise, kinds = np.zeros((p, p)), np.ones(p), np.zeros(p), ["exact"] * p
+    for j in paired:
+        w, x = (table[~np.isnan(error[:, j]), j] for table in (readings, values))
+        kinds[j] = kind_of_error(w, x)
+        if kinds[j] != "exact":
+            reliability[j] = x.var() / ((x.var() + (w - x).var()) or 1.0)
+            noise[j] = np.var(w[x != 0] / x[x != 0], ddof=1) if np.count_nonzero(x) > 1 else np.nan
+    noisy = [j for j in paired if kinds[j] != "exact"] or paired
+    # Pairs of columns from different rows can have correlations that cannot hold together.
+    correlation, scale = unit_diagonal(pairwise_covariance(error[:, noisy]))
+    covariance[np.ix_(noisy, noisy)] = (
+        unit_diagonal(positive_part(correlation))[0] * scale * scale[:, None]
+    )
+    found = set(kinds) - {"exact"} or {"additive"}
+    kind = found.pop() if len(found) == 1 else "mixed"
+    return Validation(covariance, reliability, noise, int(counts[noisy].min()) - 1, kind, kinds)
+
+
+def _labels(table: object) -> list[str] | None:
+    names = list(getattr(table, "columns", [getattr(table, "name", None)]))
+    return names if all(isinstance(name, str) and name for name in names) else None
+
+
+def _read_pairs(observed: Any, true: Any) -> tuple[Array, Array, list[str] | list[int]]:
+    """Both as ``(rows, columns)``, and what messages call the columns."""
+    if getattr(observed, "unit", getattr(observed, "units", None)) is not None and hasattr(
+        true, "to"
+    ):
+        true = true.to(getattr(observed, "unit", None) or observed.units)
+    readings, values = (
+        _read_numbers(table, name, "with NaN where unknown")
+        for name, table in {"observed": observed, "true": true}.items()
+    )
+    shapes = f"observed has shape {readings.shape}, and true has {values.shape}"
+    if not {readings.ndim, values.ndim} <= {1, 2} or len(readings) != len(values):
+        raise ValueError(f"{shapes}. Give both the same rows, with NaN for unknown true values.")
+    if (
+        hasattr(observed, "iloc")
+        and hasattr(true, "iloc")
+        and not observed.index.equals(true.index)
+    ):
+        raise ValueError(
+            "The indexes of observed and true differ. Use true.reindex(observed.index) to pair "
+            "them by label, or true.to_numpy() if the positions are right."
+        )
+    readings, values = (
+        table[:, None] if table.ndim == 1 else table for table in (readings, values)
+    )
+    names, given = _labels(observed), _labels(true)
+    if names and given and len(names) > 1:
+        if lacking := [name for name in given if name not in names]:
+            raise ValueError(f"true has the column {lacking[0]!r}, and observed has only {names}.")
+        placed = np.full(readings.shape, np.nan)
+        placed[:, [names.index(name) for name in given]] = values
+        return readings, placed, names
+    if readings.shape != values.shape:
+        raise ValueError(f"{shapes}. Give both the same columns, or frames with column names.")
+    return readings, values, names or list(range(readings.shape[1]))

@@ -26,6 +26,13 @@ class Case:
     classifier: bool = False
     bare: bool = False  # whether it lacks standard errors
     transformer: bool = False
+    gold: str | None = None  # the argument of fit that gets true values of every third row
+    counts: bool = False  # whether y is a count
+
+    @property
+    def line(self):
+        """Whether it is a regressor whose mean is linear in its terms."""
+        return not (self.simex or self.classifier or self.counts)
 
     def data(self, seed=0, n=400):
         """X, y and per-row errors. The values are exact in float32, and only column 0 is noisy."""
@@ -43,6 +50,12 @@ class Case:
         errors = {"x_error_std": bars[0][:, None] * [1, 0, 0], "y_error_std": bars[1]}
         if self.classifier:
             y = (y + rng.logistic(0, 3, n) > 3).astype(float)
+        if self.counts:
+            y = rng.poisson(np.exp(0.2 * true - 0.01 * X[:, 1] + 0.3 * X[:, 2])).astype(float)
+        if self.gold:
+            known = np.full(X.shape, np.nan)
+            known[::3, 0] = np.round(true[::3] * 1024) / 1024
+            return X, y, {self.gold: known}
         return X, y, {name: errors[name] for name in self.per_row}
 
     def fit(self, X, y, sample_weight=None, **errors):
@@ -105,6 +118,11 @@ CASES = {
         lambda sx, sy: wrapper(eiv.EIVClassifier, clone(LOGISTIC).set_params(tol=1e-9), sx),
         classifier=True,
         bare=True,
+    ),
+    "proxy": Case(lambda sx, sy: eiv.ProxyEIVRegressor(), gold="x_true"),
+    "proxy repeats": Case(lambda sx, sy: eiv.ProxyEIVRegressor(), gold="x_repeat"),
+    "proxy classifier": Case(
+        lambda sx, sy: eiv.ProxyEIVClassifier(), gold="x_true", classifier=True
     ),
     "denoiser": Case(
         lambda sx, sy: eiv.Denoiser(x_error_variance={0: 0.25 * sx**2}, random_state=0),

@@ -1,4 +1,4 @@
-"""Save one small model of each estimator, as users would. Run once for each format version."""
+"""Save one small model of each estimator, as users would. Models that are there are kept."""
 
 import json
 import pickle
@@ -33,13 +33,16 @@ def outputs(model):
 
 if __name__ == "__main__":
     folder = FOLDER / f"format-{FORMAT_VERSION}"
-    folder.mkdir(parents=True)
+    folder.mkdir(parents=True, exist_ok=True)
     packages = "sklearn-eiv", "scikit-learn", "numpy", "scipy"
     note = {"versions": {"python": platform.python_version(), **{p: version(p) for p in packages}}}
+    if (folder / "expected.json").exists():
+        note = json.loads((folder / "expected.json").read_text())
     for name, case in CASES.items():
+        if (stem := name.replace(" ", "_")) in note:
+            continue
         X, y, errors = case.data()
         model = case.fit(pd.DataFrame(X, columns=NAMES), y, **errors)
-        stem = name.replace(" ", "_")
         (folder / f"{stem}.pickle").write_bytes(pickle.dumps(model))
         note[stem] = outputs(model)
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in note.items())

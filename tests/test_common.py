@@ -54,6 +54,8 @@ CHECKED = [
     eiv.EIVRegressor(DecisionTreeRegressor(), reliability=0.99, n_draws=2, predict_from="observed"),
     eiv.EIVClassifier(LogisticRegression(), reliability=0.99, n_draws=2),
     eiv.EIVClassifier(LogisticRegression(), reliability=0.99, n_draws=2, predict_from="observed"),
+    eiv.ProxyEIVRegressor(),
+    eiv.ProxyEIVClassifier(),
     eiv.Denoiser(),
     eiv.Denoiser(reliability=0.99),
 ]
@@ -187,7 +189,7 @@ def test_sampling_weights(name):
     )
 
 
-@pytest.mark.parametrize(**select(lambda case: not case.simex and not case.curved))
+@pytest.mark.parametrize(**select(lambda case: case.line and not case.curved and not case.gold))
 def test_true_and_observed_predictions(case):
     X, y, errors = case.data()
     model = case.fit(X, y, **errors)

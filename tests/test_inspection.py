@@ -43,7 +43,8 @@ def test_every_display_draws(case):
     if case.simex:
         displays.append(inspection.SimexDisplay.from_estimator(model, ax=axes[2]))
         assert_allclose(displays[-1].curves[0], model.coef_.ravel())
-    else:
+    elif case.line:
+        errors = {} if case.gold else errors
         displays.append(inspection.FitDisplay.from_estimator(model, X, y, ax=axes[2], **errors))
         displays.append(
             inspection.ResidualDisplay.from_estimator(model, X, y, ax=axes[3], **errors)

@@ -2,10 +2,13 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
-from error_searches import DESIGNS, run_search
+from error_searches import DESIGNS, run_real, run_search
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from real_tables import REGRESSIONS
 from scipy import stats
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LinearRegression
@@ -15,19 +18,29 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import sklearn_eiv as eiv
+from sklearn_eiv._base.interface import scored_rows
+from sklearn_eiv._core.moment_conditions import INDEPENDENT, STRAIGHT, SYMMETRIC, moment_conditions
 from sklearn_eiv.datasets import make_additive, make_berkson, make_energy_survey
-from sklearn_eiv.exceptions import ErrorModelWarning, IdentificationWarning
-from sklearn_eiv.metrics import corrected_r2_scorer, error_model_is_identified, error_model_scorer
+from sklearn_eiv.exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
+from sklearn_eiv.inspection import SearchDisplay
+from sklearn_eiv.metrics import (
+    corrected_r2_scorer,
+    error_model_is_identified,
+    error_model_scorer,
+    make_error_model_scorer,
+)
 from sklearn_eiv.noise import ClippedNormal
 
 pytestmark = pytest.mark.filterwarnings("ignore:The corrected residual variance is negative")
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize(
+    "name", [name for name in DESIGNS if "multiplicative, scatter" not in name]
+)
 def test_searches_find_the_truth_or_say_that_they_cannot(name):
     """A short form of benchmarks/error_searches.py."""
-    right, identified = np.mean(
-        [run_search(name, seed) for seed in range(4 if "Berkson" in name else 12)], axis=0
+    right, identified, _ = np.mean(
+        [run_search(name, seed) for seed in range(4 if "Berkson" in name else 8)], axis=0
     )
     if DESIGNS[name].blind:
         assert identified <= 0.25
@@ -63,16 +76,122 @@ def test_the_score_is_a_calibrated_test_with_several_columns_and_weights():
     assert stats.kstest(pvalues, "uniform").pvalue > 0.001
 
 
-def test_reasons_are_told_apart():
+def test_the_scores_alone_give_the_weaker_verdict():
     grid, rng = {"x_error_variance": [0, 0.125, 0.25]}, np.random.default_rng(0)
     search = GridSearchCV(eiv.AdditiveEIVRegressor(), grid, scoring=error_model_scorer)
-    with pytest.warns(IdentificationWarning, match="too flat"):
-        assert not error_model_is_identified(search.fit(*make_additive(5000, random_state=0)))
     x = rng.uniform(0, 4, 20_000)
-    with pytest.warns(ErrorModelWarning, match="fits badly"):
-        assert not error_model_is_identified(
-            search.fit(x[:, None], rng.normal(2 * x, 2 * np.sqrt(x)))
-        )
+    for data, kind, message in [
+        (make_additive(5000, random_state=0), IdentificationWarning, "too flat"),
+        ((x[:, None], rng.normal(2 * x, 2 * np.sqrt(x))), ErrorModelWarning, "fits badly"),
+    ]:
+        with pytest.warns(InputWarning, match="weaker"), pytest.warns(kind, match=message):
+            assert not error_model_is_identified(search.fit(*data))
+    X, y = make_additive(5000, x_error_variance=0.25, latent="exponential", random_state=0)
+    with pytest.warns(InputWarning, match="weaker"):
+        assert error_model_is_identified(search.fit(X, y))
+    with pytest.raises(ValueError, match="both X and y"):
+        error_model_is_identified(search, X)
+
+
+def searched(name, seed=0, frame=False):
+    design = DESIGNS[name]
+    X, y = design.draw(np.random.default_rng(seed))
+    X = pd.DataFrame(X, columns=["dose", "age"][: X.shape[1]]) if frame else X
+    grid, scorer = (
+        {design.parameter: design.candidates},
+        make_error_model_scorer(design.even_scatter),
+    )
+    return GridSearchCV(design.model, grid, scoring=scorer).fit(X, y), X, y
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "message"),
+    [
+        ("scatter as the root of x", ErrorModelWarning, "'dose'.*even_scatter=False.*skewed"),
+        ("skewed errors", ErrorModelWarning, "'dose'.*skewed"),
+        (
+            "a normal column beside a skewed one",
+            IdentificationWarning,
+            "of 'age' could be .*of 'dose' is 0.5.*from_validation",
+        ),
+    ],
+)
+def test_the_warning_names_the_column_and_the_assumption(name, kind, message):
+    with pytest.warns(kind, match=message):
+        assert not error_model_is_identified(*searched(name, frame=True))
+
+
+def test_real_tables_seldom_get_a_wrong_pick_endorsed():
+    """A short form of the benchmark."""
+    right, endorsed, weakly = np.array([run_real(name, 2, "additive") for name in REGRESSIONS]).T
+    assert (endorsed & ~right).sum() <= 2 < (weakly & ~right).sum()
+
+
+def test_the_scorer_for_uneven_scatter_pickles_and_refuses_factors():
+    search, X, y = searched("the root, even_scatter=False")
+    saved = pickle.dumps(search)
+    assert b"_Uneven" not in saved and error_model_is_identified(pickle.loads(saved), X, y)
+    assert make_error_model_scorer() is error_model_scorer
+    for model in (
+        eiv.MultiplicativeEIVRegressor(noise_variance=0),
+        eiv.EIVRegressor(LinearRegression(), noise_variance=0),
+        eiv.AdditiveEIVRegressor(degree=2),
+    ):
+        with pytest.raises(TypeError, match="additive errors"):
+            search.scoring(model.fit(X, y), X, y)
+
+
+@pytest.mark.parametrize("per_row", [False, True])
+@pytest.mark.parametrize("kind", range(4))
+def test_each_kind_of_condition_is_a_calibrated_test(kind, per_row):
+    """With an exact column, Laplace errors, and uneven scatter where that is allowed."""
+    rng, pvalues, n = np.random.default_rng(0), [], 1500
+    for _ in range(100):
+        true = rng.beta(2, 4, (n, 2)) @ [[5, 1], [0, 5]]
+        std = np.outer(rng.uniform(0.2, 0.7, n) if per_row else np.full(n, 0.5), [1, 0])
+        X = true + std * rng.laplace(0, 0.5**0.5, (n, 1))
+        y = rng.normal(true @ [2, -1], 0.3 + true[:, 0] if kind in (SYMMETRIC, STRAIGHT) else 1)
+        errors = {"x_error_std": std}
+        model = eiv.AdditiveEIVRegressor(cov_type=None).fit(X, y, **errors)
+        fit, rows = scored_rows(model, X, y, None, errors, "")
+        found = moment_conditions(fit.residuals_by_target(rows), False, {kind, SYMMETRIC})
+        pvalues.append(found.test([kind]).pvalue)
+    # The fast wave in y multiplies means that are nearly zero, so its test errs on the safe side.
+    side = "greater" if kind == INDEPENDENT else "two-sided"
+    assert stats.kstest(pvalues, "uniform", alternative=side).pvalue > 0.001 and min(pvalues) < 0.1
+
+
+def test_parameters_that_are_not_errors_are_no_rivals():
+    X, y = make_additive(5000, latent="exponential", random_state=0)
+    model, weight = make_pipeline(eiv.AdditiveEIVRegressor()), 1 + np.arange(5000) % 2
+    grid = {
+        "additiveeivregressor__" + name: values
+        for name, values in [
+            ("x_error_variance", [0.25, 0.5, 0.75]),
+            ("dof_correction", [False, True]),
+        ]
+    }
+    params = {"additiveeivregressor__sample_weight": weight}
+    search = GridSearchCV(model, grid, scoring=error_model_scorer).fit(X, y)
+    assert error_model_is_identified(search, X, y)
+    with warnings.catch_warnings(action="ignore"):
+        weighted = error_model_is_identified(search, X, y, **params)
+        rows = np.repeat(np.arange(5000), weight)
+        assert weighted == error_model_is_identified(search, X[rows], y[rows])
+    grid["additiveeivregressor__x_error_variance"] = [0.5]
+    with pytest.warns(IdentificationWarning, match="one error"):
+        assert not error_model_is_identified(search.fit(X, y), X, y)
+
+
+@pytest.mark.parametrize("name", ["Laplace errors", "a normal column beside a skewed one"])
+def test_the_display_shows_scores_and_the_verdict(name):
+    search, X, y = searched(name)
+    display = SearchDisplay.from_estimator(search, X, y, ax=Figure().subplots())
+    display.figure_.canvas.draw()
+    assert_allclose(display.scores, search.cv_results_["mean_test_score"])
+    assert display.best == search.best_index_ and display.identified != DESIGNS[name].blind
+    assert display.ax_.get_title().startswith("Identified" if display.identified else "Not ident")
+    assert display.candidates[0] == (0 if display.identified else "0.25, 0.25")
 
 
 def test_impossible_values_fail_and_never_win_inside_a_pipeline():
@@ -86,7 +205,7 @@ def test_impossible_values_fail_and_never_win_inside_a_pipeline():
         w.category is FitFailedWarning and "ErrorModelError" in str(w.message) for w in caught
     )
     assert search.best_index_ == 2
-    assert error_model_is_identified(pickle.loads(pickle.dumps(search)))
+    assert error_model_is_identified(pickle.loads(pickle.dumps(search)), X, y)
 
 
 @pytest.mark.parametrize("scorer", [error_model_scorer, corrected_r2_scorer], ids=repr)

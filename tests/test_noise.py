@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from sklearn_eiv.noise import ClippedNormal, from_replicates
+from sklearn_eiv import AdditiveEIVRegressor
+from sklearn_eiv.noise import ClippedNormal, from_replicates, from_validation
 
 
 @pytest.mark.parametrize(
@@ -76,3 +77,48 @@ def test_pooled_covariance_is_unbiased_when_features_are_missing_apart():
 def test_bad_replicates_are_refused(readings, message):
     with pytest.raises(ValueError, match=message):
         from_replicates(readings)
+
+
+KINDS = {
+    "additive": lambda x, rng: (rng.normal(x, 0.7), x),
+    "multiplicative": lambda x, rng: (x * rng.gamma(25, 0.04, len(x)), x),
+    "berkson": lambda x, rng: (x, rng.normal(x, 0.7)),
+    "biased": lambda x, rng: (rng.normal(0.5 + 1.3 * x, 0.5), x),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_validation_tells_the_kind(kind):
+    rng = np.random.default_rng(0)
+    found = [from_validation(*KINDS[kind](rng.gamma(4, 0.7, 200), rng)).kind for _ in range(100)]
+    assert found.count(kind) >= 95
+
+
+def test_validation_is_ready_to_pass_on():
+    rng = np.random.default_rng(0)
+    true = pd.DataFrame(rng.gamma(4, 0.7, (3000, 3)), columns=["a", "b", "c"])
+    error = rng.multivariate_normal([0, 0], [[0.5, 0.2], [0.2, 0.3]], 3000)
+    X, gold = true + np.insert(error, 1, 0, axis=1), true[["c", "a"]].where(true["b"] > 3)
+    found, known = from_validation(X, gold), gold["a"].notna()
+    assert_allclose(found.covariance, np.cov((X - true)[known].T), atol=1e-12)
+    assert_allclose(found.reliability, true.var() / X.var(), rtol=0.03)
+    assert (found.dof, found.kind) == (known.sum() - 1, "additive") and found.kinds[1] == "exact"
+    y = rng.normal(true.sum(axis=1))
+    for stated in {"x_error_variance": found.covariance}, {"reliability": found.reliability}:
+        model = AdditiveEIVRegressor(error_dof=found.dof, **stated).fit(X, y)
+        assert_allclose(model.coef_, 1, atol=0.12 if "reliability" in stated else 0.06)
+    X["c"] = true["c"] * rng.gamma(25, 0.04, 3000)
+    found = from_validation(X, gold)
+    assert found.kind == "mixed" and found.noise_variance[2] == pytest.approx(0.04, rel=0.15)
+    assert from_validation([0, 1, 1, 0, 1], [0, 1, 0, 0, 1]).kind == "biased"
+    for bad, message in [
+        (gold.rename(columns={"a": "d"}), "'d'"),
+        (gold[:100], "same rows"),
+        (gold[::-1], "indexes"),
+        (gold.to_numpy(), "same columns"),
+        (gold * np.nan, "at least 3"),
+        (gold * np.inf, "infinity"),
+        (gold.assign(a="high"), "must be numbers"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            from_validation(X, bad)

@@ -34,6 +34,8 @@ class AffineScores:
     share: Array
     additive: Array
     residual: Array  # (n, targets)
+    errors_are_additive: bool
+    sampling: bool = False
 
     def residuals_by_target(self, rows: Partition) -> list[list[Residuals]]:
         block, q = rows.take(slice(0, len(rows))), len(self.share)
@@ -52,7 +54,7 @@ class AffineScores:
         return np.pad(total, (0, terms.shape[1] - len(total)))
 
     def error_model_score(self, rows: Partition) -> float:
-        return twice_log_pvalue(self.residuals_by_target(rows), sampling=False)
+        return twice_log_pvalue(self.residuals_by_target(rows), self.sampling)
 
 
 @dataclass(frozen=True)
@@ -139,5 +141,6 @@ def affine_scores(
     weight = None if given.weight is None else given.weight[kept, None]
     errors = {} if std is None else {"x_error_std": std[kept][:, noisy]}
     slopes, additive = (moved[1:] - moved[0]).T / step, record.additive * (std is None)
-    scores = AffineScores(slopes, record.share, additive, (y - predict(X))[kept])
+    residual, no_factors = (y - predict(X))[kept], wrapper.noise_variance is None
+    scores = AffineScores(slopes, record.share, additive, residual, no_factors)
     return scores, Partition(np.hstack([w.T, terms[:, varies]])[kept], y[kept], weight, errors)

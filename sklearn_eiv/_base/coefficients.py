@@ -43,14 +43,14 @@ class Covariance:
 
 
 def make_covariance(
-    inner: Array | Spread | str, jacobian: Array, null: Array, dof: Array | float
+    inner: Array | Spread | str, jacobian: Array, null: Array, dof: Array | float, targets: int = 1
 ) -> Covariance | str:
     """Take an inner covariance to the user's parameters. A reason for having none passes on."""
     if isinstance(inner, str):
         return inner
     spread = inner if isinstance(inner, Spread) else Spread(inner)
     inner, tails = spread.matrix, spread.tails
-    r = len(inner) // jacobian.shape[1] if jacobian.size else 1
+    r = len(inner) // jacobian.shape[1] if jacobian.size else targets
     whole = jacobian if r == 1 else np.kron(np.eye(r), jacobian)
     matrix = whole @ inner @ whole.T
     matrix = (matrix + matrix.T) / 2
@@ -133,6 +133,17 @@ class Coefficients:
         rows, r, k = self.inner_rows(centred, jacobian), len(self.params), jacobian.shape[1]
         blocks = inner.reshape(r, k, r, k)
         return np.column_stack([quadratic_forms(rows, blocks[t, :, t]) for t in range(r)])
+
+    def row_dof(self, covariance: Covariance, centred: Array) -> Array:
+        """Its degrees of freedom there, from the coefficients' own by Satterthwaite's rule."""
+        first, shape = int(self.has_intercept), self.params.shape
+        variance = np.nan_to_num(covariance.matrix.diagonal().reshape(shape).mean(axis=0))
+        dof = covariance.dof.reshape(shape).min(axis=0)[first:]
+        parts, level = centred**2 * variance[first:], covariance.inner[:first, :first].sum()
+        spread = parts**2 @ (1 / dof) + level**2 / dof.max()
+        total = (parts.sum(axis=1) + level) ** 2
+        found = np.divide(total, spread, out=np.full(len(total), np.inf), where=spread > 0)
+        return np.minimum(found, dof.max())
 
     def wald_test(self, covariance: Covariance, rows: Array, target: Array) -> TestResult:
         """Test ``rows @ parameters = target``."""

@@ -37,6 +37,10 @@ class LinearRecord(Relation):
     naive_variance: Array | float = np.nan  # of the least-squares residuals
     inflation: float = np.nan  # n / (n - k)
 
+    @property
+    def errors_are_additive(self) -> bool:
+        return len(self.coefficients.terms) == self.columns.count
+
     def terms(self, X: Array, observed: bool = False) -> Array:
         """The model's terms; for observed rows, rescaled so that their errors have mean zero."""
         return X
@@ -60,18 +64,25 @@ class LinearRecord(Relation):
     def interval_dof(self, rows: NewRows) -> float:
         return self.coefficients.naive_dof if _is_naive(rows) else super().interval_dof(rows)
 
-    def limits(self, rows: NewRows, confidence_level: float, observation: bool = False) -> Array:
+    def fitted_dof(self, rows: NewRows) -> tuple[Array, float] | None:
+        """The degrees of freedom of each fitted value and of the scatter, if they differ."""
         covariance = self.covariance()
-        if covariance.tails is None or _is_naive(rows):
+        if covariance.tails is None:
+            return None
+        centred = self.calibrated(rows).latent - self.centre
+        contrasts = self.coefficients.inner_rows(centred, covariance.jacobian)
+        return covariance.tails.dof(contrasts), covariance.tails.most
+
+    def limits(self, rows: NewRows, confidence_level: float, observation: bool = False) -> Array:
+        if _is_naive(rows) or (found := self.fitted_dof(rows)) is None:
             return super().limits(rows, confidence_level, observation)
         # Few rows may carry the fitted value, while all have told of the scatter round it.
-        centred = self.calibrated(rows).latent - self.centre
-        dof = covariance.tails.dof(self.coefficients.inner_rows(centred, covariance.jacobian))
+        dof, most = found
         fitted = np.maximum(self.variance(rows, False), 0)
         square = critical_value(dof, confidence_level)[:, None] ** 2 * fitted
         if observation:
             rest = np.maximum(self.variance(rows, True) - fitted, 0)
-            square += critical_value(covariance.tails.most, confidence_level) ** 2 * rest
+            square += critical_value(most, confidence_level) ** 2 * rest
         return self.mean(rows)[:, :, None] + np.sqrt(square)[:, :, None] * [-1, 1]
 
     def variance(self, rows: NewRows, observation: bool) -> Array:

@@ -75,6 +75,34 @@ def _moves_columns(caller: object) -> bool:
     return isinstance(caller, RFE | SequentialFeatureSelector)
 
 
+def find_trace(
+    seen: Scan, columns: Columns, is_noisy: Array, units_matter: bool = True
+) -> traces.Trace | None:
+    """A noisy column that looks processed, and how."""
+    p, glimpse = columns.count, seen.glimpse
+    noisy = is_noisy[:p].nonzero()[0].tolist()
+    if (
+        glimpse is None
+        or len(glimpse.sample) < traces.LEAST_ROWS
+        or is_inside_wrapper()
+        or not noisy
+    ):
+        return None
+    mean, covariance = seen.moments.mean[:p], seen.moments.covariance[:p, :p]
+    return (
+        traces.rotated(glimpse, mean, covariance, noisy, columns.labels)
+        or (traces.rescaled(glimpse, mean, covariance, noisy) if units_matter else None)
+        or traces.expanded(glimpse, noisy)
+        or traces.imputed(glimpse, mean, noisy)
+    )
+
+
+def follows_other_steps() -> bool:
+    """Tell whether this fit is that of a Pipeline's last step, and not its only one."""
+    callers = (frame.f_locals.get("self") for frame in scikit_learn_frames())
+    return any(isinstance(caller, Pipeline) and earlier_steps(caller) for caller in callers)
+
+
 def preprocessing_doubts(
     estimator: BaseEstimator,
     seen: Scan,
@@ -85,25 +113,8 @@ def preprocessing_doubts(
     """A warning, if the first pass shows that the noisy columns are not as they were recorded."""
     if moved := meta_estimator_doubts(estimator, columns, per_row):
         return moved
-    p, glimpse = columns.count, seen.glimpse
-    noisy = is_noisy[:p].nonzero()[0].tolist()
-    if (
-        glimpse is None
-        or len(glimpse.sample) < traces.LEAST_ROWS
-        or is_inside_wrapper()
-        or not noisy
-    ):
-        return []
     stated = [name for name in _STATEMENTS if vars(estimator).get(name) is not None]
-    mean, covariance = seen.moments.mean[:p], seen.moments.covariance[:p, :p]
-    trace = (
-        traces.rotated(glimpse, mean, covariance, noisy, columns.labels)
-        or (
-            None if stated == ["reliability"] else traces.rescaled(glimpse, mean, covariance, noisy)
-        )
-        or traces.expanded(glimpse, noisy)
-        or traces.imputed(glimpse, mean, noisy)
-    )
+    trace = find_trace(seen, columns, is_noisy, units_matter=stated != ["reliability"])
     if trace is None:
         return []
     name = stated[0].replace("noise", "noise_variance", stated[0] == "noise") if stated else ""

@@ -38,6 +38,11 @@ class Record:
         warned = [str(note) for note in self.notes]
         return {**self.columns.attributes(), **shared, **own, "warnings_": warned}
 
+    @property
+    def scored_terms(self) -> list[str]:
+        """The names of the first terms that the scorers see."""
+        return [] if self.coefficients is None else self.coefficients.terms
+
     def why_absent(self, name: str) -> str | None:
         """Why this fit lacks an attribute that other fits have."""
         inference = name in ("covariance_", "coef_stderr_", "intercept_stderr_")

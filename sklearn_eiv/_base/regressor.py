@@ -9,24 +9,18 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import UndefinedMetricWarning
 
-from .._core.blocks import Block, Partition, Rows, block_slices
+from .._core.blocks import Block, Partition, Rows
 from .._core.callers import warn
-from .._core.lazy import is_lazy, map_rows
 from .._core.linalg import Array
 from .._core.moments import Moments
-from .._input.columns import Columns
-from .._input.data import read_data, read_x, scan
+from .._input.data import read_data, scan
 from .._input.parameters import check_choice, check_level, read_predict_from
 from .._input.per_row import (
     ALL_ZERO,
-    check_values,
     given,
-    is_per_row,
-    read_new_error_std,
-    read_per_row,
 )
-from .._input.tables import check_aligned, check_finite
 from .inference import CoefficientEstimator
+from .new_rows import map_new_rows
 from .notes import warn_if_undefined
 from .relation import NewRows, Relation
 
@@ -136,26 +130,9 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
         """Apply a function to checked blocks of X. It gives shape ``tail`` for each target."""
         if "x_error_std" in stds:
             record.check_own_errors()
-        table, columns = record.coefficients, self._fitted_columns()
-        X, stds = (
-            columns.convert(X, "X"),
-            {name: columns.convert(v, name) for name, v in stds.items()},
-        )
+        table = record.coefficients
         tail = tail if table.targets is None else (len(table.targets), *tail)
-        width = len(table.terms) * (columns.count if "x_error_std" in stds else 1)
-        observed = read_predict_from(self.predict_from)
-        task = partial(_map_partition, function, observed, columns, width, tail)
-        if not is_lazy(X):
-            n_rows = read_x(X).shape[0]
-            self._check_columns(X)
-            if n_rows == 0:
-                raise ValueError("X has 0 sample(s), and at least 1 row is needed.")
-            return task(X, **stds)
-        self._check_columns(X)
-        std = stds.get("x_error_std")
-        if std is not None and not is_lazy(std) and not is_per_row(std, columns):
-            task = partial(task, x_error_std=stds.pop("x_error_std"))
-        return map_rows(task, {"X": X, **stds}, tail)
+        return map_new_rows(self, function, tail, X, stds, len(table.terms))
 
     def _scored_rows(
         self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
@@ -201,32 +178,3 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
 
 def _squared_errors(record: Relation, observed: bool, block: Block) -> Array:
     return block.counts @ (block.y - record.mean(NewRows(block.X, observed))) ** 2
-
-
-def _map_partition(
-    function: Callable[[NewRows], Array],
-    observed: bool,
-    columns: Columns,
-    width: int,
-    tail: tuple[int, ...],
-    X: object,
-    **stds: object,
-) -> Array:
-    table = read_x(X)
-    n_rows = table.shape[0]
-    tables = {
-        name: read_new_error_std(std, n_rows, columns)
-        if name == "x_error_std"
-        else read_per_row(std, name, n_rows, columns)
-        for name, std in stds.items()
-    }
-    check_aligned({"X": table, **tables})
-    result = np.empty((n_rows, *tail))
-    for rows in block_slices(n_rows, width):
-        block = np.asarray(table.values[rows], dtype=np.float64)
-        check_finite(block, "X", columns.names)
-        errors = {name: np.asarray(std.values[rows], np.float64) for name, std in tables.items()}
-        for name, values in errors.items():
-            check_values(values, name, columns.names if name == "x_error_std" else None)
-        result[rows] = function(NewRows(block, observed, **errors)).reshape(len(block), *tail)
-    return result

@@ -18,6 +18,10 @@ from .record import Record
 class Scored(Protocol):
     """What the scorers ask of a fit. A `Relation` is one such."""
 
+    @property
+    def sampling(self) -> bool: ...
+    @property
+    def errors_are_additive(self) -> bool: ...
     def residuals_by_target(self, rows: Partition) -> list[list[Residuals]]: ...
     def error_model_score(self, rows: Partition) -> float: ...
 
@@ -30,6 +34,7 @@ class NewRows:
     observed: bool = False  # whether X is noisy as the training rows were; else it is true
     x_error_std: Array | None = None  # its own errors, which override that
     y_error_std: Array | None = None
+    exposure: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,6 +65,11 @@ class Relation(Record, ABC):
     @abstractmethod
     def point_errors(self, block: Block, feature: int, target: int) -> Array:
         """The error covariance of one column and one target in each row, ``(rows, 2, 2)``."""
+
+    @property
+    def errors_are_additive(self) -> bool:
+        """Whether each term is its true value plus an error that is unrelated to it."""
+        return False
 
     def check_own_errors(self) -> None:
         """Raise if rows to predict cannot have additive errors of their own."""

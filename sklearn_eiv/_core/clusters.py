@@ -72,6 +72,11 @@ def sum_clusters(rows: Rows, parts: Parts, width: int) -> Clusters:
     return found
 
 
+def group_rows(labels: Array, scores: Array, z: Array) -> Clusters:
+    """The same for rows in memory."""
+    return _joined([Clusters(labels, scores, labels, z)])
+
+
 def _of_partition(parts: Parts, width: int, rows: Partition) -> Clusters | None:
     pieces: list[Clusters] = []
     for block in rows.blocks(width):

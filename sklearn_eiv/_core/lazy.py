@@ -219,3 +219,17 @@ def map_rows(function: Callable[..., Array], inputs: Mapping[str, Any], tail: tu
         for part, size in zip(parts, sizes, strict=True)
     ]
     return dask.array.concatenate(blocks, allow_unknown_chunksizes=True)
+
+
+def map_pieces(function: Callable[..., T], value: object) -> list[T]:
+    """Compute ``function`` of each partition."""
+    import dask
+
+    return list(dask.compute(*map(dask.delayed(function, pure=False), _pieces(value))))
+
+
+def take_labels(labels: Array, codes: Any) -> Array:
+    """``labels[codes]``, lazily if the codes are lazy."""
+    if is_lazy(codes):
+        return codes.map_blocks(partial(np.take, labels), dtype=labels.dtype)
+    return labels[codes]

@@ -73,3 +73,11 @@ def quadratic_forms(rows: Array, matrix: Array) -> Array:
 def linked_groups(matrix: Array) -> Array:
     """Label the columns of a symmetric matrix so that nonzero entries join equal labels."""
     return connected_components(matrix != 0, directed=False)[1]
+
+
+def symmetric_roots(matrix: Array) -> tuple[Array, Array]:
+    """The square root of a positive semi-definite matrix, and its generalised inverse."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-14 * values.max(initial=0)
+    root, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    return (vectors * root) @ vectors.T, (vectors / root) @ vectors.T

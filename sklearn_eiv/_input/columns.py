@@ -36,6 +36,8 @@ class Columns:
         x, y = (x, y) if self.owner == "X" else (x, x)
         units: list[list[str | None]] = {
             "X": [[u] for u in x],
+            "x_true": [[u] for u in x],
+            "x_repeat": [[u] for u in x],
             "y": [[u] for u in y],
             "x_error_std": [[u] for u in x],
             "y_error_std": [[u] for u in y],

@@ -100,6 +100,10 @@ def check_column_names(X: object) -> None:
         validate_data(BaseEstimator(), X, skip_check_array=True)
 
 
+def _read_y(y: object) -> Table:
+    return read_table(y, "y")
+
+
 def read_data(
     X: object,
     y: object,
@@ -110,6 +114,7 @@ def read_data(
     multi_output: bool = False,
     allow_lazy: bool = False,
     fitted: Columns | None = None,
+    read_y: Callable[[object], Table] = _read_y,
 ) -> Data:
     """Check the shapes of ``fit``'s arguments, without copying them.
 
@@ -132,7 +137,7 @@ def read_data(
         )
         warn(InputWarning(message))
     x_table = read_x(no_rows(X) if lazy else X)
-    y_table = read_table(no_rows(y) if lazy and is_lazy(y) else y, "y")
+    y_table = read_y(no_rows(y) if lazy and is_lazy(y) else y)
     check_width(x_table.shape[1])
     check_column_names(no_rows(X) if lazy else X)
     y_is_2d = len(y_table.shape) == 2
@@ -162,7 +167,7 @@ def read_data(
         raise ValueError(f"clusters must have one label for each row; got {clusters!r}.")
     inputs |= given(clusters=native(clusters))
     return Data(
-        LazyRows.from_inputs(inputs, _read_partition)
+        LazyRows.from_inputs(inputs, partial(_read_partition, read_y))
         if lazy
         else _assemble(x_table, y_table, inputs),
         columns,
@@ -173,8 +178,12 @@ def read_data(
     )
 
 
-def _read_partition(expand: Callable[[Array], Array] | None = None, **inputs: object) -> Partition:
-    rows = _assemble(read_x(inputs["X"]), read_table(inputs["y"], "y"), inputs)
+def _read_partition(
+    read_y: Callable[[object], Table],
+    expand: Callable[[Array], Array] | None = None,
+    **inputs: object,
+) -> Partition:
+    rows = _assemble(read_x(inputs["X"]), read_y(inputs["y"]), inputs)
     return replace(rows, expand=expand)
 
 

@@ -7,6 +7,7 @@ computes, and matplotlib is not needed.
 from ._coefficients import CoefficientDisplay, ConfidenceRegionDisplay
 from ._methods import ContrastDisplay, SimexDisplay
 from ._rows import FitDisplay, ResidualDisplay
+from ._search import SearchDisplay
 from ._sensitivity import SensitivityCurve, SensitivityDisplay, sensitivity_curve
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "ContrastDisplay",
     "FitDisplay",
     "ResidualDisplay",
+    "SearchDisplay",
     "SensitivityCurve",
     "SensitivityDisplay",
     "SimexDisplay",

@@ -147,7 +147,7 @@ def test_an_error_that_uses_up_the_column(name):
         model.fit(frame(X), y)
 
 
-@pytest.mark.parametrize(**select(lambda case: not case.simex))
+@pytest.mark.parametrize(**select(lambda case: case.line and not case.gold))
 def test_too_few_rows_and_collinear_noisy_columns(case):
     X, y, errors = case.data()
     with pytest.warns(IdentificationWarning, match="Too few"):

@@ -121,9 +121,11 @@ def test_error_frames_with_integer_labels_or_suffixes():
 def test_a_row_of_weight_zero_has_no_effect_however_wild(case):
     X, y, errors = case.data()
     clean = case.fit(X[1:], y[1:], **{name: value[1:] for name, value in errors.items()})
-    X[0], y[0], weight = 1e9, -1e9, np.arange(400) > 0
+    X[0], y[0], weight = 1e9, 1e9 if case.counts else -1e9, np.arange(400) > 0
     model = case.fit(X, y, weight, **errors)
     assert_allclose(answers(model), answers(clean), rtol=1e-7)
+    if case.gold or case.counts:
+        return  # these have no scorer
     assert_allclose(
         error_model_scorer(model, X, y, weight), error_model_scorer(clean, X[1:], y[1:]), rtol=1e-6
     )
@@ -168,7 +170,7 @@ def test_inputs_are_not_changed_and_a_column_of_y_is_accepted(case):
 def test_units_do_not_matter(case, seed, powers):
     # The classifier is only as indifferent to units as its base's optimiser.
     *sx, sy = 10.0 ** (np.array(powers) / (12 if case.classifier else 1))
-    sy = 1 if case.classifier else sy
+    sy = 1 if case.classifier or case.counts else sy
     X, y, errors = case.data(seed)
     scaled = {
         name: value * (sy if name[0] == "y" else np.array(sx)) for name, value in errors.items()
@@ -183,10 +185,14 @@ def test_units_do_not_matter(case, seed, powers):
 @seeded
 @given(seed=st.integers(0, 99), shifts=st.tuples(*[st.sampled_from([0, -300, 1e5, 1.7e9])] * 4))
 def test_origins_do_not_matter(case, seed, shifts):
-    shift = np.array(shifts) * [case.x_origin, 1, 1, not case.classifier]
+    shift = np.array(shifts) * [case.x_origin, 1, 1, not (case.classifier or case.counts)]
     shift = np.clip(shift, -30, 30) if case.classifier else shift
     X, y, errors = case.data(seed)
-    near, far = case.fit(X, y, **errors), case.fit(X + shift[:3], y + shift[3], **errors)
+    moved = {
+        name: value + shift[:3] * (name == case.gold) if value.ndim == 2 else value
+        for name, value in errors.items()
+    }
+    near, far = case.fit(X, y, **errors), case.fit(X + shift[:3], y + shift[3], **moved)
     same = slice(1 + case.curved, None)
     assert_allclose(answers(far)[:, same], answers(near)[:, same], rtol=1e-5)
     if np.isfinite(near.covariance_).all():
@@ -196,7 +202,7 @@ def test_origins_do_not_matter(case, seed, shifts):
 
 
 @tolerant
-@pytest.mark.parametrize(**select(lambda case: not case.classifier))
+@pytest.mark.parametrize(**select(lambda case: not (case.classifier or case.counts)))
 @seeded
 @given(seed=st.integers(0, 99))
 def test_negating_y_negates_every_coefficient(case, seed):
@@ -247,8 +253,9 @@ def test_weights_that_sum_to_one(case):
     with pytest.warns(IdentificationWarning, match="weight_type"):
         shares = case.fit(X, y, weight / weight.sum(), **errors)
     coef, stderr = answers(case.fit(X, y, weight, **errors))
-    # SIMEX splits rows by their counts, so there n enters, and the draws differ.
-    assert_allclose(answers(shares)[0], coef, rtol=1e-6, atol=stderr.max() if case.simex else 0)
+    # SIMEX splits rows by their counts, and the debiased fit leaves one out, so there n enters.
+    slack = stderr.max() if case.simex or case.gold == "x_true" else 0
+    assert_allclose(answers(shares)[0], coef, rtol=1e-6, atol=slack)
     assert np.isnan(shares.coef_stderr_).all()
 
 
@@ -256,7 +263,8 @@ def test_weights_that_sum_to_one(case):
 def test_collinear_and_constant_exact_columns(case):
     X, y, errors = case.data()
     wide = np.column_stack([X, 1 - X[:, 2], np.full(len(y), 0.1)])
-    more = {k: np.pad(v, ((0, 0), (0, 2))) if v.ndim == 2 else v for k, v in errors.items()}
+    pad = {"pad_width": ((0, 0), (0, 2)), "constant_values": np.nan if case.gold else 0}
+    more = {k: np.pad(v, **pad) if v.ndim == 2 else v for k, v in errors.items()}
     reduced, model = case.fit(X, y, **errors), case.fit(wide, y, **more)
     assert_allclose(model.predict(wide), reduced.predict(X), atol=1e-6)
     assert_allclose(model.predict_interval(wide), reduced.predict_interval(X), atol=1e-6)

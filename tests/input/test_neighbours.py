@@ -277,7 +277,7 @@ def test_the_verdict_on_a_halving_search():
     grid = {"x_error_variance": [{0: value} for value in (0, 0.25, 0.6, 1)]}
     model = eiv.AdditiveEIVRegressor(cov_type=None)
     search = HalvingGridSearchCV(model, grid, scoring=metrics.error_model_scorer, random_state=0)
-    assert metrics.error_model_is_identified(search.fit(X, y))
+    assert metrics.error_model_is_identified(search.fit(X, y), X, y)
 
 
 @pytest.mark.parametrize("name", ["simex", "wrapper classifier"])

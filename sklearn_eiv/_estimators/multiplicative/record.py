@@ -25,6 +25,10 @@ class MultiplicativeRecord(MomentRecord):
     weighting_: Array | None = None
     uneven: bool = False  # whether intervals for noisy rows follow their noise; not in format 1
 
+    @property
+    def errors_are_additive(self) -> bool:
+        return False
+
     def terms(self, X: Array, observed: bool = False) -> Array:
         return monomials(X, self.degree, self.term_mean if observed else None)
 

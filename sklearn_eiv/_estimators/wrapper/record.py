@@ -39,6 +39,10 @@ class WrapperRecord(Record):
     additive: Array  # of those columns: the mean error covariance,
     share: Array  # and 1 - 1/M of the factors
 
+    @property
+    def scored_terms(self) -> list[str]:
+        return [self.columns.labels[j] for j in self.noisy]
+
     def noisy_pairs(
         self, cells: Cells, std: Array | None
     ) -> Iterator[tuple[BaseEstimator, object]]:

@@ -185,7 +185,9 @@ def test_a_search_over_raw_errors_scores_as_the_additive_fit_does():
     )
     for name in "mean_test_errors", "mean_test_r2":
         assert_allclose(ours.cv_results_[name], direct.cv_results_[name], rtol=1e-6)
-    assert ours.best_params_ == {"x_error_variance": {"x": 0.5}} and error_model_is_identified(ours)
+    assert ours.best_params_ == {"x_error_variance": {"x": 0.5}} and error_model_is_identified(
+        ours, X, y
+    )
 
 
 @pytest.mark.parametrize("variance", [0, 0.5])

@@ -1,0 +1,74 @@
+"""Checking rows to predict, and handing blocks of them to a record."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.blocks import block_slices
+from .._core.lazy import is_lazy, map_rows
+from .._core.linalg import Array
+from .._input.columns import Columns
+from .._input.data import read_x
+from .._input.parameters import read_predict_from
+from .._input.per_row import check_values, is_per_row, read_new_error_std, read_per_row
+from .._input.tables import check_aligned, check_finite
+from .estimator import Estimator
+from .relation import NewRows
+
+
+def map_new_rows(
+    estimator: Estimator,
+    function: Callable[[NewRows], Array],
+    tail: tuple[int, ...],
+    X: ArrayLike,
+    stds: dict[str, object],
+    n_terms: int = 0,
+) -> Array:
+    """Apply a function to checked blocks of X. It gives shape ``tail`` for each row."""
+    columns = estimator._fitted_columns()
+    X, stds = columns.convert(X, "X"), {name: columns.convert(v, name) for name, v in stds.items()}
+    width = max(n_terms, columns.count) * (columns.count if "x_error_std" in stds else 1)
+    observed = read_predict_from(estimator.predict_from)
+    task = partial(_map_partition, function, observed, columns, width, tail)
+    if not is_lazy(X):
+        n_rows = read_x(X).shape[0]
+        estimator._check_columns(X)
+        if n_rows == 0:
+            raise ValueError("X has 0 sample(s), and at least 1 row is needed.")
+        return task(X, **stds)
+    estimator._check_columns(X)
+    std = stds.get("x_error_std")
+    if std is not None and not is_lazy(std) and not is_per_row(std, columns):
+        task = partial(task, x_error_std=stds.pop("x_error_std"))
+    return map_rows(task, {"X": X, **stds}, tail)
+
+
+def _map_partition(
+    function: Callable[[NewRows], Array],
+    observed: bool,
+    columns: Columns,
+    width: int,
+    tail: tuple[int, ...],
+    X: object,
+    **stds: object,
+) -> Array:
+    table = read_x(X)
+    n_rows = table.shape[0]
+    tables = {
+        name: read_new_error_std(std, n_rows, columns)
+        if name == "x_error_std"
+        else read_per_row(std, name, n_rows, columns)
+        for name, std in stds.items()
+    }
+    check_aligned({"X": table, **tables})
+    result = np.empty((n_rows, *tail))
+    for rows in block_slices(n_rows, width):
+        block = np.asarray(table.values[rows], dtype=np.float64)
+        check_finite(block, "X", columns.names)
+        errors = {name: np.asarray(std.values[rows], np.float64) for name, std in tables.items()}
+        for name, values in errors.items():
+            check_values(values, name, columns.names if name == "x_error_std" else None)
+        result[rows] = function(NewRows(block, observed, **errors)).reshape(len(block), *tail)
+    return result

@@ -1,0 +1,3 @@
+from .estimator import ProxyEIVClassifier, ProxyEIVRegressor
+
+__all__ = ["ProxyEIVClassifier", "ProxyEIVRegressor"]

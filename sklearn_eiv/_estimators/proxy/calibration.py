@@ -1,0 +1,71 @@
+"""Regression calibration: predict the true values from X, and fit y to the predictions.
+
+The two stages are one set of estimating equations. A unit moves the answer through its own score,
+and through its pull on the first stage.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._core.families import Family
+from ..._core.linalg import Array
+from .fits import Estimate, Fit, Sample, alone, fit_rows, sum_of_squares
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """The first stage."""
+
+    stages: dict[int, Fit]  # by proxy column
+    X: Array  # with the predictions in those
+
+
+def first_stage(sample: Sample) -> Calibrated:
+    """Regress each column's references on all of X, always with an intercept."""
+    stages, X = {}, sample.X.copy()
+    for j in np.flatnonzero(sample.proxies).tolist():
+        own = replace(sample, y=sample.reference[:, j], family=Family(), fit_intercept=True)
+        rows = np.flatnonzero(~np.isnan(own.y))
+        stages[j] = stage = fit_rows(own, sample.X[rows], rows)
+        X[:, j] = stage.found.params[0] @ stage.design.inner_columns(sample.X)
+    return Calibrated(stages, X)
+
+
+def _sensitivity(fit: Fit, stage: Fit, j: int) -> Array:
+    """The derivative of the second stage's inner parameters in one first stage's."""
+    sample, design = fit.sample, fit.design
+    z = (stage.design.inner_columns(sample.X) * sample.weight).T
+    along = np.append(np.zeros(int(design.fit_intercept)), design.whiten[j])
+    pull = np.einsum("abi,b->ai", fit.variance, fit.found.params @ along)
+    derivative = [
+        np.outer(along, r @ z) - (fit.z * own) @ z
+        for r, own in zip(fit.residual, pull, strict=True)
+    ]
+    return fit.bread @ np.vstack(derivative)
+
+
+def calibrate(sample: Sample, first: Calibrated) -> Estimate:
+    """The second stage, with the sandwich of both."""
+    fit = fit_rows(sample, first.X, np.arange(len(sample.y)))
+    (influence, extra), dof = fit.influence(), alone(fit).dof
+    for j, stage in first.stages.items():
+        (pull, more), through = stage.influence(), _sensitivity(fit, stage, j)
+        influence = influence + pull @ through.T
+        extra, dof = extra + through @ more @ through.T, np.minimum(dof, stage.most_dof)
+    covariance = sum_of_squares(sample, influence) + extra
+    return Estimate(fit, covariance * (1 if sample.leverage else fit.plain_factor()), dof)
+
+
+def delta_covariance(fit: Fit, first: Calibrated) -> Array:
+    """For least squares: the two stages' classical covariances, taken as independent."""
+
+    def classical(own: Fit) -> Array:
+        weight = own.sample.weight[own.rows]
+        return own.bread * (weight @ own.residual[0] ** 2) / own.design.dof
+
+    covariance = classical(fit)
+    for j, stage in first.stages.items():
+        through = _sensitivity(fit, stage, j)
+        covariance = covariance + through @ classical(stage) @ through.T
+    return covariance

@@ -1,0 +1,206 @@
+"""Regression on proxies, some of whose true values or second readings are known."""
+
+from collections.abc import Mapping
+from typing import ClassVar, NoReturn, Self
+
+from numpy.typing import ArrayLike
+
+from ..._base.classifier import FormulaClassifier
+from ..._base.refit import with_sections
+from ..._base.regressor import FormulaRegressor
+from ..._input.data import read_data
+from ..._input.labels import read_labelled
+from .record import ProxyLineRecord, ProxyLogitRecord, solve
+
+_SECTIONS = """
+    Parameters
+    ----------
+    method : {"auto", "debiased", "calibration"}, default="auto"
+        "debiased" assumes nothing about the proxies' mistakes, and needs ``x_true``. "calibration"
+        assumes that they say nothing about y, and takes ``x_repeat`` too. "auto" is the first that
+        can be used.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        Whether ``sample_weight`` holds counts or survey weights.
+    predict_from : {"true", "observed"}, default="true"
+        Whether `predict` takes X as true values, or as proxies like the training rows'. Set
+        "observed" to predict from proxies, as cross-validation does.
+    cov_type : {"auto", "hc3", "robust"} or None, default="auto"
+        "hc3", which "auto" means, is the sandwich that allows for leverage, and "robust" the plain
+        one. The regressor's calibration also takes "delta", the classical formula of R's mecor.
+        None skips inference.
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray or float
+        The coefficients of the true values, in the units of ``x_true`` or ``x_repeat``.
+    naive_coef_, naive_intercept_ : ndarray or float
+        The uncorrected fit to the proxies.
+    term_names_ : ndarray of shape (n_features,)
+        A name for each coefficient.
+    coef_stderr_, intercept_stderr_ : ndarray or float
+        Standard errors.
+    covariance_ : ndarray
+        The covariance of the parameters, the intercept first.
+    method_ : str
+        "debiased", "calibration", or "plain" if there was nothing to correct with.
+    is_proxy_ : ndarray of bool of shape (n_features,)
+        The columns that were corrected.
+    latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
+        The estimated mean and covariance of the true values.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        The number of columns seen.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The columns' names, if X had any.
+
+    References
+    ----------
+    Chen, Y.-H. and Chen, H. (2000). A unified approach to regression analysis under
+    double-sampling designs. Journal of the Royal Statistical Society B 62, 449-460.
+"""
+
+_FIT = """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The predictors, with the proxies in every row.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts or survey weights, as `weight_type` says.
+        x_true : frame or array-like of shape (n_samples, n_features), default=None
+            Gold values in a random sample of the rows, and NaN in the others. A frame holds the
+            proxy columns by name. A column that has no value is exact.
+        x_repeat : frame or array-like of shape (n_samples, n_features), default=None
+            In place of `x_true`, second readings whose errors have mean zero and are independent of
+            the first's.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of any type, shared by rows whose residuals or mistakes are related.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+_REQUESTS = dict.fromkeys(["x_true", "x_repeat", "clusters"], True)
+
+
+@with_sections(_SECTIONS)
+class ProxyEIVRegressor(FormulaRegressor[ProxyLineRecord]):
+    """Linear regression on proxies that were checked in some rows.
+
+    A proxy is a cheap reading, a label that is sometimes wrong, or another model's output. Give
+    `fit` its true values in a random sample of the rows, or second readings.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_eiv import ProxyEIVRegressor
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> X, y, truth = make_additive(10_000, coef=[2.0], return_truth=True, random_state=0)
+    >>> gold = np.where(np.arange(10_000)[:, None] < 1000, truth.X, np.nan)
+    >>> model = ProxyEIVRegressor().fit(X, y, x_true=gold)
+    >>> model.naive_coef_.round(1), model.coef_.round(1)
+    (array([1.3]), array([2.]))
+    """
+
+    _record_type = ProxyLineRecord
+    __metadata_request__fit: ClassVar = _REQUESTS
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        fit_intercept: bool = True,
+        weight_type: str = "frequency",
+        predict_from: str = "true",
+        cov_type: str | None = "auto",
+    ) -> None:
+        self.method = method
+        self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
+        self.predict_from = predict_from
+        self.cov_type = cov_type
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_true: ArrayLike | None = None,
+        x_repeat: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+    ) -> Self:
+        data = read_data(X, y, sample_weight, clusters=clusters)
+        return self._store(solve(self, data, X, x_true, x_repeat).line())
+
+    fit.__doc__ = _FIT
+
+    def _scored_rows(
+        self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
+    ) -> NoReturn:
+        raise TypeError(
+            f"{tool} needs a stated error, and ProxyEIVRegressor has none. Score on the gold rows' "
+            "true values, or on proxies with predict_from='observed'."
+        )
+
+
+@with_sections(_SECTIONS)
+class ProxyEIVClassifier(FormulaClassifier[ProxyLogitRecord]):
+    """Logistic regression on proxies that were checked in some rows.
+
+    It takes any number of classes, and has ``classes_`` and scikit-learn's shapes. With more than
+    two, the coefficients sum to zero over the classes. Calibration is approximate here: it leaves
+    some bias where the effects are strong.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_eiv import ProxyEIVClassifier
+    >>> rng = np.random.default_rng(0)
+    >>> true = rng.integers(2, size=(20_000, 1))
+    >>> label = np.where(rng.random(true.shape) < 0.15, 1 - true, true)
+    >>> y = rng.logistic(true[:, 0]) > 0
+    >>> gold = np.where(np.arange(20_000)[:, None] < 4000, true, np.nan)
+    >>> model = ProxyEIVClassifier().fit(label, y, x_true=gold)
+    >>> model.naive_coef_.round(1), model.coef_.round(1)
+    (array([[0.6]]), array([[1.]]))
+    """
+
+    _record_type = ProxyLogitRecord
+    __metadata_request__fit: ClassVar = _REQUESTS
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        fit_intercept: bool = True,
+        weight_type: str = "frequency",
+        predict_from: str = "true",
+        cov_type: str | None = "auto",
+    ) -> None:
+        self.method = method
+        self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
+        self.predict_from = predict_from
+        self.cov_type = cov_type
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_true: ArrayLike | None = None,
+        x_repeat: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+    ) -> Self:
+        data, classes = read_labelled(X, y, sample_weight, clusters=clusters)
+        return self._store(solve(self, data, X, x_true, x_repeat, classes).logit(classes))
+
+    fit.__doc__ = _FIT
