@@ -57,5 +57,5 @@ for (name, fit), color in zip(fits.items(), ["C1", "0.3", "C0"], strict=True):
     ax.errorbar(fit.coef_[0], name, xerr=np.ptp(fit.conf_int()[1]) / 2, fmt="o", color=color)
 ax.set(title="What a degree adds to log pay", xlabel="coefficient, with 95% interval", ylabel="fit")
 ax.set_ylim(2.5, -0.5)
-ax.legend()
+ax.legend(loc="lower right")
 plt.show()

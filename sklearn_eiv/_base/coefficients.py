@@ -135,15 +135,16 @@ class Coefficients:
         return np.column_stack([quadratic_forms(rows, blocks[t, :, t]) for t in range(r)])
 
     def row_dof(self, covariance: Covariance, centred: Array) -> Array:
-        """Its degrees of freedom there, from the coefficients' own by Satterthwaite's rule."""
-        first, shape = int(self.has_intercept), self.params.shape
-        variance = np.nan_to_num(covariance.matrix.diagonal().reshape(shape).mean(axis=0))
-        dof = covariance.dof.reshape(shape).min(axis=0)[first:]
-        parts, level = centred**2 * variance[first:], covariance.inner[:first, :first].sum()
-        spread = parts**2 @ (1 / dof) + level**2 / dof.max()
-        total = (parts.sum(axis=1) + level) ** 2
-        found = np.divide(total, spread, out=np.full(len(total), np.inf), where=spread > 0)
-        return np.minimum(found, dof.max())
+        """Its degrees of freedom there: the coefficients' own, averaged by their shares of it."""
+        first, r, k = int(self.has_intercept), len(self.params), covariance.jacobian.shape[1]
+        inner = np.einsum("tjtl->jl", covariance.inner.reshape(r, k, r, k))
+        slopes = covariance.jacobian[first:, first:]
+        shares = np.abs(centred * (centred @ slopes @ inner[first:, first:] @ slopes.T))
+        inverse = 1 / covariance.dof.reshape(r, -1).min(axis=0)[first:]
+        least, level = inverse[slopes.any(axis=1)].min(initial=1), inner[:first, :first].sum()
+        total = shares.sum(axis=1) + level + 1e-300
+        with np.errstate(divide="ignore"):
+            return total / (shares @ inverse + least * (level + 1e-300))
 
     def wald_test(self, covariance: Covariance, rows: Array, target: Array) -> TestResult:
         """Test ``rows @ parameters = target``."""
