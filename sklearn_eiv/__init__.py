@@ -7,6 +7,7 @@ from ._estimators.characteristic import CharacteristicFunctionSlope
 from ._estimators.denoiser import Denoiser
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
 from ._estimators.orthogonal import OrthogonalEIVRegressor
+from ._estimators.penalised import ElasticNetEIVRegressor, ElasticNetEIVRegressorCV
 from ._estimators.proxy import ProxyEIVClassifier, ProxyEIVRegressor
 from ._estimators.scatter import IntrinsicScatterRegressor
 from ._estimators.simex import SimexClassifier, SimexRegressor
@@ -22,6 +23,8 @@ __all__ = [
     "Denoiser",
     "EIVClassifier",
     "EIVRegressor",
+    "ElasticNetEIVRegressor",
+    "ElasticNetEIVRegressorCV",
     "IntrinsicScatterRegressor",
     "MultiplicativeEIVRegressor",
     "OrthogonalEIVRegressor",

@@ -176,7 +176,7 @@ def error_model_is_identified(
     y : array-like of shape (n_samples,), default=None
         Their targets.
     **fit_params : dict
-        The weights and per-row errors that the search's ``fit`` was given, by the same names.
+        The weights, per-row errors and clusters that the search's ``fit`` was given.
 
     Returns
     -------

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 from scipy.integrate import quad
 
+from ._core.callers import warn
 from ._core.linalg import Array, positive_part, unit_diagonal
 from ._core.random import Seed, make_generator
-from ._core.validation import kind_of_error, pairwise_covariance
+from ._core.validation import kind_of_error, looks_filled, pairwise_covariance
 
 __all__ = ["ClippedNormal", "Replicates", "Validation", "from_replicates", "from_validation"]
 
@@ -320,9 +321,14 @@ def from_validation(observed: ArrayLike, true: ArrayLike) -> Validation:
             "at least 3 are needed."
         )
     covariance, reliability, noise, kinds = np.zeros((p, p)), np.ones(p), np.zeros(p), ["exact"] * p
+    exact = readings[:, ~np.nan_to_num(error).any(axis=0) & ~np.isnan(readings).any(axis=0)]
     for j in paired:
         w, x = (table[~np.isnan(error[:, j]), j] for table in (readings, values))
-        kinds[j] = kind_of_error(w, x)
+        kinds[j] = kind_of_error(w, x, exact[~np.isnan(error[:, j])])
+        for note in looks_filled(readings[:, j], values[:, j], "true", labels[j]) * (
+            kinds[j] != "exact"
+        ):
+            warn(note)
         if kinds[j] != "exact":
             reliability[j] = x.var() / ((x.var() + (w - x).var()) or 1.0)
             noise[j] = np.var(w[x != 0] / x[x != 0], ddof=1) if np.count_nonzero(x) > 1 else np.nan

@@ -27,6 +27,7 @@ class Case:
     bare: bool = False  # whether it lacks standard errors
     transformer: bool = False
     gold: str | None = None  # the argument of fit that gets true values of every third row
+    penalised: bool = False  # so that units matter, and there may be any number of columns
     counts: bool = False  # whether y is a count
 
     @property
@@ -68,6 +69,10 @@ def simex(kind, base, sx):
 
 def wrapper(kind, base, sx):
     return kind(base, x_error_variance={0: 0.25 * sx**2}, random_state=0)
+
+
+def net(kind, sx, **options):
+    return kind(x_error_variance={0: 0.25 * sx**2}, tol=1e-13, max_iter=10_000, **options)
 
 
 BOTH = "x_error_std", "y_error_std"
@@ -123,6 +128,14 @@ CASES = {
     "proxy repeats": Case(lambda sx, sy: eiv.ProxyEIVRegressor(), gold="x_repeat"),
     "proxy classifier": Case(
         lambda sx, sy: eiv.ProxyEIVClassifier(), gold="x_true", classifier=True
+    ),
+    "elastic net": Case(
+        lambda sx, sy: net(eiv.ElasticNetEIVRegressor, sx, alpha=0.01), bare=True, penalised=True
+    ),
+    "elastic net cv": Case(
+        lambda sx, sy: net(eiv.ElasticNetEIVRegressorCV, sx, alphas=(0.02, 0.01)),
+        bare=True,
+        penalised=True,
     ),
     "denoiser": Case(
         lambda sx, sy: eiv.Denoiser(x_error_variance={0: 0.25 * sx**2}, random_state=0),

@@ -28,7 +28,11 @@ def outputs(model):
         "summary": table.to_numpy(float).tolist(),
         "predict": model.predict(ROWS).tolist(),
         "predict with errors": model.predict(ROWS, x_error_std=[0.5, 0, 0]).tolist(),
-    } | ({"interval": model.predict_interval(ROWS).tolist()} if hasattr(model, "conf_int") else {})
+    } | (
+        {"interval": model.predict_interval(ROWS).tolist()}
+        if hasattr(model, "predict_interval")
+        else {}
+    )
 
 
 if __name__ == "__main__":

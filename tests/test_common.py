@@ -56,6 +56,9 @@ CHECKED = [
     eiv.EIVClassifier(LogisticRegression(), reliability=0.99, n_draws=2, predict_from="observed"),
     eiv.ProxyEIVRegressor(),
     eiv.ProxyEIVClassifier(),
+    eiv.ElasticNetEIVRegressor(),
+    eiv.ElasticNetEIVRegressor(reliability=0.99, predict_from="observed"),
+    eiv.ElasticNetEIVRegressorCV(alphas=10, cv=3, reliability=0.99),
     eiv.Denoiser(),
     eiv.Denoiser(reliability=0.99),
 ]

@@ -270,3 +270,13 @@ def test_other_estimators_are_refused():
     X, y = make_additive(50, random_state=0)
     with pytest.raises(TypeError, match="LinearRegression"):
         error_model_scorer(LinearRegression().fit(X, y), X, y)
+
+
+def test_the_verdict_takes_the_searchs_groups_and_clusters():
+    search, X, y = searched("Laplace errors")
+    rows = np.repeat(np.arange(5000), 6)
+    with pytest.warns(ErrorModelWarning, match="fits badly"):
+        assert not error_model_is_identified(search, X[rows], y[rows], groups=rows)
+    assert error_model_is_identified(search, X[rows], y[rows], groups=rows, clusters=rows)
+    with pytest.raises(TypeError, match="finished search"):
+        error_model_is_identified(search.best_estimator_, X, y)

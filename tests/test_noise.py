@@ -122,3 +122,12 @@ def test_validation_is_ready_to_pass_on():
     ]:
         with pytest.raises(ValueError, match=message):
             from_validation(X, bad)
+
+
+def test_an_error_that_depends_on_another_column_is_biased():
+    rng = np.random.default_rng(0)
+    true = np.column_stack([rng.normal(size=300), rng.choice([-0.5, 0.5], 300)])
+    X = true + np.outer(rng.normal(true[:, 1]), [1, 0])
+    assert from_validation(X, true).kinds == ["biased", "exact"]
+    with pytest.warns(UserWarning, match="copy the reading"):
+        from_validation(X, np.vstack([true[:50], X[50:]]))

@@ -54,7 +54,7 @@ def _nested(design: Design, found: Spread) -> list[Warning]:
         "gives far too small a standard error to a column that lies within one cluster, as its "
         "dummy does. cov_type='hc3' allows for that."
     )
-    too_many = found.tails is None and 0 < found.clusters <= design.n_params
+    too_many = not design.leverage and found.tails is None and 0 < found.clusters <= design.n_params
     return [IdentificationWarning(message)] * too_many
 
 

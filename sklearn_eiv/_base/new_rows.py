@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import get_tags
 
 from .._core.blocks import block_slices
 from .._core.lazy import is_lazy, map_rows
@@ -30,8 +31,10 @@ def map_new_rows(
     columns = estimator._fitted_columns()
     X, stds = columns.convert(X, "X"), {name: columns.convert(v, name) for name, v in stds.items()}
     width = max(n_terms, columns.count) * (columns.count if "x_error_std" in stds else 1)
+    incomplete = get_tags(estimator).input_tags.allow_nan
+    width = columns.count if incomplete else width
     observed = read_predict_from(estimator.predict_from)
-    task = partial(_map_partition, function, observed, columns, width, tail)
+    task = partial(_map_partition, function, observed, incomplete, columns, width, tail)
     if not is_lazy(X):
         n_rows = read_x(X).shape[0]
         estimator._check_columns(X)
@@ -48,6 +51,7 @@ def map_new_rows(
 def _map_partition(
     function: Callable[[NewRows], Array],
     observed: bool,
+    incomplete: bool,
     columns: Columns,
     width: int,
     tail: tuple[int, ...],
@@ -66,8 +70,11 @@ def _map_partition(
     result = np.empty((n_rows, *tail))
     for rows in block_slices(n_rows, width):
         block = np.asarray(table.values[rows], dtype=np.float64)
-        check_finite(block, "X", columns.names)
         errors = {name: np.asarray(std.values[rows], np.float64) for name, std in tables.items()}
+        if incomplete:
+            empty = np.isnan(block)
+            errors = {name: np.where(empty, 0, values) for name, values in errors.items()}
+        check_finite(np.where(empty, 0, block) if incomplete else block, "X", columns.names)
         for name, values in errors.items():
             check_values(values, name, columns.names if name == "x_error_std" else None)
         result[rows] = function(NewRows(block, observed, **errors)).reshape(len(block), *tail)

@@ -12,8 +12,8 @@ from .._input.columns import Columns
 from .._input.constant_errors import read_covariance, read_per_column
 from .interface import record_type
 
-# The parameters that state errors, and the value of each that means none.
-_EXACT = {"x_error_variance": 0.0, "noise_variance": 0.0, "reliability": 1.0}
+# The parameters that state errors.
+_BY_COLUMN = "x_error_variance", "noise_variance", "reliability"
 _WHOLE = "noise", "y_error_variance", "xy_error_covariance", "x_relative_error", "y_relative_error"
 
 
@@ -44,6 +44,10 @@ class Search:
 
 def read_search(search: BaseEstimator) -> Search:
     """Require a finished search that judged error models."""
+    if not hasattr(search, "scoring"):
+        raise TypeError(
+            f"A finished search is needed, such as GridSearchCV; got {type(search).__name__}."
+        )
     check_is_fitted(search, "cv_results_")
     scoring = search.scoring if isinstance(search.scoring, Mapping) else {"score": search.scoring}
     names = [name for name, scorer in scoring.items() if isinstance(scorer, ErrorModelScorer)]
@@ -75,9 +79,9 @@ def stated_errors(estimator: BaseEstimator, columns: Columns) -> dict[str, float
     found: dict[str, float | str] = {}
     for key, value in estimator.get_params().items():
         name = key.rpartition("__")[2]
-        if name in _WHOLE or (name in _EXACT and np.isscalar(value)):
+        if name in _WHOLE or (name in _BY_COLUMN and np.isscalar(value)):
             found[name] = _plain(value)
-        elif name in _EXACT and value is not None:
+        elif name in _BY_COLUMN and value is not None:
             found |= _by_column(name, value, columns)
     return {name: value for name, value in found.items() if value != "None"}
 
@@ -106,8 +110,5 @@ def _by_column(name: str, value: object, columns: Columns) -> dict[str, float | 
 def searched_errors(stated: list[dict[str, float | str]]) -> dict[str, list[float | str]]:
     """Each candidate's value of every error that differs between candidates."""
     names = dict.fromkeys(name for own in stated for name in own)
-    table = {
-        name: [own.get(name, _EXACT.get(name.partition(" ")[0], 0.0)) for own in stated]
-        for name in names
-    }
+    table = {name: [own.get(name, "unset") for own in stated] for name in names}
     return {name: values for name, values in table.items() if len(set(values)) > 1}

@@ -14,7 +14,9 @@ from .._core.moment_conditions import (
     Conditions,
     moment_conditions,
 )
+from .._input.clusters import read_clusters
 from .._input.columns import Columns
+from .._input.constant_errors import read_numbers
 from .._input.data import refuse_lazy
 from .._input.foreign import native
 from .._input.per_row import ROW_ERRORS
@@ -32,6 +34,7 @@ _MEASURE = (
     "Measure the error on some rows (noise.from_validation, noise.from_replicates, "
     "ProxyEIVRegressor), or report inspection.sensitivity_curve."
 )
+_NO_RIVAL = "The candidates that could be fitted all state one error, so nothing was chosen."
 _WEAKER = (
     "Without X and y this is the weaker check: it sees only the scores, and on real tables it "
     "often endorses a wrong pick. Call error_model_is_identified(search, X, y)."
@@ -73,7 +76,8 @@ def judge(search: Search, X: object, y: object, params: Mapping[str, object]) ->
         doubts = _doubts_of_scores(search)
         return Verdict(not doubts, [*doubts, InputWarning(_WEAKER)])
     refuse_lazy(native(X))
-    doubts = _doubts_of_rows(search, X, y, params)
+    # The groups were for the splitter.
+    doubts = _doubts_of_rows(search, X, y, {k: v for k, v in params.items() if k != "groups"})
     return Verdict(not doubts, doubts)
 
 
@@ -133,7 +137,14 @@ def _evidence(
     kinds = [EVEN] * search.even_scatter + [SYMMETRIC] * fit.errors_are_additive
     if layout.shape[1] <= MAX_TERMS_FOR_WAVES:
         kinds += [INDEPENDENT] * search.even_scatter + [STRAIGHT]
-    found = moment_conditions(parts, fit.sampling, kinds)
+    labels = None
+    if own.get("clusters") is not None:
+        weight = own.get("sample_weight")
+        labels = read_clusters(own["clusters"]).values[:, 0]
+        labels = (
+            labels if weight is None else labels[read_numbers(weight, "sample_weight").ravel() > 0]
+        )
+    found = moment_conditions(parts, fit.sampling, kinds, labels)
     return _Evidence(record, found.test().statistic, found, tuple(layout.flat))
 
 
@@ -147,7 +158,7 @@ def _doubts_of_rows(
     tried = [i for i in range(count) if np.isfinite(search.scores[i]) or i == search.best]
     searched = searched_errors([stated_errors(search.configured(i), columns) for i in tried])
     if not searched:
-        return [_too_flat(search, "The candidates that could be fitted all state one error. ")]
+        return [IdentificationWarning(_NO_RIVAL)]
     errors = dict(zip(tried, zip(*searched.values(), strict=True), strict=True))
     # A halving search lists a candidate once for each round.
     distinct = {(errors[i], str(search.candidates[i])): i for i in tried}.values()
@@ -156,7 +167,7 @@ def _doubts_of_rows(
     }
     rivals = {i: found for i, found in outcomes.items() if isinstance(found, _Evidence)}
     if not rivals:
-        return [_too_flat(search, "No other candidate can be fitted to these rows. ")]
+        return [IdentificationWarning(_NO_RIVAL)]
     if failure := _failure(search, winner, list(rivals.values())):
         return [ErrorModelWarning(f"{failure} {_MEASURE}")]
     close = [i for i, rival in rivals.items() if not winner.beats(rival)]

@@ -177,7 +177,7 @@ def no_room(design: Design, error: Array, restate: Restate, advice: str = "") ->
             "the rest. With columns this correlated a correct statement can do that by chance, as "
             "the data hardly tell their effects apart. To fit all the same, set "
             "small_sample_correction=True on AdditiveEIVRegressor or MultiplicativeEIVRegressor, "
-            "use a penalised fit such as EIVRegressor(RidgeCV(), ...), or drop one of them."
+            "use a penalised fit such as ElasticNetEIVRegressorCV, or drop one of them."
         )
     else:
         cause += advice

@@ -31,6 +31,11 @@ def is_diagonal(matrix: Array) -> bool:
     return np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
 
 
+def variances(error: Array) -> Array:
+    """The diagonal of a covariance that may be held as just its diagonal."""
+    return error if error.ndim == 1 else error.diagonal()
+
+
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     """Split a symmetric matrix into one with a diagonal of ones (or zeros) and its scales."""
     scale = np.sqrt(np.abs(matrix.diagonal()))

@@ -24,6 +24,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from .clusters import group_rows
 from .linalg import Array, psd_inverse, unit_diagonal
 from .residuals import Residuals
 
@@ -184,7 +185,10 @@ class _Target:
 
 
 def moment_conditions(
-    by_target: Sequence[Sequence[Residuals]], sampling: bool, kinds: Collection[int]
+    by_target: Sequence[Sequence[Residuals]],
+    sampling: bool,
+    kinds: Collection[int],
+    clusters: Array | None = None,
 ) -> Conditions:
     """Evaluate the conditions of these kinds, for every target."""
     counts = np.concatenate([part.block.counts for part in by_target[0]])
@@ -192,6 +196,9 @@ def moment_conditions(
     pieces = [_Target(parts, t, share).conditions(kinds) for t, parts in enumerate(by_target)]
     value, influence, kind, term = map(np.hstack, zip(*pieces, strict=True))
     influence -= share @ influence
+    if clusters is not None:
+        sums = group_rows(clusters, influence * share[:, None], influence[:, :0]).scores
+        return Conditions(value, sums.T @ sums, kind, term)
     weight = share * (share if sampling else 1 / counts.sum())
     return Conditions(value, (influence.T * weight) @ influence, kind, term)
 

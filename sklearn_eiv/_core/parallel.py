@@ -15,10 +15,13 @@ def run_tasks(
     tasks: Sequence[U],
     n_jobs: int | None,
     progress: str | None = None,
+    threads: bool = False,
 ) -> list[T]:
     """Return ``function`` of each task. ``progress`` is the label of a bar, if one is wanted."""
     if progress is None:
-        return Parallel(n_jobs=n_jobs)(map(delayed(function), tasks))
+        return Parallel(n_jobs=n_jobs, prefer="threads" if threads else None)(
+            map(delayed(function), tasks)
+        )
     try:
         from tqdm.auto import tqdm
     except ImportError as error:

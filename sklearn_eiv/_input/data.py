@@ -115,6 +115,7 @@ def read_data(
     allow_lazy: bool = False,
     fitted: Columns | None = None,
     read_y: Callable[[object], Table] = _read_y,
+    any_width: bool = False,
 ) -> Data:
     """Check the shapes of ``fit``'s arguments, without copying them.
 
@@ -138,7 +139,8 @@ def read_data(
         warn(InputWarning(message))
     x_table = read_x(no_rows(X) if lazy else X)
     y_table = read_y(no_rows(y) if lazy and is_lazy(y) else y)
-    check_width(x_table.shape[1])
+    if not any_width:
+        check_width(x_table.shape[1])
     check_column_names(no_rows(X) if lazy else X)
     y_is_2d = len(y_table.shape) == 2
     n_targets = y_table.shape[1] if y_is_2d else 1

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.linalg import Array
+from .._core.linalg import Array, variances
 from .._core.quadrature import density_moments
 from .columns import Columns
 from .constant_errors import read_covariance
@@ -28,7 +28,7 @@ def read_noise_share(noise_variance: object, columns: Columns) -> Array:
 
 def check_one_kind(share: Array, additive: Array, labels: list[str], *names: str) -> None:
     """Refuse a column that is given both multiplicative and additive error."""
-    both = np.flatnonzero((share.diagonal() > 0) & (additive.diagonal() > 0))
+    both = np.flatnonzero((variances(share) > 0) & (variances(additive) > 0))
     if both.size:
         raise ValueError(
             f"{' and '.join(names)} both describe the error of column {labels[both[0]]!r}: give "

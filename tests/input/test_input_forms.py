@@ -124,7 +124,7 @@ def test_a_row_of_weight_zero_has_no_effect_however_wild(case):
     X[0], y[0], weight = 1e9, 1e9 if case.counts else -1e9, np.arange(400) > 0
     model = case.fit(X, y, weight, **errors)
     assert_allclose(answers(model), answers(clean), rtol=1e-7)
-    if case.gold or case.counts:
+    if case.gold or case.counts or case.penalised:
         return  # these have no scorer
     assert_allclose(
         error_model_scorer(model, X, y, weight), error_model_scorer(clean, X[1:], y[1:]), rtol=1e-6
@@ -350,6 +350,7 @@ def test_the_same_properties_without_standard_errors(name, seed, power, shift):
     # The classifier is only as indifferent to units and origins as its base's optimiser.
     unit = 10.0 ** (power / (12 if case.classifier else 3))
     shift = np.clip(shift, -30, 30) if case.classifier else shift
+    unit = 1 if case.penalised else unit
 
     def result(model, X, unit=1, shift=0):
         if case.transformer:
@@ -359,7 +360,7 @@ def test_the_same_properties_without_standard_errors(name, seed, power, shift):
     expected, moved = result(case.fit(X, y), X), np.add(X, [shift, 0, 0]) * [unit, 1, 1]
     found = result(case.build(unit, 1).fit(moved, y), moved, unit, shift)
     assert_allclose(found, expected, atol=1e-4)
-    if name == "wrapper":
+    if name in ("wrapper", "elastic net"):
         # The others draw at random row by row, so these hold for them only on average.
         weight = np.random.default_rng(seed).integers(0, 4, len(y))
         rows = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(y)), weight))

@@ -13,7 +13,9 @@ from sklearn_eiv.inference import bootstrap
 from sklearn_eiv.simulation import monte_carlo
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "simex" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if "simex" not in name and "net" not in name]
+)
 def test_too_many_columns(name):
     X, y = np.random.default_rng(0).random((50, 20_000)), np.arange(50.0) % 2
     errors = dict.fromkeys(CASES[name].per_row, 0.1)

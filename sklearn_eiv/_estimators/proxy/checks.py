@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special, stats
 
 from ..._core.linalg import Array, psd_inverse
-from ...exceptions import ErrorModelWarning, IdentificationWarning
+from ..._core.validation import looks_filled
+from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from .calibration import Calibrated
 from .fits import Fit, Sample, fit_rows, sum_of_squares
 
@@ -21,6 +22,8 @@ def require_enough(sample: Sample, rows: Array, n_params: int, name: str, what: 
             f"Too few rows of {name} have {what}: {sample.size(rows):g}, and at least {least} are "
             f"needed for {n_params} parameters. In cross-validation, each training fold needs "
             f"that many. For the uncorrected fit, leave {name} out."
+            + " method='calibration' takes columns that were checked in different rows."
+            * ("every" in what)
         )
 
 
@@ -52,6 +55,44 @@ def not_random(sample: Sample, naive: Fit, known: Array, name: str) -> list[Warn
         "Check rows that are drawn at random, not those that looked doubtful or came first."
     )
     return [ErrorModelWarning(message)] * bool(pvalue < _LEVEL)
+
+
+def doubtful_references(sample: Sample, name: str, method: str) -> list[Warning]:
+    """A warning, if some column's references look filled in, misplaced, or unfit for the method."""
+    for j in np.flatnonzero(sample.proxies).tolist():
+        label, known = sample.names[j], ~np.isnan(sample.reference[:, j])
+        if filled := looks_filled(sample.X[:, j], sample.reference[:, j], name, label):
+            return filled
+        proxy, own, weight = sample.X[known, j], sample.reference[known, j], sample.weight[known]
+        values = np.unique(own)
+        if name == "x_repeat" and len(np.union1d(proxy, values)) == 2:
+            message = (
+                f"Column {label!r} and its x_repeat are both labels of two values. A label can err "
+                "only towards the other one, so its mistakes do not have mean zero, and the "
+                "coefficient comes out too large. Labels need x_true."
+            )
+            return [ErrorModelWarning(message)]
+        rarest = min(sample.size(np.flatnonzero(known)[own == value]) for value in values[:2])
+        if method == "calibration" and len(values) == 2 and rarest < LEAST_ROWS and not known.all():
+            message = (
+                f"Only {rarest:g} row(s) of {name} have the rarer value of column {label!r}, so "
+                "calibration's interval may be far too narrow. Check more rows."
+            )
+            return [IdentificationWarning(message)]
+        # A proxy that bears on y through its true value is at least as close to that as to y.
+        expected = _correlation(sample.X[:, j], sample.y, sample.weight) * np.sqrt(len(own))
+        if expected > 3.5 and _correlation(proxy, own, weight) * np.sqrt(len(own)) < 2.5:
+            message = (
+                f"In column {label!r} the values of {name} are unrelated to the proxy, although "
+                "that is related to y. They may be in the wrong rows, as after reset_index."
+            )
+            return [InputWarning(message)]
+    return []
+
+
+def _correlation(first: Array, second: Array, weight: Array) -> float:
+    matrix = np.cov(first, second, aweights=weight, bias=True)
+    return float(abs(matrix[0, 1]) / (np.sqrt(matrix[0, 0]) * np.sqrt(matrix[1, 1]) or np.inf))
 
 
 def weak_stages(first: Calibrated, second: Fit, name: str) -> list[Warning]:

@@ -9,6 +9,8 @@ it starts from the form that G has when the scatter is even, and adds the rest b
 as far as leaving one unit out shows it to help. The covariance comes from those left-out errors.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._core.linalg import Array, psd_inverse
@@ -25,15 +27,26 @@ def debias(sample: Sample, gold: Array, true: Array) -> Estimate:
     exact = fit_rows(sample, true, gold, firth=True)
     proxy = fit_rows(sample, sample.X[gold], gold, firth=True)
     whole = fit_rows(sample, sample.X, np.arange(len(sample.y)), proxy.design, firth=True)
-    influence, extra = exact.influence()
-    control = proxy.influence()[0] - whole.influence()[0]
-    gap = (whole.found.params - proxy.found.params).ravel()
-    gain, errors = _regress(sample, influence, control, gap, *_even_gain(exact, proxy))
+    (influence, extra), control = exact.influence(), _control(proxy, whole)
+    gap, even = (whole.found.params - proxy.found.params).ravel(), _even_gain(exact, proxy)
+    if 0 < exact.n_clusters < 20 + 3 * len(gap):
+        # So few clusters would be fitted too well. Any G is valid, so the rows choose it.
+        apart = replace(sample, labels=None)
+        own, *others = (replace(fit, sample=apart) for fit in (exact, proxy, whole))
+        gain = _regress(apart, own.influence()[0], _control(*others), gap, *even)[0]
+        errors = influence - control @ gain
+    else:
+        gain, errors = _regress(sample, influence, control, gap, *even)
     fit = with_params(exact, exact.found.params + (gap @ gain).reshape(exact.found.params.shape))
     covariance, dof = sum_of_squares(sample, errors) + extra, alone(exact).dof
     if not sample.leverage:
         return Estimate(fit, covariance * exact.plain_factor(), dof)
     return Estimate(fit, covariance, fewer_dof(exact, errors, dof))
+
+
+def _control(proxy: Fit, whole: Fit) -> Array:
+    """The units' influences on v - f."""
+    return proxy.influence()[0] - whole.influence()[0]
 
 
 def _even_gain(exact: Fit, proxy: Fit) -> tuple[Array, Array]:
@@ -81,7 +94,9 @@ def _regress(
     rest, inverse = influence - control @ gain, psd_inverse(sum_of_squares(sample, control))
     more = inverse @ (control.T * copies) @ rest
     fitted, share = control @ more, (one * (control @ inverse * control).sum(axis=1))[:, None]
-    for block in ~of_proxies, of_proxies:
+    # Influences sum to zero, so with few units even a left-out one would be fitted.
+    enough = copies @ influence.any(axis=1) > 3 * len(gap)
+    for block in (~of_proxies, of_proxies) if enough else ():
         parts = [0.0, *(1 / (1 + penalty) for penalty in _PENALTIES), 1.0]
         losses = [
             loss(left_out((rest - part * fitted)[:, block], leverage[:, block] + part * share))

@@ -132,7 +132,7 @@ def solve(
     fit = solve_proxy(sample, name, method, delta)
     notes, found, naive = fit.notes + _processed(data, seen, sample, name), fit.estimate, fit.naive
     # The checks of the rows' number are those of the part that has the fewest.
-    design = replace(found.fit.design, clustered=data.clustered)
+    design = replace(found.fit.design, clustered=data.clustered, leverage=sample.leverage)
     spread = Spread(found.covariance, fit.n_clusters)
     compute = (lambda: spread) if fit.identified else None
     inner = checked_covariance(design, settings.cov_type, compute, len(spread.matrix), notes)
@@ -206,6 +206,12 @@ def _processed(data: Data, seen: Scan, sample: Sample, name: str) -> list[Warnin
             trace = j, "changed by an earlier step"
     if trace is None:
         return []
+    if "expanded" in trace[1]:
+        message = (
+            f"Proxy column {data.columns.labels[trace[0]]!r} looks {trace[1]}. Those columns are "
+            f"proxies too, and are taken as exact unless {name} has them. If it has, ignore this."
+        )
+        return [PreprocessingWarning(message)] * bool(sample.proxies.sum() < 2)
     message = (
         f"Proxy column {data.columns.labels[trace[0]]!r} looks {trace[1]}. A Pipeline does not "
         f"transform {name}, so the coefficients are in its units while predict gets X in others. "

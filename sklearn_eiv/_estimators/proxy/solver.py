@@ -37,7 +37,7 @@ def solve_proxy(sample: Sample, name: str, method: str, delta: bool) -> ProxyFit
     known = ~np.isnan(sample.reference[:, sample.proxies])
     gold = np.flatnonzero(known.all(axis=1))
     true = np.where(sample.proxies, sample.reference[gold], sample.X[gold])
-    notes: list[Warning] = []
+    notes = checks.doubtful_references(sample, name, method)
     if method == "plain":
         estimate, table, parts = alone(naive), sample.X, [naive]
     elif method == "debiased":
@@ -55,6 +55,7 @@ def solve_proxy(sample: Sample, name: str, method: str, delta: bool) -> ProxyFit
         for j, own in zip(np.flatnonzero(sample.proxies), known.T, strict=True):
             what = f"a value in column {sample.names[j]!r}"
             checks.require_enough(sample, np.flatnonzero(own), naive.design.rank + 1, name, what)
+            _require_values(sample, sample.reference[own, j], name, sample.names[j])
         first = first_stage(sample)
         estimate, table = calibrate(sample, first), first.X
         parts = list(first.stages.values())
@@ -97,10 +98,15 @@ def _require_variety(sample: Sample, gold: Array, true: Array) -> None:
             "Some class of y has no gold row, so the gold rows alone cannot be fitted. Check more "
             "rows, or use method='calibration'."
         )
-    for j in np.flatnonzero(sample.proxies & (np.ptp(true, axis=0) == 0)):
+    for j in np.flatnonzero(sample.proxies):
+        _require_values(sample, true[:, j], "x_true", sample.names[j])
+
+
+def _require_values(sample: Sample, values: Array, name: str, label: str) -> None:
+    if not np.ptp(values) and len(values) < len(sample.y):
         raise ValueError(
-            f"x_true has one value, {true[0, j]:g}, in all {len(gold)} gold rows of column "
-            f"{sample.names[j]!r}, so they cannot show its effect. Check more rows."
+            f"{name} has one value, {values[0]:g}, in all {len(values)} checked rows of column "
+            f"{label!r}, so they cannot show its effect. Check more rows."
         )
 
 

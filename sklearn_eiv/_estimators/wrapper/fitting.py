@@ -152,8 +152,8 @@ def _doubts(matched: Matched, doubt: float, used: bool) -> list[Warning]:
     if used and matched.left < 1 - 1e-9:
         message = (
             "The stated errors explain more scatter than the data have, so only "
-            f"{matched.left:.1%} of them was taken out in one direction. They may be overstated, "
-            "or y may have almost no scatter of its own."
+            f"{min(matched.left, 0.999):.1%} of them was taken out in one direction. They may be "
+            "overstated, or y may have almost no scatter of its own."
         )
         return [ErrorModelWarning(message)]
     return []

@@ -299,3 +299,29 @@ def test_gold_values_are_sliced_with_their_rows(routing):
     for fitted, (rows, _) in zip(fits["estimator"], KFold(3).split(X), strict=True):
         direct = ProxyEIVRegressor().fit(X.iloc[rows], y[rows], x_true=gold.iloc[rows])
         assert_allclose(answers(fitted), answers(direct))
+
+
+def test_few_clusters_are_not_fitted_away():
+    true, X, y = draw("Additive error", np.random.default_rng(0), extra=10)
+    plain = ProxyEIVRegressor().fit(X, y, x_true=first(true, 600))
+    model = ProxyEIVRegressor().fit(X, y, x_true=first(true, 600), clusters=np.arange(5000) % 11)
+    assert_allclose(model.coef_, plain.coef_)
+    assert 0.8 < np.mean(model.coef_stderr_ / plain.coef_stderr_) < 1.25
+
+
+def test_references_that_are_filled_misplaced_or_labels():
+    true, X, y = draw("Additive error", rng := np.random.default_rng(0), extra=0)
+    gold = first(true, 500)
+    for given, message in [
+        (np.nan_to_num(gold), "90% of them are 0"),
+        (np.where(np.isnan(gold), X, gold), "copy the reading"),
+        (first(true[::-1], 500), "wrong rows"),
+    ]:
+        with pytest.warns(InputWarning, match=message):
+            ProxyEIVRegressor().fit(X, y, x_true=given)
+    true, X, y = draw("A label, 10% flipped", rng, extra=0)
+    with pytest.warns(ErrorModelWarning, match="Labels need x_true"):
+        ProxyEIVRegressor().fit(X, y, x_repeat=np.abs(true - (rng.random(true.shape) < 0.1)))
+    with pytest.warns(IdentificationWarning, match="rarer value|hardly") as caught:
+        ProxyEIVRegressor(method="calibration").fit(X, y, x_true=first(true, 16))
+    assert "rarer value" in str(caught[0].message)

@@ -1,0 +1,3 @@
+from .estimator import ElasticNetEIVRegressor, ElasticNetEIVRegressorCV
+
+__all__ = ["ElasticNetEIVRegressor", "ElasticNetEIVRegressorCV"]

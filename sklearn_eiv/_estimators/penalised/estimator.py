@@ -1,0 +1,382 @@
+"""Ridge, lasso and elastic net for predictors that are noisy or missing."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags
+
+from ..._base.inference import CoefficientEstimator
+from ..._base.new_rows import map_new_rows
+from ..._base.score import score
+from ..._core.linalg import Array
+from ..._input.constant_errors import ErrorSize, read_numbers
+from ..._input.foreign import native
+from ..._input.parameters import check_between, check_flag, check_integer, read_predict_from
+from ..._input.per_row import given
+from .record import PenalisedRecord, Prepared, prepare
+from .selection import held_out_errors
+
+MAX_ALPHAS = 10_000
+
+
+class BasePenalised(RegressorMixin, CoefficientEstimator[PenalisedRecord]):
+    """What the estimator shares with its cross-validated form."""
+
+    _record_type = PenalisedRecord
+    __metadata_request__fit: ClassVar = {"x_error_std": True}
+    __metadata_request__predict: ClassVar = {"x_error_std": True}
+
+    score = score
+
+    def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
+        """Predict y, taking X as ``predict_from`` says.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to predict. An empty cell gets its expected value, given the rest of its row.
+        x_error_std : float or array-like, default=None
+            These rows' own additive errors, of shape (n_features,) or (n_samples, n_features).
+            It overrides ``predict_from``; 0 means that X holds true values.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The predictions.
+        """
+        return map_new_rows(self, self._fitted().mean, (), X, given(x_error_std=x_error_std))
+
+    def _options(self) -> dict[str, object]:
+        """Check the shared parameters, and return those of the coordinate descent."""
+        read_predict_from(self.predict_from)
+        check_flag(self.fit_intercept, "fit_intercept")
+        return {
+            "positive": check_flag(self.positive, "positive"),
+            "relaxed": check_flag(self.relaxed, "relaxed"),
+            "max_iter": check_integer(self.max_iter, "max_iter", 1),
+            "tol": _read_values(self.tol, "tol").item(),
+        }
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _read_values(value: object, name: str, high: float = np.inf, several: bool = False) -> Array:
+    values = read_numbers(value, name)
+    if (
+        values.ndim > several
+        or not values.size
+        or not (np.isfinite(values) & (values >= 0) & (values <= high)).all()
+    ):
+        limits = "of at least 0" if high == np.inf else f"from 0 to {high}"
+        raise ValueError(
+            f"{name} must be {'numbers' if several else 'a number'} {limits}; got {value!r}."
+        )
+    return np.atleast_1d(values)
+
+
+class ElasticNetEIVRegressor(BasePenalised):
+    r"""Ridge, lasso or elastic net for predictors that are noisy or missing.
+
+    Each row is replaced by its expected true value, and scikit-learn's objective
+    :math:`\|y - Xb\|^2 / 2n + \alpha \rho \|b\|_1 + \alpha (1 - \rho) \|b\|^2 / 2` is minimised
+    on those rows. There may be more columns than rows. As in scikit-learn, the penalty depends on
+    the columns' units.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The penalty. That of `~sklearn.linear_model.Ridge` is n times this one.
+    l1_ratio : float, default=0.5
+        The lasso's share of it, :math:`\rho`: 1 is the lasso, and 0 is ridge.
+    x_error_variance : float, array-like, dict or None, default=None
+        The additive error variance: a number for every column, shape (n_features,), a covariance,
+        or a dict or Series by name or position. Columns left out, and zeros, are exact.
+    reliability : float, array-like, dict or None, default=None
+        In place of `x_error_variance`, var(true) / var(observed) in (0, 1]. It stays right after a
+        scaler.
+    noise_variance : float, array-like, dict or None, default=None
+        The variance of a multiplicative factor of mean one, shaped as `x_error_variance`.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    positive : bool, default=False
+        Whether to keep the coefficients from being negative.
+    relaxed : bool, default=False
+        Refit the columns that the lasso keeps with no penalty, unless they pass a third of the
+        rows. Cross-validation then keeps far fewer false columns, but often predicts worse.
+    max_iter : int, default=1000
+        The most rounds of coordinate descent.
+    tol : float, default=1e-4
+        Its tolerance, as in scikit-learn.
+    predict_from : {"true", "observed"}, default="true"
+        Whether `predict` takes X as true values, or as noisy like the training rows. A search over
+        the penalty needs "observed".
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray of shape (n_features,), float
+        The coefficients of the true columns. They have no standard errors.
+    naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
+        The uncorrected fit with the same penalty, and with empty cells at their columns' means.
+    term_names_ : ndarray of shape (n_features,)
+        A name for each coefficient.
+    x_error_variance_ : ndarray of shape (n_features,)
+        The stated errors, as additive variances.
+    n_iter_, dual_gap_ : int, float
+        The rounds of coordinate descent, and the gap at which they stopped.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        The number of columns seen.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The columns' names, if X had any.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import ElasticNetEIVRegressor
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> X, y = make_additive(20_000, coef=[2, 0, 0], x_error_variance=0.5, random_state=0)
+    >>> model = ElasticNetEIVRegressor(0.03, l1_ratio=1, x_error_variance=0.5).fit(X, y)
+    >>> abs(model.naive_coef_).round(1), abs(model.coef_).round(1)
+    (array([1.3, 0. , 0. ]), array([2., 0., 0.]))
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        x_error_variance: ErrorSize = None,
+        reliability: ErrorSize = None,
+        noise_variance: ErrorSize = None,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        relaxed: bool = False,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        predict_from: str = "true",
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.x_error_variance = x_error_variance
+        self.reliability = reliability
+        self.noise_variance = noise_variance
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.relaxed = relaxed
+        self.max_iter = max_iter
+        self.tol = tol
+        self.predict_from = predict_from
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_error_std: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The noisy predictors. Cells that are missing completely at random may be NaN.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts: weight 3 equals three copies of the row. Never precisions.
+        x_error_std : array-like of shape (n_samples, n_features), default=None
+            Each cell's error standard deviation; 0 means exact. Their mean square is used.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        alpha, ratio = _read_values(self.alpha, "alpha"), _read_values(self.l1_ratio, "l1_ratio", 1)
+        options, rows = self._options(), prepare(self, X, y, sample_weight, x_error_std)
+        return self._store(rows.fit(alpha.item(), ratio.item(), options))
+
+
+class ElasticNetEIVRegressorCV(BasePenalised):
+    """`ElasticNetEIVRegressor`, with the penalty chosen by cross-validation.
+
+    Held-out rows are calibrated as their training rows were. The error on raw noisy rows would
+    choose a penalty that undoes the correction.
+
+    Parameters
+    ----------
+    l1_ratio : float or list of float, default=0.5
+        The lasso's share of the penalty, or several to choose from: 1 is the lasso, and 0 is ridge.
+    alphas : int or array-like, default=100
+        The penalties to try, or how many.
+    eps : float, default=1e-3
+        How far down an automatic grid of penalties goes, as a share of its top.
+    cv : int, cross-validation generator, iterable or None, default=None
+        The folds. None is five, unshuffled.
+    n_jobs : int or None, default=None
+        The number of joblib workers over the folds.
+    x_error_variance : float, array-like, dict or None, default=None
+        The additive error variance: a number for every column, shape (n_features,), a covariance,
+        or a dict or Series by name or position. Columns left out, and zeros, are exact.
+    reliability : float, array-like, dict or None, default=None
+        In place of `x_error_variance`, var(true) / var(observed) in (0, 1]. It stays right after a
+        scaler.
+    noise_variance : float, array-like, dict or None, default=None
+        The variance of a multiplicative factor of mean one, shaped as `x_error_variance`.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    positive : bool, default=False
+        Whether to keep the coefficients from being negative.
+    relaxed : bool, default=False
+        Refit the columns that the lasso keeps with no penalty, unless they pass a third of the
+        rows. Cross-validation then keeps far fewer false columns, but often predicts worse.
+    max_iter : int, default=1000
+        The most rounds of coordinate descent.
+    tol : float, default=1e-4
+        Its tolerance, as in scikit-learn.
+    predict_from : {"true", "observed"}, default="true"
+        Whether `predict` takes X as true values, or as noisy like the training rows.
+
+    Attributes
+    ----------
+    alpha_, l1_ratio_ : float
+        The penalty that was chosen.
+    alphas_ : ndarray of shape (n_alphas,) or (n_l1_ratios, n_alphas)
+        Those that were tried, falling.
+    mse_path_ : ndarray of shape (n_alphas, n_folds) or (n_l1_ratios, n_alphas, n_folds)
+        The mean squared error on the calibrated held-out rows.
+    coef_, intercept_ : ndarray of shape (n_features,), float
+        The coefficients of the true columns. They have no standard errors.
+    naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
+        The uncorrected fit with the same penalty, and with empty cells at their columns' means.
+    term_names_ : ndarray of shape (n_features,)
+        A name for each coefficient.
+    x_error_variance_ : ndarray of shape (n_features,)
+        The stated errors, as additive variances.
+    n_iter_, dual_gap_ : int, float
+        The rounds of coordinate descent, and the gap at which they stopped.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        The number of columns seen.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The columns' names, if X had any.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import ElasticNetEIVRegressorCV
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> X, y = make_additive(20_000, coef=[2, 0, 0], x_error_variance=0.5, random_state=0)
+    >>> model = ElasticNetEIVRegressorCV(l1_ratio=1, x_error_variance=0.5).fit(X, y)
+    >>> abs(model.coef_).round(1), model.mse_path_.shape
+    (array([2., 0., 0.]), (100, 5))
+    """
+
+    __metadata_request__fit: ClassVar = {"x_error_std": True, "groups": True}
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: ArrayLike = 0.5,
+        alphas: int | ArrayLike = 100,
+        eps: float = 1e-3,
+        cv: object = None,
+        n_jobs: int | None = None,
+        x_error_variance: ErrorSize = None,
+        reliability: ErrorSize = None,
+        noise_variance: ErrorSize = None,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        relaxed: bool = False,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        predict_from: str = "true",
+    ) -> None:
+        self.l1_ratio = l1_ratio
+        self.alphas = alphas
+        self.eps = eps
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.x_error_variance = x_error_variance
+        self.reliability = reliability
+        self.noise_variance = noise_variance
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.relaxed = relaxed
+        self.max_iter = max_iter
+        self.tol = tol
+        self.predict_from = predict_from
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_error_std: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Choose the penalty, and fit all rows with it.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The noisy predictors. Cells that are missing completely at random may be NaN.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts: weight 3 equals three copies of the row. Never precisions.
+        x_error_std : array-like of shape (n_samples, n_features), default=None
+            Each cell's error standard deviation; 0 means exact. Their mean square is used.
+        groups : array-like of shape (n_samples,), default=None
+            Labels for a `cv` that needs them, such as ``GroupKFold``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        options, ratios = self._options(), _read_values(self.l1_ratio, "l1_ratio", 1, True).tolist()
+        eps, rows = (
+            check_between(self.eps, "eps", 0, 1),
+            prepare(self, X, y, sample_weight, x_error_std),
+        )
+        if isinstance(self.alphas, Integral):
+            count = check_integer(self.alphas, "alphas", 1, MAX_ALPHAS)
+            alphas = np.array([rows.problem.grid(ratio, count, eps) for ratio in ratios])
+        else:
+            alphas = np.sort(_read_values(self.alphas, "alphas", several=True))[None, ::-1].copy()
+        grids = [(ratio, alphas[i % len(alphas)]) for i, ratio in enumerate(ratios)]
+        folds = self._folds(rows, native(groups))
+        errors = held_out_errors(rows.table, folds, grids, self.fit_intercept, options, self.n_jobs)
+        i, j = np.unravel_index(errors.mean(axis=2).argmin(), errors.shape[:2])
+        alpha, ratio = float(grids[i][1][j]), ratios[i]
+        record = replace(
+            rows.fit(alpha, ratio, options),
+            alpha_=alpha,
+            l1_ratio_=ratio,
+            alphas_=alphas if len(alphas) > 1 else alphas[0],
+            mse_path_=errors if len(errors) > 1 else errors[0],
+        )
+        return self._store(record)
+
+    def _folds(self, rows: Prepared, groups: object) -> list[tuple[Array, Array]]:
+        """Split all the rows given, and keep those that count."""
+        place, y = np.cumsum(rows.counted) - 1, np.zeros(len(rows.counted))
+        y[rows.counted] = rows.table.y
+        folds = [
+            (place[train][rows.counted[train]], place[test][rows.counted[test]])
+            for train, test in check_cv(self.cv).split(y[:, None], y, groups)
+        ]
+        if not (folds := [fold for fold in folds if all(map(len, fold))]):
+            raise ValueError("cv gives no fold that has rows both to fit and to score.")
+        return folds

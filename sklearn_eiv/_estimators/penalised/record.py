@@ -1,0 +1,188 @@
+"""What a penalised fit keeps, and the way there from the arguments of ``fit``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from ..._base.coefficients import Coefficients
+from ..._base.preprocessing import meta_estimator_doubts, preprocessing_doubts
+from ..._base.record import Record
+from ..._base.relation import NewRows
+from ..._core.elastic_net import Problem
+from ..._core.linalg import Array, variances
+from ..._input.columns import Columns
+from ..._input.constant_errors import describe, read_reliability
+from ..._input.data import read_data, scan
+from ..._input.incomplete import never_together, read_incomplete, read_variances
+from ..._input.noise_laws import check_one_kind
+from ..._input.parameters import check_one_description, check_width
+from ..._input.per_row import given
+from ...exceptions import ErrorModelWarning, PreprocessingWarning
+from .calibration import Calibrator, Table, learn
+
+NO_FORMULA = (
+    "a penalty biases the coefficients on purpose and chooses among the columns, so no formula "
+    "gives intervals that cover. sklearn_eiv.inference.bootstrap shows how much they vary."
+)
+_INSPECTED = 40  # noisy columns, for traces of preprocessing
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PenalisedRecord(Record):
+    coefficients: Coefficients
+    calibrator: Calibrator
+    x_error_variance_: Array
+    n_iter_: int
+    dual_gap_: float
+    alpha_: float | None = None
+    l1_ratio_: float | None = None
+    alphas_: Array | None = None
+    mse_path_: Array | None = None
+
+    def mean(self, rows: NewRows) -> Array:
+        if rows.observed and rows.x_error_std is None:
+            true = self.calibrator.of_observed(rows.X)
+        else:
+            true = self.calibrator.of_true(rows.X, rows.x_error_std)
+        return self.coefficients.evaluate(true, self.coefficients.params)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """All rows, calibrated."""
+
+    columns: Columns
+    table: Table
+    counted: Array  # which of the rows given are in the table
+    calibrator: Calibrator
+    problem: Problem
+    fit_intercept: bool
+    notes: list[Warning]
+    words: str
+
+    def fit(self, alpha: float, l1_ratio: float, options: dict[str, object]) -> PenalisedRecord:
+        table, calibrator, alphas = self.table, self.calibrator, np.array([alpha])
+        path = naive = self.problem.path(alphas, l1_ratio, options)
+        if not table.is_exact:
+            filled = np.where(np.isnan(table.X), calibrator.mean, table.X)
+            problem = Problem.of(filled, table.y, table.weight, self.fit_intercept)
+            naive = problem.path(alphas, l1_ratio, options)
+        params = [
+            np.append(own.intercept, own.coef)[None, int(not self.fit_intercept) :]
+            for own in (path, naive)
+        ]
+        return PenalisedRecord(
+            columns=self.columns,
+            notes=self.notes,
+            coefficients=Coefficients(
+                terms=self.columns.labels,
+                params=params[0],
+                naive=params[1],
+                null=np.zeros((params[0].size, 0)),
+                covariance=NO_FORMULA,
+                has_intercept=self.fit_intercept,
+            ),
+            error_model=self.words,
+            statistics={
+                "Observations": f"{table.n:.12g}",
+                "alpha": alpha,
+                "l1_ratio": l1_ratio,
+                "Columns kept": int(np.count_nonzero(path.coef)),
+            },
+            calibrator=calibrator,
+            x_error_variance_=calibrator.stated * calibrator.scale**2,
+            n_iter_=max(int(path.n_iter[0]), 1),
+            dual_gap_=float(path.dual_gap[0]),
+        )
+
+
+def prepare(
+    estimator: BaseEstimator, X: object, y: object, weight: object, x_error_std: object
+) -> Prepared:
+    """Check the rows and their errors, and calibrate them."""
+    stated = {
+        name: getattr(estimator, name)
+        for name in ("x_error_variance", "reliability", "noise_variance")
+    }
+    check_one_description(
+        x_error_variance=stated["x_error_variance"],
+        reliability=stated["reliability"],
+        x_error_std=x_error_std,
+    )
+    data = read_data(X, y, weight, given(x_error_std=x_error_std), any_width=True)
+    block, columns = read_incomplete(data), data.columns
+    counted = block.counts > 0
+    block = block if counted.all() else block.select(counted)
+    check_width(min(block.X.shape), "rows and as many columns")
+    additive, noise = (
+        read_variances(stated[name], name, columns)
+        for name in ("x_error_variance", "noise_variance")
+    )
+    if additive.ndim != noise.ndim:
+        additive, noise = (np.diag(own) if own.ndim == 1 else own for own in (additive, noise))
+    reliability = read_reliability(
+        1 if stated["reliability"] is None else stated["reliability"], columns
+    )
+    own = block.errors["x_error_std"] ** 2 if block.errors else None
+    lost = variances(additive) + (1 - reliability) + (0 if own is None else own.max(axis=0))
+    name = next(iter(given(**stated, x_error_std=own).keys() - {"noise_variance"}), "")
+    check_one_kind(noise, lost, columns.labels, "noise_variance", name)
+    table = Table(
+        block.X,
+        block.y[:, 0],
+        block.counts,
+        additive,
+        1 - reliability,
+        noise / (1 + noise),
+        own,
+    )
+    notes, calibrator = never_together(table.X, columns), learn(table)
+    notes += _processed(estimator, table, calibrator, columns, data.errors) or _too_large(
+        table, calibrator, columns
+    )
+    problem = Problem.of(
+        calibrator.of_observed(table.X), table.y, table.weight, estimator.fit_intercept
+    )
+    empty = np.isnan(table.X).mean()
+    words = describe("Error variance", calibrator.stated * calibrator.scale**2, columns.labels)
+    words = (words or "No error stated") + f"; {empty:.1%} of the cells are empty" * bool(empty)
+    return Prepared(
+        columns, table, counted, calibrator, problem, estimator.fit_intercept, notes, words
+    )
+
+
+def _too_large(table: Table, calibrator: Calibrator, columns: Columns) -> list[Warning]:
+    """A warning, if an error passes its column's whole variance by more than chance allows."""
+    j, counts = int(calibrator.stated.argmax()), table.n * (~np.isnan(table.X)).mean(axis=0)
+    share, whole = calibrator.stated[j], calibrator.scale[j] ** 2
+    message = (
+        f"The error stated for column {columns.labels[j]!r}, a variance of {share * whole:.4g}, is "
+        f"more than the column's whole variance, {whole:.4g}. It is cut back to fit, so that "
+        "column's coefficient means little. Check its units, and that it is a variance."
+    )
+    return [ErrorModelWarning(message)] * bool(share > 1 + 3 * np.sqrt(2 / counts[j]))
+
+
+def _processed(
+    estimator: BaseEstimator,
+    table: Table,
+    calibrator: Calibrator,
+    columns: Columns,
+    per_row: list[str],
+) -> list[Warning]:
+    """Look at some of the noisy columns that are complete, or else at the cells of one."""
+    noisy = np.flatnonzero(calibrator.stated)
+    if (moved := meta_estimator_doubts(estimator, columns, per_row)) or not len(noisy):
+        return moved
+    complete = noisy[~np.isnan(table.X.sum(axis=0)[noisy])]
+    chosen = complete[:_INSPECTED] if len(complete) else noisy[:1]
+    X = table.X[:, chosen][~np.isnan(table.X[:, chosen[0]])]
+    labels = columns.labels
+    some = Columns(len(chosen), [labels[j] for j in chosen])
+    seen = scan(read_data(X, X[:, 0]), min_rows=1)
+    doubts = preprocessing_doubts(estimator, seen, some, np.ones(len(chosen), bool))
+    advice = " After a scaler alone, it is enough to state the errors as reliability."
+    return [
+        PreprocessingWarning(str(note) + advice * ("standardised" in str(note))) for note in doubts
+    ]
