@@ -5,6 +5,7 @@ from ._estimators.additive import AdditiveEIVRegressor
 from ._estimators.berkson import BerksonPolynomialRegressor
 from ._estimators.characteristic import CharacteristicFunctionSlope
 from ._estimators.denoiser import Denoiser
+from ._estimators.glm import LogisticEIVClassifier, PoissonEIVRegressor
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
 from ._estimators.orthogonal import OrthogonalEIVRegressor
 from ._estimators.penalised import ElasticNetEIVRegressor, ElasticNetEIVRegressorCV
@@ -26,8 +27,10 @@ __all__ = [
     "ElasticNetEIVRegressor",
     "ElasticNetEIVRegressorCV",
     "IntrinsicScatterRegressor",
+    "LogisticEIVClassifier",
     "MultiplicativeEIVRegressor",
     "OrthogonalEIVRegressor",
+    "PoissonEIVRegressor",
     "ProxyEIVClassifier",
     "ProxyEIVRegressor",
     "SimexClassifier",

@@ -52,7 +52,9 @@ class Case:
         if self.classifier:
             y = (y + rng.logistic(0, 3, n) > 3).astype(float)
         if self.counts:
-            y = rng.poisson(np.exp(0.2 * true - 0.01 * X[:, 1] + 0.3 * X[:, 2])).astype(float)
+            y = rng.poisson(np.exp(np.log1p(true) / 2 - 0.01 * X[:, 1] + 0.3 * X[:, 2])).astype(
+                float
+            )
         if self.gold:
             known = np.full(X.shape, np.nan)
             known[::3, 0] = np.round(true[::3] * 1024) / 1024
@@ -136,6 +138,17 @@ CASES = {
         lambda sx, sy: net(eiv.ElasticNetEIVRegressorCV, sx, alphas=(0.02, 0.01)),
         bare=True,
         penalised=True,
+    ),
+    "logistic": Case(
+        lambda sx, sy: eiv.LogisticEIVClassifier(x_error_variance={0: 0.25 * sx**2}),
+        classifier=True,
+    ),
+    "logistic calibration": Case(
+        lambda sx, sy: eiv.LogisticEIVClassifier(reliability={0: 0.95}, method="calibration"),
+        classifier=True,
+    ),
+    "poisson": Case(
+        lambda sx, sy: eiv.PoissonEIVRegressor(x_error_variance={0: 0.25 * sx**2}), counts=True
     ),
     "denoiser": Case(
         lambda sx, sy: eiv.Denoiser(x_error_variance={0: 0.25 * sx**2}, random_state=0),

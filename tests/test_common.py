@@ -59,6 +59,10 @@ CHECKED = [
     eiv.ElasticNetEIVRegressor(),
     eiv.ElasticNetEIVRegressor(reliability=0.99, predict_from="observed"),
     eiv.ElasticNetEIVRegressorCV(alphas=10, cv=3, reliability=0.99),
+    eiv.LogisticEIVClassifier(),
+    eiv.LogisticEIVClassifier(reliability=0.99),
+    eiv.PoissonEIVRegressor(),
+    eiv.PoissonEIVRegressor(reliability=0.99),
     eiv.Denoiser(),
     eiv.Denoiser(reliability=0.99),
 ]

@@ -4,12 +4,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import ClassVar, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 
-from .._core.lazy import take_labels
+from .._core.blocks import Block
+from .._core.lazy import is_lazy, take_labels
 from .._core.linalg import Array
-from .._input.parameters import check_flag, check_level
+from .._input.data import scan
+from .._input.labels import read_labelled
+from .._input.parameters import check_flag, check_level, read_predict_from
 from .._input.per_row import given
 from ..results import Summary
 from .glm_record import GlmRecord
@@ -52,8 +56,35 @@ class FormulaClassifier(ClassifierMixin, CoefficientEstimator[R]):
     __metadata_request__predict_log_proba: ClassVar = {"x_error_std": True}
     __metadata_request__decision_function: ClassVar = {"x_error_std": True}
 
-    score = score
     summary = summary
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Give the accuracy of `predict`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to predict.
+        y : array-like of shape (n_samples,)
+            Their labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        float
+            The accuracy. On noisy rows it favours the uncorrected fit.
+        """
+        if not is_lazy(X):
+            return score(self, X, y, sample_weight)
+        record, (data, labels) = self._fitted(), read_labelled(X, y, sample_weight, allow_lazy=True)
+        self._check_columns(X)
+        total = scan(data, min_rows=1).moments.weight
+        same = np.equal.outer(self.classes_.astype(object), labels.astype(object))
+        return float(
+            data.rows.sum(partial(_hits, record, read_predict_from(self.predict_from), same))
+            / total
+        )
 
     def _mapped(
         self, function: Callable[[NewRows], Array], tail: tuple[int, ...], X: ArrayLike, std: object
@@ -157,3 +188,8 @@ class FormulaClassifier(ClassifierMixin, CoefficientEstimator[R]):
         limits = partial(record.limits, confidence_level=check_level(confidence_level))
         targets = record.coefficients.targets
         return self._mapped(limits, (len(targets), 2) if targets else (2,), X, x_error_std)
+
+
+def _hits(record: GlmRecord, observed: bool, same: Array, block: Block) -> float:
+    predicted = record.log_chances(NewRows(block.X, observed)).argmax(axis=1)
+    return float(block.counts @ same[predicted, block.y[:, 0].astype(int)])

@@ -40,7 +40,8 @@ class GlmRecord(Record):
     def _averaged(self, eta: Array, true: Calibration, rows: NewRows) -> Array:
         """Allow for the scatter of the true values round their estimates, taken as normal."""
         if self.classes_ is None:
-            offset = 0.0 if rows.exposure is None else np.log(rows.exposure)
+            with np.errstate(divide="ignore"):
+                offset = 0.0 if rows.exposure is None else np.log(rows.exposure)
             return eta + true.spread / 2 + offset
         # The variance of the difference between two classes' logits, averaged over the pairs.
         count = len(self.classes_)

@@ -42,9 +42,10 @@ def map_new_rows(
             raise ValueError("X has 0 sample(s), and at least 1 row is needed.")
         return task(X, **stds)
     estimator._check_columns(X)
-    std = stds.get("x_error_std")
-    if std is not None and not is_lazy(std) and not is_per_row(std, columns):
-        task = partial(task, x_error_std=stds.pop("x_error_std"))
+    for name, value in list(stds.items()):
+        alike = not is_per_row(value, columns) if name == "x_error_std" else np.isscalar(value)
+        if alike and not is_lazy(value):
+            task = partial(task, **{name: stds.pop(name)})
     return map_rows(task, {"X": X, **stds}, tail)
 
 

@@ -50,26 +50,31 @@ def sandwich(
     return _Pass(design, partial(_whitened, scores, to_inner), terms, r).spread(rows, bread)
 
 
-def inner_sandwich(rows: Rows, design: Design, bread: Array, scores: OfBlock) -> Spread:
-    """`sandwich`, for ``(rows, k)`` scores that are already in inner coordinates."""
+def inner_sandwich(rows: Rows, design: Design, bread: Array, scores: OfBlock, r: int = 1) -> Spread:
+    """`sandwich`, for ``(rows, r * k)`` scores that are already in inner coordinates."""
     terms = partial(_inner_columns, design)
-    return _Pass(design, partial(_alone, scores), terms, 1, 4 * len(bread)).spread(rows, bread)
+    return _Pass(design, partial(_alone, scores), terms, r, 4 * len(bread)).spread(rows, bread)
 
 
 def influence_sandwich(
-    rows: Rows, design: Design, influence: OfBlock, precision: OfBlock, width: int = 0
+    rows: Rows, design: Design, influence: OfBlock, precision: OfBlock, width: int = 0, r: int = 1
 ) -> Spread:
     """The same for a fit that weights each row by its ``precision``.
 
     A row's ``influence`` is its score times the inverse of the summed derivative, for the inner
-    parameters and then for any others.
+    parameters of ``r`` targets and then for any others.
     """
     weighted = partial(_weighted_columns, design, precision)
     root = factor_of_rows(rows, partial(_counted, weighted), stiff=True)
     root = root / np.sqrt(design.moments.weight)
     inverse = invert_triangular(root)
-    scores, terms = partial(_aligned, influence, root), partial(_mapped, weighted, inverse.T)
-    return _Pass(design, scores, terms, 1, width, weighted=True).spread(rows, inverse)
+    scores, terms = (
+        partial(_aligned, influence, np.kron(np.eye(r), root)),
+        partial(_mapped, weighted, inverse.T),
+    )
+    return _Pass(design, scores, terms, r, width, weighted=True).spread(
+        rows, np.kron(np.eye(r), inverse)
+    )
 
 
 def _inner_columns(design: Design, block: Block) -> Array:
@@ -134,7 +139,7 @@ class _Pass:
             pooled = design.residual_moment * design.n / design.dof
             if self.weighted:
                 rest = design.moments.weight * k - np.trace(alone)
-                pooled = np.full((1, 1), np.trace(meat[:k, :k]) / max(rest, 1))
+                pooled = np.eye(r) * np.trace(meat[:k, :k]) / max(rest, 1)
             meat[: r * k, : r * k] += np.kron(pooled, alone)
         if len(meat) > len(bread):
             bread = block_diag(bread, np.eye(len(meat) - len(bread)))

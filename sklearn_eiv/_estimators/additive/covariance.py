@@ -18,7 +18,7 @@ from ..._core.linalg import Array, linked_groups
 from ..._core.row_errors import row_errors
 from ..._core.sandwich import from_meat, sandwich
 from ..._core.tails import Spread
-from .errors import AdditiveErrors
+from ..._input.additive_errors import AdditiveErrors
 
 
 def robust_covariance(

@@ -25,12 +25,12 @@ from ..._core.design import make_design, unidentified
 from ..._core.linalg import Array
 from ..._core.monomials import monomial_names, monomials
 from ..._core.row_errors import joint_covariance
+from ..._input.additive_errors import AdditiveErrors
 from ..._input.constant_errors import ErrorSize, read_cross_covariance, read_reliability
 from ..._input.data import Data, read_data
 from ..._input.parameters import check_between, check_degree, check_flag, check_one_description
 from ..._input.per_row import ROW_ERRORS, read_constant_part, row_error_arguments
 from .covariance import model_covariance, robust_covariance
-from .errors import AdditiveErrors
 from .polynomial import make_polynomial, polynomial_covariance, solve_polynomial
 from .record import AdditiveRecord
 

@@ -19,8 +19,8 @@ from ..._core.moments import Moments
 from ..._core.monomials import monomial_powers
 from ..._core.sandwich import inner_sandwich
 from ..._core.tails import Spread
+from ..._input.additive_errors import AdditiveErrors
 from ...exceptions import ErrorModelError, IdentificationWarning
-from .errors import AdditiveErrors
 from .hermite import Hermite, derivative_matrices
 
 _UNIDENTIFIED = (

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.corrected import Restate, restate_variance
-from ..._core.design import Design
-from ..._core.linalg import Array, psd_inverse
-from ..._input.constant_errors import check_covariances, describe, describe_covariance
-from ...exceptions import ErrorModelError
+from .._core.corrected import Restate, restate_variance
+from .._core.design import Design
+from .._core.linalg import Array, psd_inverse
+from ..exceptions import ErrorModelError
+from .constant_errors import check_covariances, describe, describe_covariance
 
 
 @dataclass(frozen=True)

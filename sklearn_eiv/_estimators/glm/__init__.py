@@ -1,0 +1,3 @@
+from .estimator import LogisticEIVClassifier, PoissonEIVRegressor
+
+__all__ = ["LogisticEIVClassifier", "PoissonEIVRegressor"]
