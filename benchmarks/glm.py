@@ -42,10 +42,17 @@ TABLES = {
 
 
 def estimates(X, y, variance, truth, simex):
-    """For the plain fit, calibration, the default and SIMEX: the error, a hit, and a fallback."""
+    """For the plain fit, calibration, the default, that with hc3, and SIMEX: the error, a hit, and
+    a fallback.
+    """
     classes, stated = y.dtype == bool, {"x_error_variance": {0: variance}}
     kind = eiv.LogisticEIVClassifier if classes else eiv.PoissonEIVRegressor
-    models = [kind(), kind(method="calibration", **stated), kind(**stated)]
+    models = [
+        kind(),
+        kind(method="calibration", **stated),
+        kind(**stated),
+        kind(cov_type="hc3", **stated),
+    ]
     if simex:
         base = LogisticRegression(C=np.inf) if classes else PoissonRegressor(alpha=0)
         wrapper = eiv.SimexClassifier if classes else eiv.SimexRegressor
@@ -54,7 +61,7 @@ def estimates(X, y, variance, truth, simex):
                 base.set_params(solver="newton-cholesky"), n_repeats=10, random_state=0, **stated
             )
         )
-    found = np.full((4, 3), np.nan)
+    found = np.full((5, 3), np.nan)
     with warnings.catch_warnings(action="ignore"):
         for i, model in enumerate(models):
             low, high = model.fit(X, y).conf_int()[1]
@@ -132,9 +139,10 @@ def report(label, runs):
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     print(
-        f"Time: {speed(x_error_variance=0.25):.1f}, and {speed(reliability=0.8):.1f} with a reliability"
+        f"Time: {speed(x_error_variance=0.25):.1f}, and {speed(reliability=0.8):.1f} with a "
+        "reliability"
     )
-    print("Median bias (coverage): plain, calibration, default, SIMEX (25 runs); no root")
+    print("Median bias (coverage): plain, calibration, default, hc3, SIMEX (25 runs); no root")
     # Forked workers keep the cache of tables.
     with Parallel(-1, backend="multiprocessing") as parallel:
         for outcome in OUTCOMES:

@@ -1,9 +1,10 @@
 """Regression for predictors that are measured with error, as scikit-learn estimators."""
 
-from . import datasets, exceptions, inference, inspection, metrics, noise, results, simulation
+from . import datasets, exceptions, inference, inspection, metrics, noise, odr, results, simulation
 from ._estimators.additive import AdditiveEIVRegressor
 from ._estimators.berkson import BerksonPolynomialRegressor
 from ._estimators.characteristic import CharacteristicFunctionSlope
+from ._estimators.curve import CurveRegressor, ImplicitCurve
 from ._estimators.denoiser import Denoiser
 from ._estimators.glm import LogisticEIVClassifier, PoissonEIVRegressor
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
@@ -21,11 +22,13 @@ __all__ = [
     "AdditiveEIVRegressor",
     "BerksonPolynomialRegressor",
     "CharacteristicFunctionSlope",
+    "CurveRegressor",
     "Denoiser",
     "EIVClassifier",
     "EIVRegressor",
     "ElasticNetEIVRegressor",
     "ElasticNetEIVRegressorCV",
+    "ImplicitCurve",
     "IntrinsicScatterRegressor",
     "LogisticEIVClassifier",
     "MultiplicativeEIVRegressor",
@@ -42,6 +45,7 @@ __all__ = [
     "inspection",
     "metrics",
     "noise",
+    "odr",
     "results",
     "simulation",
 ]

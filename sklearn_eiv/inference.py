@@ -183,7 +183,7 @@ def _statistic(statistic: Callable[[BaseEstimator], ArrayLike], fitted: BaseEsti
 def bootstrap(
     estimator: BaseEstimator,
     X: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None = None,
     *,
     n_resamples: int = 999,
     confidence_level: float = 0.95,
@@ -203,8 +203,8 @@ def bootstrap(
         One of this package's estimators, or a Pipeline that ends in one. It is not changed.
     X : array-like of shape (n_samples, n_features)
         The predictors.
-    y : array-like of shape (n_samples,) or (n_samples, n_targets)
-        The target.
+    y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+        The target, which only `~sklearn_eiv.ImplicitCurve` lacks.
     n_resamples : int, default=999
         The number of refits.
     confidence_level : float, default=0.95

@@ -28,6 +28,7 @@ class Case:
     transformer: bool = False
     gold: str | None = None  # the argument of fit that gets true values of every third row
     penalised: bool = False  # so that units matter, and there may be any number of columns
+    own_form: bool = False  # whether its parameters are not an intercept and a slope a column
     counts: bool = False  # whether y is a count
 
     @property
@@ -71,6 +72,14 @@ def simex(kind, base, sx):
 
 def wrapper(kind, base, sx):
     return kind(base, x_error_variance={0: 0.25 * sx**2}, random_state=0)
+
+
+def plane(x, level, *slopes):
+    return level + np.dot(slopes, x)
+
+
+def implicit_plane(x, *slopes):
+    return plane(x, 1, *slopes)
 
 
 def net(kind, sx, **options):
@@ -150,6 +159,15 @@ CASES = {
     "poisson": Case(
         lambda sx, sy: eiv.PoissonEIVRegressor(x_error_variance={0: 0.25 * sx**2}), counts=True
     ),
+    "curve": Case(
+        lambda sx, sy: eiv.CurveRegressor(
+            plane, (0, 1, 0, 0), x_error_variance={0: 0.25}, y_error_variance=1
+        ),
+        own_form=True,
+    ),
+    "implicit curve": Case(
+        lambda sx, sy: eiv.ImplicitCurve(implicit_plane, (-0.01, -0.01, -0.01)), own_form=True
+    ),
     "denoiser": Case(
         lambda sx, sy: eiv.Denoiser(x_error_variance={0: 0.25 * sx**2}, random_state=0),
         bare=True,
@@ -163,7 +181,7 @@ def select(condition=lambda case: True, bare=False):
     chosen = {
         name: case
         for name, case in CASES.items()
-        if condition(case) and not case.transformer and (bare or not case.bare)
+        if condition(case) and not (case.transformer or case.own_form) and (bare or not case.bare)
     }
     return {"argnames": "case", "argvalues": list(chosen.values()), "ids": list(chosen)}
 

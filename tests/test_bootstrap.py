@@ -34,7 +34,9 @@ def test_every_estimator_can_be_resampled(case):
         stderr = np.sqrt(np.mean([answers(model.fit(X[o], y[o]))[1] ** 2 for o in orders], axis=0))
     else:
         # The rows do not follow every case's model, so it is the sandwich that should agree.
-        model.set_params(**{"n_repeats": 60} if case.simex else {"cov_type": "robust"})
+        # The plain one is too small where a few large counts carry the slope.
+        sandwich = "hc3" if case.counts else "robust"
+        model.set_params(**{"n_repeats": 60} if case.simex else {"cov_type": sandwich})
         stderr = answers(model.fit(X, y, **errors))[1]
     # The log of a standard deviation on d degrees of freedom has the variance 1 / 2d.
     slack = SIGMAS * np.sqrt(1 / (2 * (count - 1)) + 1 / (2 * dof))

@@ -1,6 +1,7 @@
 """What every estimator offers: scikit-learn's conventions, inference and prediction."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,22 @@ degenerate = pytest.mark.filterwarnings(
     "ignore::sklearn_eiv.exceptions.PreprocessingWarning",
     "ignore::sklearn.exceptions.ConvergenceWarning",
 )
+
+
+def any_width(x, level, slope):
+    """The checks' signal is in their fifth column."""
+    x = np.atleast_2d(x)
+    return level + slope * x[min(4, len(x) - 1)]
+
+
+def sphere(x, centre, radius):
+    return ((np.atleast_2d(x) - centre) ** 2).sum(axis=0) - radius**2
+
+
 CHECKED = [
+    eiv.CurveRegressor(any_width, (0, 1)),
+    eiv.CurveRegressor(any_width, (0, 1), x_error_variance=0.001, y_error_variance=1),
+    eiv.ImplicitCurve(sphere, (0.1, 1)),
     eiv.MultiplicativeEIVRegressor(),
     eiv.MultiplicativeEIVRegressor(noise=eiv.noise.ClippedNormal(0.001), cov_type="model"),
     eiv.AdditiveEIVRegressor(),
@@ -80,14 +96,19 @@ def exempt(estimator):
 CHECKS = parametrize_with_checks(CHECKED, expected_failed_checks=exempt)
 
 
+def label(value):
+    """Without functions' addresses, which differ between the test workers."""
+    return re.sub(r"at0x\w+", "", CHECKS.kwargs["ids"](value))
+
+
 @degenerate
-@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
+@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), ids=label)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
 @degenerate
-@pytest.mark.parametrize("estimator", CHECKED, ids=repr)
+@pytest.mark.parametrize("estimator", CHECKED, ids=label)
 def test_column_names_are_checked(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 

@@ -38,6 +38,8 @@ def public_objects(module=eiv):
 
 
 def signature(value):
+    if not callable(value):
+        return ""
     if isinstance(value, type) and issubclass(value, Exception):
         return f"({value.__base__.__name__})"
     bare = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
@@ -63,7 +65,7 @@ def test_public_names_and_signatures_are_pinned():
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, _ in public_objects() if not name.endswith("_scorer")]
+    "name", [name for name, value in public_objects() if hasattr(value, "__qualname__")]
 )
 def test_docstrings_match_signatures(name):
     # Missing docstrings, and parameters or results that are undocumented, unknown or out of order.
@@ -83,7 +85,7 @@ FLOORS = {
     **dict.fromkeys(["_input", "results", "noise"], 2),
     "_base": 3,
     "_estimators": 4,
-    **dict.fromkeys(["metrics", "inference", "inspection", "simulation", "datasets"], 5),
+    **dict.fromkeys(["metrics", "inference", "inspection", "simulation", "datasets", "odr"], 5),
 }
 # These work with scikit-learn's estimators throughout.
 WRAPPERS = {"simex", "wrapper"}

@@ -27,6 +27,7 @@ class GlmRecord(Record):
     observed_covariance: Array
     centre: Array  # at which the covariance's inner level lies
     naive_covariance: Array | None = None  # inner
+    unbounded: Array  # (k,) bool: the parameters that separation has sent to infinity
 
     def _calibrated(self, rows: NewRows) -> tuple[Calibration, Array]:
         """The rows' expected true values, and the parameters that go with them."""
@@ -91,6 +92,10 @@ class GlmRecord(Record):
                 shares = np.eye(count)[t] - special.softmax(rest, axis=1)
                 gradient = (shares[:, :, None] * z[:, None, :]).reshape(len(z), -1)
             half = critical * np.sqrt(np.maximum(quadratic_forms(gradient, inner), 0))
+            first = int(table.has_intercept)
+            half[self.unbounded[:first].any() | rows.X[:, self.unbounded[first:]].any(axis=1)] = (
+                np.nan
+            )
             limits[:, t] = self._averaged(centre + half[:, None] * [-1, 1], true, rows)
         if self.classes_ is None:
             return np.exp(np.minimum(limits, 3 * MAX_EXPONENT))

@@ -11,7 +11,7 @@ from .._core.calibration import Calibration, calibrate, reading_variance
 from .._core.linalg import Array
 from .._core.residuals import Residuals
 from .._core.row_errors import RowErrors, row_errors
-from .._input.parameters import check_one_description
+from .._input.per_row import constant_beside
 from .coefficients import critical_value
 from .relation import NewRows, Relation
 
@@ -115,26 +115,8 @@ class LinearRecord(Relation):
 
     def constant_beside(self, errors: Collection[str], strict: bool) -> Array:
         """The constant error covariance that completes these per-row errors."""
-        if not errors and not strict:
-            return self.error_mean
-        if "error_cov" in errors:
-            first = [name for name in errors if name != "error_cov"][:1]
-            check_one_description(**dict.fromkeys(first, True), error_cov=True)
-        lacking = set(self.row_error_names) - set(errors)
-        whole = "error_cov" in errors or (lacking == {"error_cov"} and errors)
-        if strict and lacking and not whole:
-            raise ValueError(
-                f"The model was fitted with per-row errors: give {' and '.join(sorted(lacking))} "
-                "for these rows too."
-            )
-        constant = (self.error_constant if strict else self.error_mean).copy()
-        if "x_error_std" in errors:
-            constant[:-1, :-1] = 0
-        if "y_error_std" in errors:
-            constant[-1, -1] = 0
-        if "xy_error_corr" in errors:
-            constant[-1, :-1] = constant[:-1, -1] = 0
-        return constant
+        mean, constant = self.error_mean, self.error_constant
+        return constant_beside(mean, constant, self.row_error_names, errors, strict)
 
     def _row_errors(self, block: Block, target: int, strict: bool) -> RowErrors:
         """Of the terms and one target, as stated."""

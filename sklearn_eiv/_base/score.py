@@ -1,11 +1,12 @@
 """scikit-learn's ``score``, for the estimators that take raw tables."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 
 from .._input.foreign import native
-from .._input.mixed import labelled_rows
+from .._input.mixed import labelled_rows, read_target
 from .._input.per_row import given
 from .._input.tables import check_aligned
 from .estimator import Estimator
@@ -34,5 +35,7 @@ def score(
     y = native(y) if is_classifier(self) else self._fitted_columns().convert(y, "y")
     inputs = {"X": native(X), "y": y, **given(sample_weight=weight)}
     check_aligned({name: labelled_rows(value) for name, value in inputs.items()})
+    if is_classifier(self) and getattr(y, "dtype", None) == np.dtype(object):
+        y = read_target(y, classes=True).values
     metric = accuracy_score if is_classifier(self) else r2_score
     return float(metric(y, predicted, sample_weight=weight))

@@ -21,6 +21,10 @@ from .linalg import Array, linked_groups, psd_inverse
 # Words for the error of a column, and for a multiple of its entry in S, in the user's terms.
 Restate = Callable[[int, float], tuple[str, str]]
 
+_LINEAR_REMEDY = (
+    "set small_sample_correction=True on AdditiveEIVRegressor or MultiplicativeEIVRegressor, use "
+    "a penalised fit such as ElasticNetEIVRegressorCV"
+)
 _FULL = 1 - 1e-10
 
 
@@ -149,7 +153,9 @@ def has_room(design: Design, error: Array) -> bool:
     return np.linalg.eigvalsh(design.whiten.T @ error @ design.whiten).max(initial=0) < _FULL
 
 
-def no_room(design: Design, error: Array, restate: Restate, advice: str = "") -> ErrorModelError:
+def no_room(
+    design: Design, error: Array, restate: Restate, advice: str = "", remedy: str = _LINEAR_REMEDY
+) -> ErrorModelError:
     """The error that names the worst column and the largest value that would fit."""
     whiten = design.whiten
     values, vectors = np.linalg.eigh(whiten.T @ error @ whiten)
@@ -175,9 +181,8 @@ def no_room(design: Design, error: Array, restate: Restate, advice: str = "") ->
         cause = (
             "The column alone has room for its error, but the other columns explain nearly all of "
             "the rest. With columns this correlated a correct statement can do that by chance, as "
-            "the data hardly tell their effects apart. To fit all the same, set "
-            "small_sample_correction=True on AdditiveEIVRegressor or MultiplicativeEIVRegressor, "
-            "use a penalised fit such as ElasticNetEIVRegressorCV, or drop one of them."
+            f"the data hardly tell their effects apart. To fit all the same, {remedy}, or drop "
+            "one of them."
         )
     else:
         cause += advice

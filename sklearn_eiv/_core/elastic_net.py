@@ -45,7 +45,7 @@ class Problem:
             return np.geomspace(top, top * eps, count)
         variance = np.einsum("ij,ij->j", self.X, self.X) / len(self.y)
         variance = variance[variance > 0] if variance.any() else np.ones(1)
-        return np.geomspace(100 * variance.sum(), variance.min() * eps / 10, count)
+        return np.geomspace(100 * variance.sum(), variance.min() * eps**2, count)
 
     def path(self, alphas: Array, l1_ratio: float, options: dict[str, object]) -> Path:
         """Solve for falling penalties. ``options`` but "relaxed" go to the coordinate descent."""
@@ -68,7 +68,7 @@ class Problem:
                 **options,
             )
         coef = self._relaxed(coef) if relaxed else coef
-        return Path(coef, self.y_centre - self.centre @ coef, gaps, n_iter)
+        return Path(coef + 0.0, self.y_centre - self.centre @ coef, gaps, n_iter)
 
     def _relaxed(self, coef: Array) -> Array:
         """Least squares on each solution's columns, unless they pass a third of the rows."""

@@ -48,6 +48,8 @@ def labelled_rows(value: Any) -> Table:
 
 def take_rows(value: Any, rows: Array) -> Any:
     """Select rows by position."""
+    if value is None:
+        return None
     if is_pandas(value):
         return value.iloc[rows]
     indexable = hasattr(value, "shape") or hasattr(value, "colnames")
@@ -170,7 +172,7 @@ def read_target(y: Any, classes: bool, several: bool = False) -> Table:
         check_finite(values, "y")
         return Table(values, None, table.index)
     values = column_or_1d(np.asarray(y), warn=True)
-    if np.ma.is_masked(y) or (hasattr(y, "isna") and y.isna().to_numpy().any()):
+    if np.ma.is_masked(y) or (hasattr(y, "isna") and np.asarray(y.isna()).any()):
         raise ValueError("Input y contains NaN (a missing or masked value). Drop those rows.")
     if values.dtype == object and all(isinstance(label, Real) for label in values):
         values = np.array(values.tolist())

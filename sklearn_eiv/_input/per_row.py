@@ -1,6 +1,6 @@
 """Weights and errors that come with each row."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -209,4 +209,34 @@ def read_constant_part(
                 "xy_error_corr cannot be combined with a correlated x_error_variance: give each "
                 "row's whole covariance as error_cov."
             )
+    return constant
+
+
+def constant_beside(
+    mean: Array, constant: Array, fitted_with: list[str], errors: Collection[str], strict: bool
+) -> Array:
+    """The constant error covariance that completes new rows' own ``errors``.
+
+    Those that are left out are the training rows' ``mean``. If ``strict`` they are required, and
+    the rest is the ``constant`` that went with them in the fit.
+    """
+    if not errors and not strict:
+        return mean
+    if "error_cov" in errors:
+        first = [name for name in errors if name != "error_cov"][:1]
+        check_one_description(**dict.fromkeys(first, True), error_cov=True)
+    lacking = set(fitted_with) - set(errors)
+    whole = "error_cov" in errors or (lacking == {"error_cov"} and errors)
+    if strict and lacking and not whole:
+        raise ValueError(
+            f"The model was fitted with per-row errors: give {' and '.join(sorted(lacking))} "
+            "for these rows too."
+        )
+    constant = (constant if strict else mean).copy()
+    if "x_error_std" in errors:
+        constant[:-1, :-1] = 0
+    if "y_error_std" in errors:
+        constant[-1, -1] = 0
+    if "xy_error_corr" in errors:
+        constant[-1, :-1] = constant[:-1, -1] = 0
     return constant

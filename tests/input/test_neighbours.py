@@ -57,6 +57,8 @@ VECTORS = [pd.Series, pl.Series, pa.array, xr.DataArray, lambda v: Table([v]).co
 def output(model, X):
     if hasattr(model, "transform"):
         return np.asarray(model.transform(X))
+    if not hasattr(model, "predict"):
+        return model.standardized_residuals(X)
     return getattr(model, "decision_function", model.predict)(X)
 
 

@@ -16,7 +16,7 @@ from ..._core.corrected import has_room, no_room
 from ..._core.design import Design, make_design, unidentified
 from ..._core.families import Poisson, logistic
 from ..._core.glm import GlmFit, fit_glm, log_exposure, separation, unbounded_parameters
-from ..._core.linalg import Array
+from ..._core.linalg import Array, psd_inverse
 from ..._input.additive_errors import AdditiveErrors
 from ..._input.constant_errors import read_reliability
 from ..._input.data import Data, Scan, scan
@@ -29,7 +29,7 @@ from ..._input.parameters import (
     check_width,
 )
 from ..._input.per_row import read_constant_part
-from ...exceptions import IdentificationWarning
+from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .calibration import Calibrated, centring
 from .errors import Errors
 from .scores import unbiased_scores
@@ -75,7 +75,12 @@ def fit_record(estimator: BaseEstimator, data: Data, classes: Array | None) -> S
     problem, centred = unidentified(design), design if design.fit_intercept else make()
     with explained_by(doubts):
         if problem is None and not has_room(centred, error):
-            raise no_room(centred, error, restate)
+            raise no_room(
+                centred,
+                error,
+                restate,
+                remedy="wrap a penalised model in EIVClassifier or EIVRegressor",
+            )
     start = _level_of_counts(data, design) if classes is None else None
     naive = fit_glm(data.rows, design, family, start)
     plain = Equations(unbiased_scores(family), family, Errors(design, 0 * error, None), data.rows)
@@ -94,12 +99,17 @@ def fit_record(estimator: BaseEstimator, data: Data, classes: Array | None) -> S
         notes += [IdentificationWarning(_NO_ROOT.format(default))] * (
             method != estimator.method
         ) + fit.notes
+    if identified:
+        notes += _few_events(data, classes) + _uneven_errors(data, method, seen)
     compute = partial(equations.covariance, fit) if identified else None
     inner = checked_covariance(design, settings.cov_type, compute, fit.params.size, notes)
     dof, own = np.inf if isinstance(inner, str) or not inner.clusters else inner.clusters - 1, None
     if not isinstance(inner, str):
         own = inner.matrix
-        if fit is not naive and np.isfinite(own).all():
+        robust = classes is None or settings.observed or settings.sampling or data.clustered
+        if fit is not naive and not robust and np.isfinite(own).all():
+            own = psd_inverse(naive.information) / design.n
+        elif fit is not naive and np.isfinite(own).all():
             simple = Errors(replace(design, leverage=False), 0 * error, None)
             own = replace(plain, errors=simple).covariance(naive).matrix
     table, moved = glm_coefficients(
@@ -123,6 +133,7 @@ def fit_record(estimator: BaseEstimator, data: Data, classes: Array | None) -> S
         centre=design.centre,
         naive_covariance=moved,
         x_error_variance_=error.diagonal().copy(),
+        unbounded=unbounded_parameters(design, fit),
         has_exposure="exposure" in seen.ranges,
     )
 
@@ -154,6 +165,51 @@ def check_counts(block: Block) -> Array:
     return np.array(
         [np.sum(block.counts * np.exp(log_exposure(block))), block.counts @ block.y[:, 0]]
     )
+
+
+def _few_events(data: Data, classes: Array | None) -> list[Warning]:
+    """A warning, if a class, or the counts above zero, have too few rows for a sandwich."""
+    counts = data.rows.sum(partial(_count_events, 0 if classes is None else len(classes)))
+    which = (
+        "a count above zero"
+        if classes is None
+        else f"the class {classes.tolist()[counts.argmin()]!r}"
+    )
+    message = (
+        f"Only {counts.min():g} row(s) have {which}, so the standard errors may be far too small. "
+        "Merge or drop so rare an outcome."
+    )
+    return [IdentificationWarning(message)] * bool(counts.min() < 5)
+
+
+def _count_events(n_classes: int, block: Block) -> Array:
+    y, counts = block.y[:, 0], np.maximum(block.counts, 1)
+    return (
+        np.bincount(y.astype(int), counts, n_classes) if n_classes else np.array([counts @ (y > 0)])
+    )
+
+
+def _uneven_errors(data: Data, method: str, seen: Scan) -> list[Warning]:
+    """A warning, if the mean error that calibration uses comes from a few rows."""
+    if method != "calibration" or seen.error_total is None:
+        return []
+    total, squares = seen.error_total.diagonal()[:-1], data.rows.sum(_fourth_powers)
+    rows = np.divide(total**2, squares, out=np.full(len(total), np.inf), where=squares > 0)
+    share = (
+        total / seen.moments.weight / np.maximum(seen.moments.covariance.diagonal()[:-1], 1e-300)
+    )
+    message = (
+        f"About {rows.min():.0f} rows hold most of a column's error, which calibration spreads "
+        "over all rows, so it may be far off. Drop the rows whose errors are far larger than the "
+        "rest."
+    )
+    return [ErrorModelWarning(message)] * bool(
+        ((rows < min(seen.n_rows / 20, 100)) & (share > 0.1)).any()
+    )
+
+
+def _fourth_powers(block: Block) -> Array:
+    return block.counts @ block.errors["x_error_std"] ** 4
 
 
 def _level_of_counts(data: Data, design: Design) -> Array:

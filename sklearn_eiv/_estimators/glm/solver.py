@@ -24,6 +24,7 @@ from .errors import Errors
 from .scores import Scores
 
 _HALVINGS = 7
+_FADED = 1e-3  # the share of the uncorrected information below which a score has merely faded
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,7 @@ def find_root(
         if not np.isfinite(derivative).all():
             return np.inf, False, score, derivative
         falls = np.linalg.eigvals(free.T @ derivative @ free).real.min() > 0
+        falls &= np.linalg.svd(metric @ derivative @ metric.T, compute_uv=False)[-1] > _FADED
         return float(np.linalg.norm(metric @ score)), bool(falls), score, derivative
 
     distance, sound, score, derivative = assess(params)

@@ -42,6 +42,11 @@ class Table:
         total = self.weight.sum()
         return float(max(total, total**2 / (self.weight @ self.weight)))
 
+    @property
+    def cap(self) -> float:
+        """The largest share of the variance, in any direction, that is put down to error."""
+        return 1 / (1 + min(np.sqrt(self.X.shape[1] / self.n), 0.3))
+
     @cached_property
     def is_exact(self) -> bool:
         stated = self.additive, self.unreliability, self.factor_share, self.row_variance
@@ -57,6 +62,7 @@ class Calibrator:
     observed: ColumnCovariance
     error: Array  # variances, or a covariance, as cut back
     stated: Array  # the variances before that
+    most: float = 0.0  # the largest share of C that S claimed in any direction, if it was cut
 
     @cached_property
     def latent(self) -> ColumnCovariance:
@@ -101,7 +107,7 @@ def learn(table: Table) -> Calibrator:
     z /= scale
     error = _stated_error(table, z, mean / scale, scale, present) * _square(variance > 0, table)
     stated = variances(error).copy()
-    cap = 1 / (1 + min(np.sqrt(p / n), 0.3))
+    cap = table.cap
     cut = np.sqrt(cap / np.maximum(stated, cap))
     error *= cut**2 if error.ndim == 1 else np.outer(cut, cut)
     if error.ndim == 1 and p > len(X) and (complete or p > MAX_DENSE):
@@ -113,7 +119,8 @@ def learn(table: Table) -> Calibrator:
             covariance = ColumnCovariance(factors.matrix, np.maximum(factors.own, least))
             return Calibrator(mean, scale, covariance, error, stated)
     matrix = _shrunk(z, None if complete else seen, share, n, error)
-    return Calibrator(mean, scale, ColumnCovariance(matrix), _capped(error, matrix, cap), stated)
+    error, most = _capped(error, matrix, cap)
+    return Calibrator(mean, scale, ColumnCovariance(matrix), error, stated, most)
 
 
 def _square(values: Array, table: Table) -> Array:
@@ -136,18 +143,28 @@ def _stated_error(table: Table, z: Array, mean: Array, scale: Array, present: Ar
     return error + np.diag(own) + table.factor_share * second
 
 
-def _intensity(noise: float, signal: float) -> float:
-    """The correlations' summed sampling variances over their summed squares."""
-    return float(np.clip(noise / signal, _LEAST_SHRINKAGE, 1)) if signal > 0 else 1.0
+def _intensity(noise: float, signal: float, products: Array | None, n: float) -> float:
+    """The correlations' summed sampling variances over their summed squares.
+
+    That is added to every eigenvalue. In smooth spectra most of those of ``products`` are tiny and
+    yet well known, and it would drown them, so it is kept within reach of their median.
+    """
+    intensity = min(noise / signal, 1.0) if signal > 0 else 1.0
+    if products is not None and not _is_definite(products - intensity / 10 * np.eye(len(products))):
+        values = np.linalg.eigvalsh(products)[::-1][: max(int(n) - 1, 1)]
+        if (values := values[values > 1e-13 * values[0]]).size:
+            intensity = min(intensity, 10 * float(np.median(values)))
+    return max(intensity, _LEAST_SHRINKAGE)
 
 
 def _factors(z: Array, share: Array, n: float) -> ColumnCovariance:
     """The shrunk covariance of a wide table, from sums over its rows alone."""
     factors, squares = z * np.sqrt(share)[:, None], z * z
     diagonal = share @ squares
-    signal = ((factors @ factors.T) ** 2).sum() - diagonal @ diagonal
+    products = factors @ factors.T
+    signal = (products**2).sum() - diagonal @ diagonal
     fourth = share @ (squares.sum(axis=1) ** 2 - (squares * squares).sum(axis=1))
-    kept = 1 - _intensity((fourth - signal) / max(n - 1, 1), signal)
+    kept = 1 - _intensity((fourth - signal) / max(n - 1, 1), signal, products, n)
     return ColumnCovariance(factors * np.sqrt(kept), 1 - kept * diagonal)
 
 
@@ -165,10 +182,11 @@ def _shrunk(z: Array, seen: Array | None, share: Array, n: float, error: Array) 
         each = (weighted := squares * root).T @ weighted / np.maximum(both, 1e-300) - matrix**2
         each = np.maximum(each, 0) / np.maximum(n * both - 1, 1)
         noise = each.sum() - each.trace()
+    products = matrix.copy() if seen is None else None
     target = np.zeros_like(matrix) if error.ndim == 1 else error.copy()
     for part in matrix, target:
         np.fill_diagonal(part, 1)
-    matrix += _intensity(noise, ((matrix - target) ** 2).sum()) * (target - matrix)
+    matrix += _intensity(noise, ((matrix - target) ** 2).sum(), products, n) * (target - matrix)
     return matrix if seen is None else _lifted(matrix, (1 - share @ seen).mean() / np.sqrt(n))
 
 
@@ -187,12 +205,12 @@ def _is_definite(matrix: Array) -> bool:
     return linalg.lapack.dpotrf(matrix, overwrite_a=True)[1] == 0
 
 
-def _capped(error: Array, matrix: Array, cap: float) -> Array:
-    """S, with no direction in which it is more than ``cap`` of C."""
+def _capped(error: Array, matrix: Array, cap: float) -> tuple[Array, float]:
+    """S, with no direction in which it is more than ``cap`` of C, and the most that it was."""
     square = np.diag(error) if error.ndim == 1 else error
     if not error.any() or _is_definite(cap * matrix - square):
-        return error
+        return error, 0.0
     shares, directions = linalg.eigh(square, matrix)
     # S V = C V t, which keeps the exact columns exact.
     loadings = square @ directions[:, shares > cap] / shares[shares > cap]
-    return square - (loadings * (shares[shares > cap] - cap)) @ loadings.T
+    return square - (loadings * (shares[shares > cap] - cap)) @ loadings.T, float(shares[-1])

@@ -11,6 +11,7 @@ from ..._base.record import Record
 from ..._base.relation import NewRows
 from ..._core.elastic_net import Problem
 from ..._core.linalg import Array, variances
+from ..._core.newton import not_converged
 from ..._input.columns import Columns
 from ..._input.constant_errors import describe, read_reliability
 from ..._input.data import read_data, scan
@@ -18,7 +19,12 @@ from ..._input.incomplete import never_together, read_incomplete, read_variances
 from ..._input.noise_laws import check_one_kind
 from ..._input.parameters import check_one_description, check_width
 from ..._input.per_row import given
-from ...exceptions import ErrorModelWarning, PreprocessingWarning
+from ...exceptions import (
+    ErrorModelWarning,
+    IdentificationWarning,
+    InputWarning,
+    PreprocessingWarning,
+)
 from .calibration import Calibrator, Table, learn
 
 NO_FORMULA = (
@@ -72,9 +78,15 @@ class Prepared:
             np.append(own.intercept, own.coef)[None, int(not self.fit_intercept) :]
             for own in (path, naive)
         ]
+        kept, notes = int(np.count_nonzero(path.coef)), list(self.notes)
+        if path.n_iter[0] == options["max_iter"]:
+            notes.append(not_converged(path.n_iter[0], path.n_iter[0]))
+        if options["relaxed"] and 3 * kept > self.problem.n:
+            message = f"relaxed=True is not applied: {kept} columns are over a third of the rows."
+            notes.append(IdentificationWarning(message))
         return PenalisedRecord(
             columns=self.columns,
-            notes=self.notes,
+            notes=notes,
             coefficients=Coefficients(
                 terms=self.columns.labels,
                 params=params[0],
@@ -88,7 +100,7 @@ class Prepared:
                 "Observations": f"{table.n:.12g}",
                 "alpha": alpha,
                 "l1_ratio": l1_ratio,
-                "Columns kept": int(np.count_nonzero(path.coef)),
+                "Columns kept": kept,
             },
             calibrator=calibrator,
             x_error_variance_=calibrator.stated * calibrator.scale**2,
@@ -137,7 +149,7 @@ def prepare(
         noise / (1 + noise),
         own,
     )
-    notes, calibrator = never_together(table.X, columns), learn(table)
+    notes, calibrator = never_together(table.X, columns) + _thin(table, columns), learn(table)
     notes += _processed(estimator, table, calibrator, columns, data.errors) or _too_large(
         table, calibrator, columns
     )
@@ -153,15 +165,45 @@ def prepare(
 
 
 def _too_large(table: Table, calibrator: Calibrator, columns: Columns) -> list[Warning]:
-    """A warning, if an error passes its column's whole variance by more than chance allows."""
+    """A warning, if the errors were cut back by more than chance explains."""
     j, counts = int(calibrator.stated.argmax()), table.n * (~np.isnan(table.X)).mean(axis=0)
     share, whole = calibrator.stated[j], calibrator.scale[j] ** 2
+    if share > table.cap * (1 + 3 * np.sqrt(2 / counts[j]) * (not table.unreliability[j])):
+        message = (
+            f"The error stated for column {columns.labels[j]!r} is {share:.0%} of its whole "
+            f"variance, {whole:.4g}. It is cut back to {table.cap:.0%}, so that column's "
+            "coefficient means little. Check its units, and that it is a variance."
+        )
+        return [ErrorModelWarning(message)]
+    # Chance shrinks a sample's least variance by this factor (Marchenko and Pastur).
+    least = max(1 - np.sqrt(len(counts) / counts.min() * table.n / counts.min()), 0) ** 2
     message = (
-        f"The error stated for column {columns.labels[j]!r}, a variance of {share * whole:.4g}, is "
-        f"more than the column's whole variance, {whole:.4g}. It is cut back to fit, so that "
-        "column's coefficient means little. Check its units, and that it is a variance."
+        f"In some combination of the columns the stated errors are {calibrator.most:.1f} times the "
+        "whole variance, which chance does not explain. They are cut back there, but are probably "
+        "overstated, and the coefficients then come out too large."
     )
-    return [ErrorModelWarning(message)] * bool(share > 1 + 3 * np.sqrt(2 / counts[j]))
+    return [ErrorModelWarning(message)] * bool(calibrator.most * least > 1.3)
+
+
+def _thin(table: Table, columns: Columns) -> list[Warning]:
+    """Warnings of columns with hardly any values, and of rows that hold most of the error."""
+    notes: list[Warning] = []
+    counts = np.count_nonzero(~np.isnan(table.X), axis=0)
+    if counts.min() <= min(10, len(table.X) / 4):
+        message = (
+            f"Column {columns.labels[counts.argmin()]!r} has only {counts.min()} values, so its "
+            "coefficient is mostly chance. Consider dropping it."
+        )
+        notes.append(IdentificationWarning(message))
+    if table.row_variance is not None and len(table.X) >= 40:
+        shares = np.sort((table.row_variance / (np.nanvar(table.X, axis=0) + 1e-300)).mean(axis=1))
+        if shares[-len(shares) // 20 :].sum() > max(0.6 * shares.sum(), 0.1 * len(shares)):
+            message = (
+                "A twentieth of the rows hold most of the error, which this fit spreads over all "
+                "rows. It will be better without them, or with their worst cells set to NaN."
+            )
+            notes.append(InputWarning(message))
+    return notes
 
 
 def _processed(

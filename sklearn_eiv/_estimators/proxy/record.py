@@ -15,6 +15,7 @@ from ..._base.record import Record
 from ..._base.relation import NewRows
 from ..._core.blocks import Partition
 from ..._core.families import Family, logistic
+from ..._core.glm import unbounded_parameters
 from ..._core.linalg import Array
 from ..._core.tails import Spread
 from ..._input.data import Data, Scan, scan
@@ -65,8 +66,11 @@ class Solved:
         }
 
     def logit(self, classes: Array) -> ProxyLogitRecord:
-        n_iter = self.fit.estimate.fit.found.n_iter
-        return ProxyLogitRecord(**self._shared(), classes_=classes, n_iter_=n_iter)
+        fit = self.fit.estimate.fit
+        n_iter, unbounded = fit.found.n_iter, unbounded_parameters(fit.design, fit.found)
+        return ProxyLogitRecord(
+            **self._shared(), classes_=classes, n_iter_=n_iter, unbounded=unbounded
+        )
 
     def line(self) -> ProxyLineRecord:
         own, naive = self.fit.estimate.fit.design, self.fit.naive.fit.design

@@ -1,0 +1,3 @@
+from .estimator import CurveRegressor, ImplicitCurve
+
+__all__ = ["CurveRegressor", "ImplicitCurve"]

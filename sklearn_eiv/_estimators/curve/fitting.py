@@ -1,0 +1,152 @@
+"""From checked rows to all that is known of a curve through them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..._core.clusters import few_clusters
+from ..._core.linalg import Array
+from ..._core.newton import ConvergenceWarning, not_converged
+from ..._core.tails import Spread
+from ...exceptions import ErrorModelWarning, IdentificationWarning
+from .descent import Descent
+from .inference import Directions, bias, directions, sandwich, without_bias
+from .problem import Parameters, Problem
+from .solver import solve
+
+
+@dataclass(frozen=True)
+class Options:
+    absolute: bool
+    bias_correction: bool
+    cov_type: str | None
+    max_iter: int
+    tol: float
+    implicit: bool
+
+
+@dataclass(frozen=True)
+class CurveFit:
+    fit: Descent
+    chi2: float  # of the plain distance fit
+    seen: Directions
+    covariance: Spread | None  # in the coordinates of ``seen.basis``
+    cov_type: str | None
+    dof: float  # the rows less the parameters, or NaN
+    factor: float  # absolute over stated variances
+    bias: Array
+    naive: Array
+    naive_root: Array
+    notes: list[Warning]
+
+    @property
+    def pvalue(self) -> float:
+        return float(special.chdtrc(self.dof, self.chi2))
+
+
+def fit_curve(
+    problem: Problem, names: list[str], limits: Parameters, options: Options, labels: Array | None
+) -> CurveFit:
+    """``labels`` are those of the clusters."""
+    found = solve(problem, limits, options.max_iter, options.tol, options.implicit)
+    fit, seen, n = found.fit, directions(limits, found.fit), problem.total(np.ones(len(problem)))
+    if not np.isfinite(fit.chi2):
+        raise ValueError(
+            "At the start the distances are too large for float64, or the curve has no slope. "
+            "Change initial."
+        )
+    dof = n - seen.basis.shape[1] if n - seen.basis.shape[1] > 1e-9 else np.nan
+    chi2, factor = fit.chi2, 1.0 if options.absolute else fit.chi2 / dof
+    moved, shifted = np.zeros(len(names)), problem.root is not None and factor > 0 and not fit.exact
+    # The bias comes from the errors that the rows have, which may plainly be less than stated.
+    size = chi2 / dof if special.chdtr(dof, chi2) < 1e-3 else factor
+    if shifted:
+        moved[limits.free] = size * bias(problem, fit, seen.basis)
+    cov_type = options.cov_type
+    if shifted and options.bias_correction:
+        fit = without_bias(problem, limits, fit, size, options.max_iter, options.tol)
+        moved, seen = found.fit.params - fit.params, directions(limits, fit)
+        cov_type = "hc3" if cov_type == "model" else cov_type
+    covariance, rank = None, seen.basis.shape[1]
+    notes = _doubts(names, limits, fit, seen, options)
+    if cov_type == "model" or (cov_type and (fit.exact or np.isnan(dof) or not rank)):
+        covariance = Spread(np.eye(rank) * (factor if cov_type == "model" else chi2 / dof))
+    elif cov_type:
+        shift = size * (shifted and options.bias_correction)
+        own = sandwich(problem, limits, fit, seen.basis, shift, cov_type == "hc3", labels)
+        count = own.clusters
+        plain = count / (count - 1) * (n - 1) / dof if count else n / dof
+        covariance = Spread(own.matrix * (1 if cov_type == "hc3" else plain), count)
+        notes += few_clusters(count)
+    if covariance is not None and np.isnan(covariance.matrix).any():
+        message = (
+            f"Too few rows: {n:.4g}, counted by their weights, leave no scatter to judge {rank} "
+            "parameters by, so there are no standard errors."
+        )
+        notes.append(IdentificationWarning(message))
+    if shifted and not options.bias_correction and fit.converged:
+        notes += _biased(names, limits, moved, np.sqrt(factor * (seen.basis**2).sum(axis=1)))
+    naive, naive_root = found.fit.params, np.zeros((len(limits.free), 0))
+    if found.naive is not None:
+        naive, naive_root = (
+            found.naive.params,
+            directions(limits, found.naive).basis * np.sqrt(found.naive.chi2 / dof),
+        )
+    return CurveFit(
+        fit, chi2, seen, covariance, cov_type, dof, factor, moved, naive, naive_root, notes
+    )
+
+
+def _doubts(
+    names: list[str], limits: Parameters, fit: Descent, seen: Directions, options: Options
+) -> list[Warning]:
+    def listed(chosen: Array) -> str:
+        return ", ".join(repr(names[j]) for j in limits.free[chosen])
+
+    notes: list[Warning] = []
+    unseen, inert = np.abs(seen.null).sum(axis=1) > 0, np.abs(fit.factor).sum(axis=0) == 0
+    stuck = (
+        inert.any()
+        and not fit.exact
+        and np.array_equal(fit.params[limits.free][inert], limits.start[limits.free][inert])
+    )
+    if stuck:
+        message = (
+            f"The fit has not moved {listed(inert)} from the start, where the curve does not "
+            "depend on that. Give initial values at which the curve is near the rows."
+        )
+        notes.append(ConvergenceWarning(message))
+    elif not fit.converged:
+        advice = " Try other initial values, or bounds."
+        notes.append(ConvergenceWarning(str(not_converged(fit.n_iter, options.max_iter)) + advice))
+    if unseen.any():
+        cause = (
+            "have no effect on the curve here"
+            if inert[unseen].all()
+            else "cannot be told apart by these rows"
+        )
+        message = (
+            f"The parameters {listed(unseen)} {cause}, so their values are arbitrary and they "
+            "have no standard errors. Fix one of them, or try another start."
+        )
+        notes.append(IdentificationWarning(message))
+    if seen.on_bound.any():
+        message = (
+            f"The fit ends with {listed(seen.on_bound)} on a bound, where standard errors do not "
+            "hold. Those of the other parameters take that as fixed."
+        )
+        notes.append(IdentificationWarning(message))
+    return notes
+
+
+def _biased(names: list[str], limits: Parameters, moved: Array, stderr: Array) -> list[Warning]:
+    ratio = np.abs(moved[limits.free]) / np.where(stderr > 0, stderr, np.inf)
+    if not ratio.max(initial=0) > 0.5:
+        return []
+    message = (
+        "The curve bends within the errors of x, which biases "
+        f"{names[limits.free[ratio.argmax()]]!r} by about {ratio.max():.1f} standard errors. More "
+        "rows do not help. Set bias_correction=True."
+    )
+    return [ErrorModelWarning(message)]

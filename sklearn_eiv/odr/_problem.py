@@ -1,0 +1,155 @@
+"""ODRPACK's structured arguments, as the solver's problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.linalg import Array
+from .._estimators.curve.problem import Problem
+from ._data import Data, OdrError, OdrStop
+from ._models import Model
+
+
+@dataclass(frozen=True)
+class Call:
+    """One of a model's functions, in the solver's shapes."""
+
+    name: str
+    function: Callable
+    extra: tuple
+    x: Array  # as given
+    shape: tuple[int, ...]  # of its result
+
+    def strictly(self, beta: Array, X: Array) -> Array:
+        found = np.asarray(self.function(beta.copy(), X.reshape(self.x.shape).copy(), *self.extra))
+        if found.squeeze().shape != tuple(size for size in self.shape if size != 1):
+            raise OdrError(
+                f"{self.name} does not output {list(self.shape)}-shaped array; got {found.shape}."
+            )
+        if found.dtype.kind == "c":
+            found = np.where(found.imag == 0, found.real, np.nan)
+        found = found.astype(np.float64, copy=False).reshape(self.shape)
+        return found if found.ndim == 2 else found.swapaxes(0, 1).copy()
+
+    def __call__(self, beta: Array, X: Array) -> Array:
+        try:
+            return self.strictly(beta, X)
+        except OdrStop:
+            # If it lets the observed x pass, it was only refusing a trial point.
+            self.strictly(beta, self.x)
+        except (ArithmeticError, ValueError):
+            pass
+        blank = np.full(self.shape, np.nan)
+        return blank if blank.ndim == 2 else blank.swapaxes(0, 1)
+
+
+def _weights(value: Array | None, name: str, d: int, n: int) -> Array:
+    """Diagonals ``(d, n)`` or matrices ``(d, d, n)``, where n may be 1."""
+    weight = np.asarray(1.0 if value is None else value, dtype=np.float64)
+    if weight.size == 1:
+        # ODRPACK reads a negative number as its size, and a zero for x as 1.
+        return np.full((d, 1), abs(weight.item()) or float(name == "wd"))
+    if weight.shape == (d, d):
+        weight = weight[:, :, None]
+    elif weight.ndim == 1:
+        weight = weight[:, None] if d > 1 else weight[None]
+    elif weight.ndim == 3 and weight.shape[1] == 1:
+        weight = weight[:, 0]
+    if weight.shape[:-1] not in ((d,), (d, d)) or weight.shape[-1] not in (1, n):
+        raise OdrError(
+            f"{name} has shape {np.asarray(value).shape}, which does not suit {d} dimension(s) "
+            f"and {n} points."
+        )
+    if not ((weight if weight.ndim == 2 else np.einsum("jji->ji", weight)) >= 0).all():
+        raise OdrError(f"{name}, or the error that it comes from, holds a negative value or NaN.")
+    return weight
+
+
+def _moving(fix: object, m: int, n: int) -> Array:
+    """Which cells of x may move. A negative first entry frees them all."""
+    flags = np.asarray(1 if fix is None else fix)
+    if flags.size not in (1, m, m * n):
+        raise OdrError(f"ifixx has shape {flags.shape}. It must be shaped like x, or ({m},).")
+    flags = np.broadcast_to(flags.ravel(), m) if flags.size == 1 else flags
+    return (flags.reshape(m, -1) != 0) | (flags.flat[0] < 0)
+
+
+def _root(weight: Array, moving: Array) -> Array:
+    """A square root of each point's error covariance, among the cells that may move."""
+    if weight.ndim == 2:
+        if (moving & (weight == 0)).any():
+            raise OdrError("wd is 0, or sx is infinite, for a point whose x is not fixed.")
+        return np.where(moving, weight**-0.5, 0)
+    both = moving[:, None] & moving
+    try:
+        lower = np.linalg.cholesky(np.where(both, weight, np.eye(len(weight))[:, :, None]).T)
+    except np.linalg.LinAlgError:
+        raise OdrError("wd, or covx, is not positive definite.") from None
+    return np.linalg.inv(lower).T * both
+
+
+def _y_errors(weight: Array) -> tuple[Array | None, Array]:
+    """What whitens the responses, and their variance after that."""
+    if not weight.any():
+        raise OdrError("we is 0 for every point.")
+    if len(weight) == 1:
+        return None if weight.all() else np.sign(weight), np.where(weight[0] > 0, 1 / weight[0], 1)
+    if not np.isfinite(weight).all():
+        raise OdrError("With several responses, we must be finite, and sy above 0.")
+    if weight.ndim == 2:
+        return np.sqrt(weight), np.ones(1)
+    values, vectors = np.linalg.eigh(weight.T)
+    if (values < -1e-10 * values[:, -1:]).any():
+        raise OdrError("we, or covy, is not positive semi-definite.")
+    return (vectors * np.sqrt(np.maximum(values, 0))[:, None]).T, np.ones(1)
+
+
+def make_problem(
+    data: Data, model: Model, p: int, fix: object, fit_type: int, derivatives: bool
+) -> Problem:
+    """The functions are always given every point, as they may hold arrays of that length."""
+    given = np.asarray(data.x, dtype=np.float64)
+    x = np.ascontiguousarray(np.atleast_2d(given))
+    (m, n), implicit = (len(x), x.shape[-1]), fit_type == 1
+    if implicit != (np.ndim(data.y) == 0):
+        raise OdrError(
+            "An implicit model needs an integer as the data's y, and any other needs an array. "
+            "Check Model's implicit, and the job's fit_type."
+        )
+    y = np.zeros((int(data.y or 1), n)) if implicit else np.atleast_2d(np.asarray(data.y, float))
+    if x.ndim > 2 or y.shape[1:] != (n,) or not n:
+        raise OdrError(
+            f"x has shape {given.shape}, and y has {np.shape(data.y)}. The points go on the last "
+            "axis of both."
+        )
+    q, extra = len(y), tuple(model.extra_args or ())
+    whiten, variance = (None, np.zeros(1)) if implicit else _y_errors(_weights(data.we, "we", q, n))
+    root = (
+        np.zeros(1) if fit_type == 2 else _root(_weights(data.wd, "wd", m, n), _moving(fix, m, n))
+    )
+    if not (root.any(axis=tuple(range(root.ndim - 1))) | (variance > 0)).all():
+        raise OdrError(
+            "Some point has no error in x or y, so the curve would have to meet it exactly."
+        )
+    function = Call("fcn", model.fcn, extra, given, (q, n))
+    problem = Problem(
+        function, x, y, root if root.any() else None, variance, whiten=whiten, by_row=False
+    )
+    if derivatives and model.fjacb is not None:
+        problem = replace(problem, jacobian=Call("fjacb", model.fjacb, extra, given, (q, p, n)))
+    if derivatives and model.fjacd is not None:
+        problem = replace(problem, slopes=Call("fjacd", model.fjacd, extra, given, (q, m, n)))
+    return problem
+
+
+def in_standard_units(problem: Problem, delta: Array | None) -> Array | None:
+    """Errors of x as the solver's u."""
+    if delta is None or problem.root is None:
+        return None
+    if np.size(delta) != problem.x.size:
+        raise OdrError(f"delta0 has shape {np.shape(delta)}. It must be shaped like x.")
+    values = np.asarray(delta, dtype=np.float64).reshape(problem.x.shape)
+    if problem.root.ndim == 2:
+        return np.where(problem.root > 0, values / problem.root, 0)
+    return (np.linalg.pinv(problem.root.T).T * values).sum(axis=1)
