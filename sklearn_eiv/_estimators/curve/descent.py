@@ -77,8 +77,8 @@ def _damped(
 
 
 class _Walk:
-    """The state of a descent. Steps are measured by their effect on the fit or, if ``relative``,
-    against the parameters' own sizes.
+    """The state of a descent. Steps are measured by their effect on the fit or, if ``relative``
+    is above zero, against the parameters' own sizes, and then none is longer than that.
     """
 
     def __init__(
@@ -88,7 +88,7 @@ class _Walk:
         params: Array,
         feet: Feet,
         tol: float,
-        relative: bool,
+        relative: float,
     ) -> None:
         self.problem, self.limits, self.params, self.feet = problem, limits, params, feet
         self.tol, self.relative, self.chi2 = tol, relative, problem.total(feet.distance)
@@ -176,6 +176,7 @@ class _Walk:
         self.radius = self.radius or (
             0.3 if self.relative else _length(self.scale * self.own) or np.inf
         )
+        self.radius = min(self.radius, self.relative or np.inf)
         while True:
             step = self._propose()
             length, change = (
@@ -201,6 +202,19 @@ class _Walk:
             if is_blind or not length > 0 or 0 <= hoped <= self.blur / 100:
                 self.radius = 0.0
                 return False
+
+    def tighten(self) -> bool:
+        """Settle points that are off the curve, whose tangents can understate their distances.
+
+        False if they had little slack, or keep it.
+        """
+        problem, enough = self.problem, self.floor * self.chi2 + self.rounding
+        if problem.root is None or problem.all_loose:
+            return False
+        before = problem.total(self.feet.slack)
+        self.feet = improve(problem, self.params, self.feet, enough)
+        self.chi2 = problem.total(self.feet.distance)
+        return problem.total(self.feet.slack) < before / 2
 
     def is_level(self) -> bool:
         """Whether a walk that cannot go on has little left to gain in the directions it can see."""
@@ -229,7 +243,7 @@ def descend(
     u: Array | None,
     max_iter: int,
     tol: float,
-    relative: bool = False,
+    relative: float = 0.0,
 ) -> Descent:
     """Step until less than ``tol`` of chi-square is left to gain. ``u`` starts the rows' points."""
     feet = stand(problem, params, np.zeros(problem.x.shape) if u is None else u)
@@ -256,6 +270,9 @@ def descend(
             walk.params = walk.moved(walk.whole) if max_iter and gain <= tol * chi2 else walk.params
             return walk.result(True)
         if done or walk.n_iter == max_iter or not walk.advance():
+            if not done and max_iter and walk.tighten():
+                last = np.inf
+                continue
             if walk.central:
                 return walk.result(walk.n_iter < max_iter and walk.is_level())
             walk.central, last = True, np.inf

@@ -39,9 +39,14 @@ def _from_afar(
 ) -> Descent:
     """Bold steps cross long valleys, and cautious ones keep clear of plateaus."""
     fit = descend(problem, limits, limits.start, u, max_iter, tol)
-    if _doubtful(problem, fit):
-        fit = _better(fit, descend(problem, limits, limits.start, u, max_iter, tol, relative=True))
-    return fit
+    if not _doubtful(problem, fit):
+        return fit
+    other = descend(problem, limits, limits.start, u, max_iter, tol, relative=np.inf)
+    best = _better(fit, other)
+    if np.isclose(fit.chi2, other.chi2, rtol=1e-6, atol=0) or best.exact:
+        return best
+    # Hard ground. Short steps are also the least apt to swap two terms of the same form.
+    return _better(descend(problem, limits, limits.start, u, max_iter, tol, relative=0.5), best)
 
 
 def default_tolerance(n_rows: int) -> float:
@@ -77,7 +82,7 @@ def solve(
         return Solution(naive, naive)
     fit = descend(problem, limits, naive.params, u, max_iter, tol)
     if _doubtful(problem, fit):
-        fit = _better(fit, descend(problem, limits, limits.start, u, max_iter, tol, relative=True))
+        fit = _better(fit, descend(problem, limits, limits.start, u, max_iter, tol, np.inf))
     return Solution(polish(problem, limits, fit, max_iter, tol), naive)
 
 

@@ -302,11 +302,12 @@ def test_bad_functions_and_parameters_are_named():
 
 
 def test_fits_that_cannot_be_trusted_say_so():
-    _, X, y = draw("peak", 80, np.random.default_rng(0))
+    _, X, y = draw("exponential", 80, np.random.default_rng(0))
     with pytest.warns(IdentificationWarning, match="'a', 'b' cannot be told apart"):
         model = CurveRegressor(lambda x, a, b, c: a * b * x + c, [1, 2, 0]).fit(X, y)
     assert_allclose(model.coef_stderr_[2], stats.linregress(X[:, 0], y).intercept_stderr, rtol=1e-6)
     assert np.isnan(model.coef_stderr_[:2]).all()
+    _, X, y = draw("peak", 80, np.random.default_rng(0))
     for start, options, message in (
         ([1, 99, 1, 0], {}, "has not moved"),
         ([4, 1, 1, 0], {"max_iter": 1}, "max_iter"),
