@@ -45,7 +45,7 @@ def by_odrpack(function, X, y, start, **options):
 
 
 def jittered(problem, seed):
-    """Whether we, and odrpack, reach the least sum from one of NIST's starts times random factors."""
+    """Whether we, and odrpack, reach the least sum from a start of NIST's times random factors."""
     (function, X, y), rng = nist(problem), np.random.default_rng(seed)
     start = np.array(problem["starts"][seed % 2]) * rng.lognormal(
         0, 0.3, len(problem["parameters"])

@@ -42,8 +42,8 @@ TABLES = {
 
 
 def estimates(X, y, variance, truth, simex):
-    """For the plain fit, calibration, the default, that with hc3, and SIMEX: the error, a hit, and
-    a fallback.
+    """For the plain fit, calibration, the default, its other sandwich and SIMEX: the error, a hit,
+    and a fallback.
     """
     classes, stated = y.dtype == bool, {"x_error_variance": {0: variance}}
     kind = eiv.LogisticEIVClassifier if classes else eiv.PoissonEIVRegressor
@@ -51,7 +51,7 @@ def estimates(X, y, variance, truth, simex):
         kind(),
         kind(method="calibration", **stated),
         kind(**stated),
-        kind(cov_type="hc3", **stated),
+        kind(cov_type="robust" if kind().cov_type == "auto" else "hc3", **stated),
     ]
     if simex:
         base = LogisticRegression(C=np.inf) if classes else PoissonRegressor(alpha=0)
@@ -142,7 +142,10 @@ if __name__ == "__main__":
         f"Time: {speed(x_error_variance=0.25):.1f}, and {speed(reliability=0.8):.1f} with a "
         "reliability"
     )
-    print("Median bias (coverage): plain, calibration, default, hc3, SIMEX (25 runs); no root")
+    print(
+        "Median bias (coverage): plain, calibration, default, other sandwich, SIMEX (25 runs); no "
+        "root"
+    )
     # Forked workers keep the cache of tables.
     with Parallel(-1, backend="multiprocessing") as parallel:
         for outcome in OUTCOMES:

@@ -9,10 +9,13 @@ from ._estimators.denoiser import Denoiser
 from ._estimators.glm import LogisticEIVClassifier, PoissonEIVRegressor
 from ._estimators.multiplicative import MultiplicativeEIVRegressor
 from ._estimators.orthogonal import OrthogonalEIVRegressor
+from ._estimators.passing_bablok import PassingBablokRegressor
 from ._estimators.penalised import ElasticNetEIVRegressor, ElasticNetEIVRegressorCV
 from ._estimators.proxy import ProxyEIVClassifier, ProxyEIVRegressor
 from ._estimators.scatter import IntrinsicScatterRegressor
 from ._estimators.simex import SimexClassifier, SimexRegressor
+from ._estimators.standardized_axis import StandardizedMajorAxisRegressor
+from ._estimators.weighted_deming import WeightedDemingRegressor
 from ._estimators.wrapper import EIVClassifier, EIVRegressor
 from ._estimators.york import YorkRegressor
 
@@ -33,11 +36,14 @@ __all__ = [
     "LogisticEIVClassifier",
     "MultiplicativeEIVRegressor",
     "OrthogonalEIVRegressor",
+    "PassingBablokRegressor",
     "PoissonEIVRegressor",
     "ProxyEIVClassifier",
     "ProxyEIVRegressor",
     "SimexClassifier",
     "SimexRegressor",
+    "StandardizedMajorAxisRegressor",
+    "WeightedDemingRegressor",
     "YorkRegressor",
     "datasets",
     "exceptions",

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -30,6 +31,7 @@ class Case:
     penalised: bool = False  # so that units matter, and there may be any number of columns
     own_form: bool = False  # whether its parameters are not an intercept and a slope a column
     counts: bool = False  # whether y is a count
+    single: bool = False  # whether it takes one predictor
 
     @property
     def line(self):
@@ -50,6 +52,9 @@ class Case:
         y = 1 + 2 * true - 0.1 * X[:, 1] + X[:, 2] + rng.normal(size=n)
         X, y = np.round(X * 1024) / 1024, np.round(y * 1024) / 1024
         errors = {"x_error_std": bars[0][:, None] * [1, 0, 0], "y_error_std": bars[1]}
+        if self.single:
+            x, y = np.round(rng.normal([true, 0.2 + 1.1 * true], 0.08 * true) * 1024) / 1024
+            return x[:, None], y, {}
         if self.classifier:
             y = (y + rng.logistic(0, 3, n) > 3).astype(float)
         if self.counts:
@@ -168,6 +173,18 @@ CASES = {
     "implicit curve": Case(
         lambda sx, sy: eiv.ImplicitCurve(implicit_plane, (-0.01, -0.01, -0.01)), own_form=True
     ),
+    "passing bablok": Case(lambda sx, sy: eiv.PassingBablokRegressor(), single=True),
+    "passing bablok bootstrap": Case(
+        lambda sx, sy: eiv.PassingBablokRegressor(
+            cov_type="bootstrap", n_resamples=40, random_state=0
+        ),
+        single=True,
+    ),
+    "weighted deming": Case(lambda sx, sy: eiv.WeightedDemingRegressor(), single=True),
+    "standardized axis": Case(lambda sx, sy: eiv.StandardizedMajorAxisRegressor(), single=True),
+    "york relative": Case(
+        lambda sx, sy: eiv.YorkRegressor(x_relative_error=0.08, y_relative_error=0.07), single=True
+    ),
     "denoiser": Case(
         lambda sx, sy: eiv.Denoiser(x_error_variance={0: 0.25 * sx**2}, random_state=0),
         bare=True,
@@ -176,12 +193,18 @@ CASES = {
 }
 
 
+def frame(X):
+    return pd.DataFrame(X, columns=NAMES[: X.shape[1]])
+
+
 def select(condition=lambda case: True, bare=False):
     """Arguments for pytest's parametrize: cases with standard errors, or all with coefficients."""
     chosen = {
         name: case
         for name, case in CASES.items()
-        if condition(case) and not (case.transformer or case.own_form) and (bare or not case.bare)
+        if condition(case)
+        and not (case.transformer or case.own_form or case.single)
+        and (bare or not case.bare)
     }
     return {"argnames": "case", "argvalues": list(chosen.values()), "ids": list(chosen)}
 

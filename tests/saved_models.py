@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
-from cases import CASES, NAMES
+from cases import CASES, NAMES, frame
 
 from sklearn_eiv._base.migration import FORMAT_VERSION
 
@@ -27,6 +27,13 @@ def outputs(model):
             "rows": model.transform(ROWS).tolist(),
         }
     table = model.summary().to_frame()
+    if model.n_features_in_ == 1:
+        rows = ROWS[NAMES[:1]]
+        found = {"summary": table.to_numpy(float), "predict": model.predict(rows, x_error_std=0.5)}
+        if hasattr(model, "covariance_"):
+            found["band"] = model.predict_interval(rows)
+            found["interval"] = model.predict_interval(rows, kind="observation")
+        return {"terms": list(table.index)} | {key: own.tolist() for key, own in found.items()}
     return {
         "terms": list(table.index),
         "summary": table.to_numpy(float).tolist(),
@@ -50,7 +57,7 @@ if __name__ == "__main__":
         if (stem := name.replace(" ", "_")) in note:
             continue
         X, y, errors = case.data()
-        model = case.fit(pd.DataFrame(X, columns=NAMES), y, **errors)
+        model = case.fit(frame(X), y, **errors)
         (folder / f"{stem}.pickle").write_bytes(pickle.dumps(model))
         note[stem] = outputs(model)
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in note.items())

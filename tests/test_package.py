@@ -13,7 +13,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
-from cases import CASES, NAMES
+from cases import CASES, frame
 from numpydoc.validate import validate
 
 import sklearn_eiv as eiv
@@ -52,7 +52,7 @@ def api_lines():
     }
     for case in CASES.values():
         X, y, errors = case.data()
-        model = case.fit(pd.DataFrame(X, columns=NAMES), y, **errors)
+        model = case.fit(frame(X), y, **errors)
         fitted = sorted(name for name in vars(model) if name.endswith("_") and name[0] != "_")
         folder = type(model).__module__.removesuffix(".estimator")
         assert getattr(sys.modules[folder], type(model).__name__) is type(model)

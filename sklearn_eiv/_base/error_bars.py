@@ -31,11 +31,12 @@ class ErrorBarRecord(LinearRecord):
 
 
 def first_pass(
-    estimator: FormulaRegressor, data: Data, settings: Settings
+    estimator: FormulaRegressor, data: Data, settings: Settings, constant: Array | None = None
 ) -> tuple[Design, StatedErrors, list[Warning]]:
     """Check all rows, take their moments and mean errors, and say if they look preprocessed."""
-    constants = estimator.x_error_variance, estimator.y_error_variance
-    constant = read_constant_part(data.columns, data.errors, *constants)
+    if constant is None:
+        constants = estimator.x_error_variance, estimator.y_error_variance
+        constant = read_constant_part(data.columns, data.errors, *constants)
     seen, labels = scan(data, constant), data.columns.labels
     mean = constant if seen.error_total is None else seen.error_total / seen.moments.weight
     noisy = mean.diagonal()[:-1] > 0

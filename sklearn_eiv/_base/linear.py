@@ -110,6 +110,10 @@ class LinearRecord(Relation):
         """The variance of y about least squares on these noisy rows, given its mean over all."""
         return mean
 
+    def span(self) -> tuple[float, float]:
+        reach = 1.5 * np.sqrt(self.observed_covariance[0, 0])
+        return self.latent_mean_[0] - reach, self.latent_mean_[0] + reach
+
     def typical_row(self, X: Array) -> Array:
         return self.latent_mean_[: X.shape[1]]
 

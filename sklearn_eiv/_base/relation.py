@@ -83,6 +83,14 @@ class Relation(Record, ABC):
         half = critical_value(self.interval_dof(rows), confidence_level) * std
         return self.mean(rows)[:, :, None] + half[:, :, None] * [-1, 1]
 
+    @abstractmethod
+    def span(self) -> tuple[float, float]:
+        """About where the first column's true values lay."""
+
+    def trace(self, X: Array) -> Array:
+        """The relation at true values, ``(rows,)``: NaN, with no complaint, where it has none."""
+        return self.mean(NewRows(X))[:, 0]
+
     def typical_row(self, X: Array) -> Array:
         """Where displays hold the columns that they do not show."""
         return X.mean(axis=0)

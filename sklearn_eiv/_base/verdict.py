@@ -21,6 +21,7 @@ from .._input.data import refuse_lazy
 from .._input.foreign import native
 from .._input.per_row import ROW_ERRORS
 from ..exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
+from ..results import p_clause
 from .interface import record_of, scored_rows
 from .record import Record
 from .refit import guarded, quiet_fit
@@ -96,7 +97,7 @@ def _doubts_of_scores(search: Search) -> list[Warning]:
         )
         if best < 1e-4:
             message = (
-                f"Even the best candidate fits badly (p = {best:.2g}). The truth may lie off the "
+                f"Even the best candidate fits badly ({p_clause(best)}). The truth may lie off the "
                 "grid, the relation may be curved, or the residual variance may depend on X, which "
                 "misleads this scorer."
             )
@@ -221,7 +222,9 @@ def _failure(search: Search, winner: _Evidence, rivals: list[_Evidence]) -> str:
             "curved, the errors skewed or growing with X, or the truth off the grid."
         )
         cause += " The scatter may be uneven too." * (not even)
-    return f"Even the best candidate fits badly (p = {pvalue:.2g}){_worst(winner, found)}. {cause}"
+    return (
+        f"Even the best candidate fits badly ({p_clause(pvalue)}){_worst(winner, found)}. {cause}"
+    )
 
 
 def _worst(winner: _Evidence, found: Conditions) -> str:

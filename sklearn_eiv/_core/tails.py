@@ -4,7 +4,7 @@ For a contrast c of the inner parameters, a row's share is ``w = (c' bread z)^2`
 clusters, and Student's t takes ``sum(w)^2 / sum(w^2)`` degrees of freedom.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -77,3 +77,11 @@ class Spread:
     def leading(self, stop: int) -> "Spread":
         """Of the first parameters."""
         return Spread(self.matrix[:stop, :stop], self.clusters, self.tails)
+
+
+def tails_of_rows(z: Array, counts: Array, jacobian: Array) -> Tails:
+    """Those of least squares on rows in memory, shaped ``(k, rows)``."""
+    second, products = (z * counts) @ z.T, pair_products(z)
+    bread, fourth = np.linalg.pinv(second), (products * counts) @ products.T
+    tails = Tails(bread, second, jacobian @ bread, np.zeros(0), fourth, counts.sum() - len(z))
+    return replace(tails, known_dof=tails.dof(jacobian))

@@ -4,6 +4,7 @@ Each display's ``from_estimator`` computes its numbers and draws them. With ``pl
 computes, and matplotlib is not needed.
 """
 
+from ._agreement import AgreementDisplay
 from ._coefficients import CoefficientDisplay, ConfidenceRegionDisplay
 from ._methods import ContrastDisplay, SimexDisplay
 from ._rows import FitDisplay, ResidualDisplay
@@ -11,6 +12,7 @@ from ._search import SearchDisplay
 from ._sensitivity import SensitivityCurve, SensitivityDisplay, sensitivity_curve
 
 __all__ = [
+    "AgreementDisplay",
     "CoefficientDisplay",
     "ConfidenceRegionDisplay",
     "ContrastDisplay",

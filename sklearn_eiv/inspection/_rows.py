@@ -72,6 +72,8 @@ class FitDisplay(Display):
         Pointwise intervals for the true relation.
     x_label, y_label : str
         The axes' names.
+    identity : bool
+        Whether to draw the line y = x.
     """
 
     x: Array
@@ -85,6 +87,7 @@ class FitDisplay(Display):
     band: Array | None
     x_label: str = "x"
     y_label: str = "y"
+    identity: bool = False
 
     @classmethod
     def from_estimator(
@@ -96,6 +99,7 @@ class FitDisplay(Display):
         feature: int | str | None = None,
         target: int | str = 0,
         confidence_level: float = 0.95,
+        identity: bool = False,
         max_points: int = 1000,
         ax: Axes | None = None,
         plot: bool = True,
@@ -117,6 +121,8 @@ class FitDisplay(Display):
             The target to show, if there are several.
         confidence_level : float, default=0.95
             The nominal coverage of the band.
+        identity : bool, default=False
+            Also draw the line y = x, on which two methods that agree would lie.
         max_points : int, default=1000
             More rows than this are subsampled.
         ax : matplotlib Axes, default=None
@@ -148,7 +154,7 @@ class FitDisplay(Display):
         y_label = sample.y_label + ", other columns at their means" * (len(others) > 1)
         curves = relation.naive_mean(line)[:, t], curve
         return cls(
-            x, adjusted, x_std, y_std, corr, grid, *curves, band, sample.x_label, y_label
+            x, adjusted, x_std, y_std, corr, grid, *curves, band, sample.x_label, y_label, identity
         )._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
@@ -175,6 +181,8 @@ class FitDisplay(Display):
             ax.autoscale_view()
         else:
             ax.errorbar(x, y, y_std, x_std, fmt="none", ecolor="0.55", elinewidth=0.8, zorder=1)
+        if self.identity:
+            ax.plot(self.grid, self.grid, ":", color="black", linewidth=1, label="identity")
         ax.plot(self.grid, self.naive, "--", color=NAIVE, label="naive")
         ax.plot(self.grid, self.corrected, color=CORRECTED, label="corrected")
         if self.band is not None:

@@ -14,7 +14,12 @@ from sklearn_eiv.simulation import monte_carlo
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in CASES if "simex" not in name and "net" not in name]
+    "name",
+    [
+        name
+        for name in CASES
+        if "simex" not in name and "net" not in name and not CASES[name].single
+    ],
 )
 def test_too_many_columns(name):
     X, y = np.random.default_rng(0).random((50, 20_000)), np.arange(50.0) % 2

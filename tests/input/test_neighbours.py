@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 from astropy import units
 from astropy.table import QTable, Table
-from cases import CASES, NAMES, answers, select
+from cases import CASES, NAMES, answers, frame, select
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -39,6 +39,7 @@ from sklearn_eiv.inference import bootstrap
 from sklearn_eiv.inspection import CoefficientDisplay, sensitivity_curve
 
 everyone = pytest.mark.parametrize("case", CASES.values(), ids=list(CASES))
+SEVERAL = {name: case for name, case in CASES.items() if not case.single}
 seeded = settings(derandomize=True, max_examples=5, deadline=None, database=None)
 overstated = pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
 PINT = pint.UnitRegistry()
@@ -65,7 +66,7 @@ def output(model, X):
 def frames(case, seed=0):
     X, y, errors = case.data(seed)
     named = {k: pd.DataFrame(v, columns=NAMES) if v.ndim == 2 else v for k, v in errors.items()}
-    return pd.DataFrame(X, columns=NAMES), y, named
+    return frame(X), y, named
 
 
 def by_name(case):
@@ -86,7 +87,7 @@ def test_table_types(case, kind):
     clean = by_name(case).fit(X, y, **errors)
     errors = {k: table(v[NAMES[::-1]]) if v.ndim == 2 else vector(v) for k, v in errors.items()}
     model = by_name(case).fit(table(X), vector(y), **errors)
-    assert list(model.feature_names_in_) == NAMES
+    assert list(model.feature_names_in_) == list(X)
     assert_allclose(output(model, table(X)), output(clean, X), rtol=1e-7, atol=1e-9)
     if not case.transformer:
         assert_allclose(model.score(table(X), vector(y)), clean.score(X, y))
@@ -94,7 +95,7 @@ def test_table_types(case, kind):
 
 @overstated
 @pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.IdentificationWarning")
-@everyone
+@pytest.mark.parametrize("case", SEVERAL.values(), ids=list(SEVERAL))
 @seeded
 @given(seed=st.integers(0, 99), order=st.permutations(NAMES), kind=st.sampled_from(list(TABLES)))
 def test_column_order_clone_and_pickle(case, seed, order, kind):

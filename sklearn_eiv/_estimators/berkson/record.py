@@ -68,6 +68,10 @@ class BerksonRecord(Relation):
         powers = expected_powers(t, self.setting.degree, own - fitted)
         return (np.hstack([powers.T, others]) @ self.observed)[:, None]
 
+    def span(self) -> tuple[float, float]:
+        centre, reach = self.setting.centre, 1.5 * self.setting.scale
+        return centre - reach, centre + reach
+
     def _scatter(self, powers: Array, variance: Array | float) -> Array:
         """W, given the expected powers that go with this variance."""
         degree = len(powers) - 1

@@ -15,6 +15,7 @@ from ..._core.blocks import Block, Partition, Rows
 from ..._core.design import Design, not_a_count
 from ..._core.linalg import Array
 from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
+from ...results import p_clause
 from . import contrasts
 from .scatter import uneven_scatter
 from .table import Table, tabulate
@@ -142,7 +143,8 @@ def _diagnose(fit: SlopeFit, start: SlopeFit) -> SlopeFit:
     if fit.identification_pvalue > 0.01:
         notes.append(
             IdentificationWarning(
-                f"True x cannot be told from normal (p = {fit.identification_pvalue:.2g}), and if "
+                f"True x cannot be told from normal ({p_clause(fit.identification_pvalue)}), and "
+                "if "
                 "it is normal the slope is not identified. The coefficients are the uncorrected "
                 "ones, kept within any stated bounds, and conf_int gives the slope's bounds."
             )
@@ -166,7 +168,7 @@ def _diagnose(fit: SlopeFit, start: SlopeFit) -> SlopeFit:
     if fit.lack_of_fit_pvalue < 0.001:
         notes.append(
             ErrorModelWarning(
-                f"The contrast stays far from zero (p = {fit.lack_of_fit_pvalue:.2g}), so the "
+                f"The contrast stays far from zero ({p_clause(fit.lack_of_fit_pvalue)}), so the "
                 "estimate may be biased. The method needs a straight line, and errors that are "
                 "independent of true x; if their spread grows with x, try logarithms."
             )

@@ -23,7 +23,7 @@ from ..._input.data import Data, scan
 from ..._input.parameters import check_between, check_flag, check_integer
 from ..._input.per_row import constant_beside, read_constant_part
 from ...exceptions import InputWarning
-from ...results import Summary
+from ...results import Summary, p_clause
 from .feet import nearer_branches, settle
 from .fitting import CurveFit, Options, fit_curve
 from .function import Adapted, check_start, read_parameters
@@ -50,6 +50,7 @@ class CurveRecord(Relation):
     x_mean: Array
     x_covariance: Array
     x_spread: Array
+    x_range: Array  # of the first column
     error_mean: Array
     error_constant: Array
     error_factor: float  # absolute over stated variances
@@ -104,6 +105,12 @@ class CurveRecord(Relation):
 
     def naive_mean(self, X: Array) -> Array:
         return self._values(self.coefficients.naive[0], X)[:, None]
+
+    def span(self) -> tuple[float, float]:
+        return self.x_range[0], self.x_range[1]
+
+    def trace(self, X: Array) -> Array:
+        return Adapted(self.function)(self.coefficients.params[0], X.T)[0]
 
     def gradient(self, params: Array, X: Array) -> Array:
         """The curve's derivatives in the free parameters, ``(rows, free)``."""
@@ -222,7 +229,7 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
     pvalue = found.pvalue if stated else np.nan
     figures = {"Chi-square": found.chi2, "Reduced chi-square": found.chi2 / found.dof}
     advice = (
-        f"The points scatter more than their errors allow (p = {pvalue:.2g}). The curve may be "
+        f"The points scatter more than their errors allow ({p_clause(pvalue)}). The curve may be "
         "wrong, or at a false minimum. If the errors are all too small by one factor, "
         "absolute_errors=False allows for it."
     )
@@ -254,6 +261,7 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
         x_mean=seen.moments.mean[:p].copy(),
         x_covariance=seen.moments.covariance[:p, :p],
         x_spread=problem.spread,
+        x_range=np.array([block.X[:, 0].min(), block.X[:, 0].max()]),
         error_mean=mean,
         error_constant=constant,
         error_factor=found.factor if np.isfinite(found.factor) else 1.0,

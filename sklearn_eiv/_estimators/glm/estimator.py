@@ -50,9 +50,9 @@ _SECTIONS = """
         Whether ``sample_weight`` holds counts or survey weights.
     predict_from : {{"true", "observed"}}, default="true"
         Whether predictions take X as true values, or as noisy like the training rows.
-    cov_type : {{"robust", "hc3", "auto"}} or None, default="robust"
-        The plain sandwich, which is HC0 with no error, or the one that allows for leverage, which
-        "auto" means. None skips inference.
+    cov_type : {{"robust", "hc3", "auto"}} or None, default="{2}"
+        The plain sandwich, which is HC0 with no error, or the one that allows for leverage. "auto"
+        is the latter if any error is stated. None skips inference.
 
     Attributes
     ----------
@@ -85,7 +85,7 @@ _SECTIONS = """
 
 @with_sections(
     _SECTIONS.format(
-        "conditional", "ndarray of shape (1 or n_classes, n_features), (1 or n_classes,)"
+        "conditional", "ndarray of shape (1 or n_classes, n_features), (1 or n_classes,)", "robust"
     )
 )
 class LogisticEIVClassifier(FormulaClassifier[ScoreRecord]):
@@ -169,7 +169,7 @@ class LogisticEIVClassifier(FormulaClassifier[ScoreRecord]):
         return self._store(fit_record(self, data, classes))
 
 
-@with_sections(_SECTIONS.format("corrected", "ndarray of shape (n_features,), float"))
+@with_sections(_SECTIONS.format("corrected", "ndarray of shape (n_features,), float", "auto"))
 class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
     """Poisson regression on predictors with additive errors of known size.
 
@@ -205,7 +205,7 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
         tol: float = 1e-8,
         weight_type: str = "frequency",
         predict_from: str = "true",
-        cov_type: str | None = "robust",
+        cov_type: str | None = "auto",
     ) -> None:
         self.x_error_variance = x_error_variance
         self.reliability = reliability

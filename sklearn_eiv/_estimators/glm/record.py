@@ -66,6 +66,8 @@ def fit_record(estimator: BaseEstimator, data: Data, classes: Array | None) -> S
     family, labels = Poisson() if classes is None else logistic(len(classes)), data.columns.labels
     check_width(family.size * len(labels), "coefficients")
     error = stated.mean[:-1, :-1]
+    if estimator.cov_type == "auto" and not error.any():
+        settings = replace(settings, cov_type="robust")
     make = partial(
         make_design, seen.moments, labels, error.diagonal() > 0, sampling=settings.sampling
     )

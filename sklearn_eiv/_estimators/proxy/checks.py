@@ -6,6 +6,7 @@ from scipy import special, stats
 from ..._core.linalg import Array, psd_inverse
 from ..._core.validation import looks_filled
 from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
+from ...results import p_clause
 from .calibration import Calibrated
 from .fits import Fit, Sample, fit_rows, sum_of_squares
 
@@ -129,7 +130,8 @@ def telling_mistakes(sample: Sample, gold: Array, true: Array) -> list[Warning]:
     total = sample.copies @ scores
     pvalue = special.chdtrc(len(total), total @ psd_inverse(sum_of_squares(sample, scores)) @ total)
     message = (
-        f"In the gold rows the proxies' mistakes are related to y (p = {pvalue:.2g}), which biases "
+        f"In the gold rows the proxies' mistakes are related to y ({p_clause(pvalue)}), which "
+        "biases "
         "calibration. method='debiased' allows for that."
     )
     return [ErrorModelWarning(message)] * bool(pvalue < 0.01)

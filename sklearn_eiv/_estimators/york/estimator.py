@@ -1,31 +1,16 @@
 """A linear relation through points with error bars."""
 
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from ..._base import error_bars
-from ..._base.from_design import Compute
-from ..._base.linear_fit import LinearFit, Settings, linear_record, read_settings
+from ..._base.linear_fit import read_settings
 from ..._base.regressor import FormulaRegressor
-from ..._core.corrected import has_room
-from ..._core.frame import Frame, StatedErrors, typical_moments
 from ..._input.constant_errors import ErrorSize
-from ..._input.data import Data, read_data
-from ..._input.parameters import check_between, check_flag, check_integer
+from ..._input.data import read_data
 from ..._input.per_row import ROW_ERRORS, row_error_arguments
-from .solver import YorkFit, solve_york, too_large, york_frame
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class YorkRecord(error_bars.ErrorBarRecord):
-    chi2_: float
-    reduced_chi2_: float
-    pvalue_: float
+from .record import YorkRecord, fit_record
 
 
 class YorkRegressor(FormulaRegressor[YorkRecord]):
@@ -44,6 +29,12 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         exact.
     y_error_variance : float or None, default=None
         The same for y.
+    x_relative_error : float, array-like, dict or None, default=None
+        Standard deviations as fractions of the true values: 0.05 for 5%. The bars are taken from
+        the fitted true values, since bars that are a share of the readings bias the fit. These
+        columns must be positive. Others may have an `x_error_variance`.
+    y_relative_error : float or None, default=None
+        The same for y.
     absolute_errors : bool, default=True
         Whether the errors are right in size. If False only their ratios count, and the covariance
         is scaled by the reduced chi-square, as ``scipy.odr`` scales ``sd_beta``. So are the errors
@@ -51,7 +42,7 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     max_iter : int, default=100
-        The most Newton steps from each start.
+        The most Newton steps from each start, and the most updates of relative errors' bars.
     tol : float, default=1e-10
         The relative fall in chi-square at which they stop.
     predict_from : {"true", "observed"}, default="true"
@@ -108,6 +99,8 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         *,
         x_error_variance: ErrorSize = None,
         y_error_variance: float | None = None,
+        x_relative_error: ErrorSize = None,
+        y_relative_error: float | None = None,
         absolute_errors: bool = True,
         fit_intercept: bool = True,
         max_iter: int = 100,
@@ -117,6 +110,8 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
     ) -> None:
         self.x_error_variance = x_error_variance
         self.y_error_variance = y_error_variance
+        self.x_relative_error = x_relative_error
+        self.y_relative_error = y_relative_error
         self.absolute_errors = absolute_errors
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
@@ -165,77 +160,9 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         """
         options = self.cov_type, self.predict_from, self.fit_intercept
         settings = read_settings(*options, clustered=clusters is not None)
-        limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
         data = read_data(X, y, sample_weight, errors, clusters=clusters, allow_lazy=True)
-        constants = self.x_error_variance, self.y_error_variance
-        design, bars, doubts = error_bars.first_pass(self, data, settings)
-        stated = bool(errors) or any(value is not None for value in constants)
-        absolute = check_flag(self.absolute_errors, "absolute_errors") and stated
-        if not stated:
-            unit = np.diag(np.append(np.zeros(data.columns.count), 1.0))
-            bars = replace(bars, constant=unit, mean=unit)
-        known = absolute and not settings.sandwich
-        frame = york_frame(replace(design, known_scatter=known), bars)
-        fit = solve_york(data.rows, frame, *limits, absolute, settings.cov_type)
-        fit.notes.extend(doubts)
-        return self._store(_record(data, frame, settings, bars, fit, stated, absolute))
+        return self._store(fit_record(self, data, settings))
 
     estimate_latent = error_bars.estimate_latent
     standardized_residuals = error_bars.standardized_residuals
-
-
-def _record(
-    data: Data,
-    frame: Frame,
-    settings: Settings,
-    bars: StatedErrors,
-    fit: YorkFit,
-    stated: bool,
-    absolute: bool,
-) -> YorkRecord:
-    design, robust = frame.design, settings.sandwich
-    dof = design.dof - fit.void if design.dof > fit.void else np.nan
-    reduced = fit.chi2 / dof
-    factor = 1.0 if absolute else reduced if reduced > 0 else 0.0
-    error_factor = factor if stated and factor else 1.0
-    pvalue = float(special.chdtrc(dof, fit.chi2)) if stated else np.nan
-    plain = partial(np.multiply, fit.covariance, design.n / dof if robust else factor)
-    covariance: Compute = fit.sandwich or plain
-    # Errors this large may come from a few useless rows, which must not set the moments.
-    large = not has_room(design, 5 * factor * bars.mean[:-1, :-1])
-    typical = typical_moments(data.rows, frame) if large else None
-    doubts = too_large(design, typical.error) if typical and absolute and fit.identified else []
-    answer = LinearFit(
-        slopes=fit.slopes[:, None],
-        covariance=covariance if fit.identified else None,
-        notes=fit.notes + doubts,
-        error_model=bars.words,
-        error_mean=factor * bars.mean,
-        error_constant=error_factor * bars.constant if data.errors else None,
-        error_factor=error_factor,
-        level=fit.level,
-        dof=np.inf if absolute and not robust else dof if fit.void else None,
-        statistics={"Chi-square": fit.chi2, "Reduced chi-square": reduced},
-    )
-    line = linear_record(data, design, settings, answer, data.rows)
-    if typical is not None:
-        line = replace(
-            line,
-            latent_mean_=typical.mean,
-            latent_covariance_=typical.covariance - factor * typical.error[:-1, :-1],
-            observed_covariance=typical.covariance,
-        )
-    if stated:
-        line.statistics["p for lack of fit"] = pvalue
-    if pvalue < 0.05:
-        through_origin = "AdditiveEIVRegressor(fit_intercept=False)"
-        other = "IntrinsicScatterRegressor" if design.fit_intercept else through_origin
-        line.advice.append(
-            f"The points scatter more than their error bars allow (p = {pvalue:.2g}). If the "
-            f"scatter is real this fit is biased: use {other}. If the bars are all too small by "
-            "one factor, absolute_errors=False allows for it."
-        )
-    return YorkRecord(
-        **vars(line), chi2_=fit.chi2, reduced_chi2_=reduced, pvalue_=pvalue, n_iter_=fit.n_iter
-    )

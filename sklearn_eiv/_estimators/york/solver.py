@@ -42,6 +42,7 @@ class YorkFit:
     notes: list[Warning]
     void: float  # the rows that every line fits, and that so add no degree of freedom
     sandwich: Callable[[], Spread] | None  # if it must allow for leverage or clusters
+    sample: Partition  # on which the search ran
 
 
 def york_frame(design: Design, errors: StatedErrors) -> Frame:
@@ -107,6 +108,7 @@ def solve_york(
         notes if problem is None else [problem, *notes],
         0.0 if design.fit_intercept else float(rows.sum(partial(_void_weight, frame))),
         sandwich,
+        sample,
     )
 
 

@@ -13,24 +13,27 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from ._base.interface import Parameters, parameters_of, record_of, rotates
-from ._base.record import Record
-from ._base.refit import final_step, guarded, quiet_fit, report_trouble, seeded_clone
-from ._core.callers import warn
-from ._core.clusters import ONE_CLUSTER, few_clusters
-from ._core.design import is_count
-from ._core.linalg import Array
-from ._core.parallel import run_tasks
-from ._core.random import Seed, spawn_seeds
-from ._input.clusters import read_clusters
-from ._input.data import refuse_lazy
-from ._input.foreign import native
-from ._input.mixed import count_rows, for_rows, labelled_rows, take_rows
-from ._input.parameters import MAX_REFITS, check_choice, check_integer, check_level
-from ._input.tables import check_aligned, is_pandas, read_table
-from .exceptions import ErrorModelWarning, IdentificationWarning, InputWarning, PreprocessingWarning
-
-__all__ = ["BootstrapResult", "bootstrap"]
+from .._base.interface import Parameters, parameters_of, record_of, rotates
+from .._base.record import Record
+from .._base.refit import final_step, guarded, quiet_fit, report_trouble, seeded_clone
+from .._core.callers import warn
+from .._core.clusters import ONE_CLUSTER, few_clusters
+from .._core.design import is_count
+from .._core.linalg import Array
+from .._core.parallel import run_tasks
+from .._core.random import Seed, spawn_seeds
+from .._input.clusters import read_clusters
+from .._input.data import refuse_lazy
+from .._input.foreign import native
+from .._input.mixed import count_rows, for_rows, labelled_rows, take_rows
+from .._input.parameters import MAX_REFITS, check_choice, check_integer, check_level
+from .._input.tables import check_aligned, is_pandas, read_table
+from ..exceptions import (
+    ErrorModelWarning,
+    IdentificationWarning,
+    InputWarning,
+    PreprocessingWarning,
+)
 
 _METHODS = ("bca", "percentile")
 _JACKKNIFE_SIZE = 200

@@ -1,0 +1,3 @@
+from .estimator import PassingBablokRegressor
+
+__all__ = ["PassingBablokRegressor"]

@@ -1,0 +1,114 @@
+"""A line for two methods of measurement that needs no law of errors, and resists outliers."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base.one_predictor import read_pairs
+from ..._base.regressor import FormulaRegressor
+from ..._core.random import Seed, make_generator
+from ..._input.parameters import MAX_REFITS, check_between, check_integer
+from .record import PassingBablokRecord, fit_record
+
+
+class PassingBablokRegressor(FormulaRegressor[PassingBablokRecord]):
+    """Passing and Bablok's line: the slope is a shifted median of all pairwise slopes.
+
+    It compares two methods that measure on about the same scale, with errors of like size. It takes
+    O(n log n) time, and ties in decimal readings are treated exactly.
+
+    Parameters
+    ----------
+    confidence_levels : sequence of float, default=(0.9, 0.95, 0.99)
+        Those at which `conf_int` and `summary` can give the classical intervals. They need the
+        rows, so `fit` finds them.
+    predict_from : {"true", "observed"}, default="true"
+        Whether `predict` takes X as true values, or as noisy like the training rows.
+    cov_type : {"ranks", "bootstrap"} or None, default="ranks"
+        "ranks" gives the classical intervals, as laboratory software does, and no covariance. The
+        bootstrap gives a covariance, and percentile intervals and bands at any level, which cover
+        the intercept better. None skips inference.
+    n_resamples : int, default=999
+        The bootstrap's refits.
+    random_state : int, Generator, RandomState or None, default=None
+        Seeds the bootstrap. The line does not depend on it.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (1,)
+        The slope.
+    intercept_ : float
+        The intercept.
+    coef_stderr_, intercept_stderr_ : ndarray of shape (1,), float
+        Standard errors, from the bootstrap alone.
+    covariance_ : ndarray of shape (k, k)
+        The covariance of the parameters, the intercept first.
+    linearity_pvalue_ : float
+        Of the cusum test. A small value says that the relation is not straight.
+    naive_coef_, naive_intercept_ : ndarray of shape (1,), float
+        Least squares.
+    term_names_ : ndarray of shape (1,)
+        The predictor's name.
+    latent_mean_, latent_covariance_ : ndarray of shape (1,), (1, 1)
+        The mean of x, and its variance less its error's.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        Always 1.
+    feature_names_in_ : ndarray of shape (1,)
+        The column's name, if X had one.
+
+    Examples
+    --------
+    >>> from sklearn_eiv import PassingBablokRegressor
+    >>> X = [[0.8], [1.0], [1.3], [1.9], [2.4], [3.1], [3.8], [4.6], [5.5], [7.0]]
+    >>> y = [0.9, 1.0, 1.5, 2.0, 2.7, 3.3, 9.9, 5.0, 6.1, 7.6]  # one outlier
+    >>> model = PassingBablokRegressor().fit(X, y)
+    >>> model.coef_.round(2), model.conf_int()[1].round(2)
+    (array([1.1]), array([1.07, 1.21]))
+    """
+
+    _record_type = PassingBablokRecord
+
+    def __init__(
+        self,
+        *,
+        confidence_levels: Sequence[float] = (0.9, 0.95, 0.99),
+        predict_from: str = "true",
+        cov_type: str | None = "ranks",
+        n_resamples: int = 999,
+        random_state: Seed = None,
+    ) -> None:
+        self.confidence_levels = confidence_levels
+        self.predict_from = predict_from
+        self.cov_type = cov_type
+        self.n_resamples = n_resamples
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the line.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 1)
+            One measurement, as a rule by the established method.
+        y : array-like of shape (n_samples,)
+            The other measurement.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Whole numbers: weight 3 equals three copies of the row.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        given = np.ravel(np.array(self.confidence_levels, dtype=object))
+        levels = np.array([check_between(level, "confidence_levels", 0, 1) for level in given])
+        if not len(levels):
+            raise ValueError("confidence_levels is empty. To skip intervals, set cov_type=None.")
+        count = check_integer(self.n_resamples, "n_resamples", 20, MAX_REFITS)
+        pairs = read_pairs(self, X, y, sample_weight, ("ranks", "bootstrap"))
+        rng = make_generator(self.random_state if self.cov_type == "bootstrap" else 0)
+        return self._store(fit_record(pairs, levels, count, rng))

@@ -1,0 +1,3 @@
+from .estimator import StandardizedMajorAxisRegressor
+
+__all__ = ["StandardizedMajorAxisRegressor"]

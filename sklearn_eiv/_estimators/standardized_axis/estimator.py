@@ -1,0 +1,113 @@
+"""The line whose slope is the ratio of two spreads."""
+
+from typing import Self
+
+from numpy.typing import ArrayLike
+
+from ..._base.one_predictor import read_pairs
+from ..._base.regressor import FormulaRegressor
+from ...results import TestResult, read_coefficients
+from .record import AxisRecord, fit_record
+
+
+class StandardizedMajorAxisRegressor(FormulaRegressor[AxisRecord]):
+    """The standardised (reduced) major axis: the slope is ``sign(r) sd(y) / sd(x)``.
+
+    It is the line of allometry, for two measurements of which neither predicts the other. It does
+    not depend on their units. It is the relation between true values only if both have the same
+    reliability.
+
+    Parameters
+    ----------
+    fit_intercept : bool, default=True
+        If False the line goes through the origin, and the spreads are taken about it.
+    predict_from : {"true", "observed"}, default="true"
+        Whether `predict` takes X as true values, or as noisy like the training rows.
+    cov_type : {"model", "jackknife"} or None, default="model"
+        "model" gives the slope Pitman's interval, which is exact for normal residuals of constant
+        variance. The jackknife allows for any scatter. None skips inference.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (1,)
+        The slope.
+    intercept_ : float
+        The intercept.
+    coef_stderr_, intercept_stderr_ : ndarray of shape (1,), float
+        Standard errors.
+    covariance_ : ndarray of shape (k, k)
+        The covariance of the parameters, the intercept first.
+    correlation_ : float
+        Of x and y; about the origin if there is no intercept.
+    naive_coef_, naive_intercept_ : ndarray of shape (1,), float
+        Least squares.
+    term_names_ : ndarray of shape (1,)
+        The predictor's name.
+    latent_mean_, latent_covariance_ : ndarray of shape (1,), (1, 1)
+        The mean of x, and its variance less its error's.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        Always 1.
+    feature_names_in_ : ndarray of shape (1,)
+        The column's name, if X had one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_eiv import StandardizedMajorAxisRegressor
+    >>> X, y = np.c_[1:11], [3, 1, 6, 4, 9, 3, 8, 5, 11, 8]
+    >>> model = StandardizedMajorAxisRegressor().fit(X, y)
+    >>> model.coef_.round(4), model.conf_int()[1].round(4)
+    (array([1.0421]), array([0.5891, 1.8435]))
+    """
+
+    _record_type = AxisRecord
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        predict_from: str = "true",
+        cov_type: str | None = "model",
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.predict_from = predict_from
+        self.cov_type = cov_type
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the line.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, 1)
+            One measurement. It may be a Dask array or DataFrame.
+        y : array-like of shape (n_samples,)
+            The other measurement.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts: weight 3 equals three copies of the row. Never precisions.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        options = ("model", "jackknife"), self.fit_intercept
+        pairs = read_pairs(self, X, y, sample_weight, *options, allow_lazy=True)
+        return self._store(fit_record(pairs))
+
+    def exact_test(self, coef: ArrayLike) -> TestResult:
+        """Test a value of the slope, such as 1 for isometry, by Pitman's test.
+
+        Parameters
+        ----------
+        coef : float or array-like of shape (1,)
+            The hypothesised slope. It must have the sign of the fitted one, which is taken as
+            known.
+
+        Returns
+        -------
+        TestResult
+            An F test of no correlation between the residuals and the scores along that axis.
+        """
+        return self._fitted().pitman_test(float(read_coefficients(coef, (1,))[0]))

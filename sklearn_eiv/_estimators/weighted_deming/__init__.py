@@ -1,0 +1,3 @@
+from .estimator import WeightedDemingRegressor
+
+__all__ = ["WeightedDemingRegressor"]

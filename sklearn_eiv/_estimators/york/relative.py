@@ -1,0 +1,96 @@
+"""Errors that are a percentage: their bars, and the bias of bars taken from the readings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._core.blocks import Rows
+from ..._core.design import make_design
+from ..._core.frame import Frame, StatedErrors
+from ..._core.linalg import Array, psd_inverse
+from ..._core.newton import not_converged
+from ..._core.proportional import Bars, fixed_shares, with_bars
+from ..._input.data import Data, scan
+from ...exceptions import ErrorModelWarning
+from .solver import YorkFit, solve_york, york_frame
+
+
+def _inner(frame: Frame, fit: YorkFit) -> Array:
+    return np.append([fit.level] * frame.design.fit_intercept, fit.slopes)
+
+
+def _at(bars: Bars, frame: Frame, inner: Array) -> Bars:
+    """The bars that go with these inner parameters."""
+    design = frame.design
+    coef = design.to_coefficients() @ inner[int(design.fit_intercept) :]
+    level = design.y_centre[0] + inner[0] * design.fit_intercept
+    return replace(bars, coef=coef, intercept=level - design.centre @ coef)
+
+
+def _refit(rows: Rows, frame: Frame, bars: Bars, max_iter: int, tol: float) -> YorkFit:
+    return solve_york(with_bars(rows, bars), frame, max_iter, tol, True, None)
+
+
+def settle_bars(
+    data: Data, fit_intercept: bool, bars: Bars, max_iter: int, tol: float
+) -> tuple[Bars, list[Warning]]:
+    """Start from the readings, and take the bars from each fit in turn until it stays put."""
+    seen = scan(replace(data, rows=with_bars(data.rows, bars)), bars.constant)
+    assert seen.error_total is not None
+    mean = seen.error_total / seen.moments.weight
+    noisy = mean.diagonal()[:-1] > 0
+    design = make_design(seen.moments, data.columns.labels, noisy, fit_intercept=fit_intercept)
+    names = [*data.errors, *seen.ranges.keys() - {"sample_weight"}]
+    frame = york_frame(design, StatedErrors(bars.constant, mean, names, seen.ranges, ""))
+    inner, stride, last = _inner(frame, _refit(data.rows, frame, bars, max_iter, tol)), 1.0, np.inf
+    for _ in range(max_iter):
+        fit = _refit(data.rows, frame, _at(bars, frame, inner), max_iter, tol)
+        step = _inner(frame, fit) - inner
+        gain = step @ psd_inverse(fit.covariance) @ step
+        if not (fit.identified and fit.chi2 and gain > tol * fit.chi2):
+            return _at(bars, frame, inner + step), []
+        stride = max(stride / 2, 0.1) if gain > 0.8 * last else stride
+        inner, last = inner + stride * step, gain
+    return _at(bars, frame, inner), [not_converged(max_iter, max_iter)]
+
+
+def percentage_doubts(frame: Frame, fit: YorkFit, absolute: bool) -> list[Warning]:
+    """A warning, if the bars are a fixed share of the readings and that moves the fit.
+
+    The move is measured on the sample that the search used.
+    """
+    design, sample = frame.design, fit.sample
+    if not (fit.chi2 and design.dof > 0 and sample.errors.keys() & {"x_error_std", "y_error_std"}):
+        return []
+    block = sample.take(slice(0, len(sample)))
+    if not (shares := fixed_shares(block)).any():
+        return []
+    rest = dict(block.errors)
+    for name, own in ("x_error_std", shares[:-1]), ("y_error_std", shares[-1:]):
+        rest |= {name: rest[name] * (own == 0)} if name in rest else {}
+    some = replace(
+        frame, design=replace(design, moments=replace(design.moments, count=len(sample)))
+    )
+    bars = Bars(np.diag(shares), frame.constant)
+    before, after = (
+        _inner(frame, _refit(replace(sample, errors=rest), some, own, 50, 1e-6))
+        for own in (bars, _at(bars, frame, _inner(frame, fit)))
+    )
+    to_user = design.to_parameters()
+    variance = np.diag(to_user @ fit.covariance @ to_user.T) * (
+        1 if absolute else fit.chi2 / design.dof
+    )
+    moved = np.abs(to_user @ (after - before)) / np.sqrt(np.where(variance > 0, variance, np.inf))
+    if not moved.max() > 0.5:
+        return []
+    listed = {
+        design.names[j]: float(f"{shares[j]:.3g}") for j in range(len(shares) - 1) if shares[j]
+    }
+    of_x = f"x_relative_error={listed if len(design.names) > 1 else format(shares[0], '.3g')}"
+    instead = [of_x] * bool(listed) + [f"y_relative_error={shares[-1]:.3g}"] * bool(shares[-1])
+    message = (
+        "The error bars are a fixed share of the readings, so low readings get too much weight. "
+        f"That moves the fit by {moved.max():.1f} standard errors. In place of those bars, set "
+        f"{' and '.join(instead)}."
+    )
+    return [ErrorModelWarning(message)]

@@ -1,0 +1,99 @@
+"""The Bland-Altman plot."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.agreement import agreement, read_differences
+from .._core.linalg import Array
+from .._input.parameters import check_integer
+from .._input.tables import column_names
+from ..results import Agreement
+from ._base import CORRECTED, NAIVE, Axes, Display
+
+
+def _name(values: ArrayLike, default: str) -> str:
+    name = names[0] if (names := column_names(values)) else getattr(values, "name", None)
+    return name if isinstance(name, str) and name else default
+
+
+@dataclass(eq=False, repr=False)
+class AgreementDisplay(Display):
+    """The differences between two methods against their means: a Bland-Altman plot.
+
+    Parameters
+    ----------
+    mean, difference : ndarray of shape (n_points,)
+        The points.
+    agreement : Agreement
+        The bias and the limits of agreement, with their intervals.
+    x_name, y_name : str
+        The methods' names.
+    """
+
+    mean: Array
+    difference: Array
+    agreement: Agreement
+    x_name: str = "x"
+    y_name: str = "y"
+
+    @classmethod
+    def from_measurements(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        percent: bool = False,
+        coverage: float = 0.95,
+        confidence_level: float = 0.95,
+        max_points: int = 2000,
+        ax: Axes | None = None,
+        plot: bool = True,
+    ) -> Self:
+        """Show how two methods agree.
+
+        Parameters
+        ----------
+        x, y : array-like of shape (n_samples,)
+            One reading of each sample by each method. The differences are ``y - x``.
+        percent : bool, default=False
+            Take each difference in percent of its pair's mean.
+        coverage : float, default=0.95
+            The share of the differences that should lie between the limits.
+        confidence_level : float, default=0.95
+            That of the bands round the bias and each limit.
+        max_points : int, default=2000
+            More pairs than this are subsampled. The limits use all.
+        ax : matplotlib Axes, default=None
+            Where to draw.
+        plot : bool, default=True
+            Whether to draw now.
+
+        Returns
+        -------
+        AgreementDisplay
+            The display.
+        """
+        mean, difference = read_differences(x, y, percent)
+        found = agreement(mean, difference, percent, coverage, confidence_level)
+        size = min(check_integer(max_points, "max_points", 1), len(mean))
+        rows = np.sort(np.random.default_rng(0).choice(len(mean), size, replace=False))
+        names = _name(x, "x"), _name(y, "y")
+        return cls(mean[rows], difference[rows], found, *names)._shown(plot, ax)
+
+    def _draw(self, ax: Axes) -> None:
+        found, unit = self.agreement, "%" * self.agreement.percent
+        ax.axhline(0, color="0.5", linewidth=0.8)
+        ax.plot(self.mean, self.difference, ".", color="0.25", alpha=0.7, zorder=3)
+        ax.axhline(found.bias, color=CORRECTED, label=f"bias {found.bias:.3g}{unit}")
+        ax.axhspan(*found.bias_interval, color=CORRECTED, alpha=0.2, linewidth=0)
+        label = f"{100 * found.coverage:g}% limits {found.lower:.3g} to {found.upper:.3g}{unit}"
+        ax.axhline(found.lower, color=NAIVE, linestyle="--", label=label)
+        ax.axhline(found.upper, color=NAIVE, linestyle="--")
+        for interval in found.lower_interval, found.upper_interval:
+            ax.axhspan(*interval, color=NAIVE, alpha=0.2, linewidth=0)
+        ax.set_xlabel(f"mean of {self.x_name} and {self.y_name}")
+        ax.set_ylabel(f"{self.y_name} - {self.x_name}" + ", % of the mean" * found.percent)
+        ax.legend()
