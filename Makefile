@@ -7,8 +7,7 @@ ONE_THREAD = OMP_NUM_THREADS=1
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-plot/ready
-	@mkdir -p build
-	.venv-plot/bin/python examples/plot_masked_diabetes.py build/demo.png
+	.venv-plot/bin/python examples/demo.py build/demo.png
 
 test: .venv-test/ready
 	$(ONE_THREAD) .venv-test/bin/python $(PYTEST)

@@ -7,6 +7,7 @@ from scipy import special, stats
 from .._core.blocks import Partition
 from .._core.callers import warn
 from .._core.linalg import Array
+from .._core.questions import cite
 from .._core.trends import spread_trend
 from .._input.data import read_data, scan
 from .._input.parameters import check_between, check_flag, check_level
@@ -83,7 +84,10 @@ def agreement(
     tails = (1 + check_level(confidence_level) * np.array([-1, 1])) / 2
     n, bias, std = len(mean), float(difference.mean()), float(difference.std(ddof=1))
     reach = std * _quantiles(n, z, tails)
-    notes = [ErrorModelWarning(message) for message in _doubts(mean, difference, percent)]
+    notes = [
+        ErrorModelWarning(cite("uneven-differences", message))
+        for message in _doubts(mean, difference, percent)
+    ]
     for note in notes:
         warn(note)
     return Agreement(

@@ -9,6 +9,7 @@ from .._core.blocks import Rows
 from .._core.clusters import few_clusters
 from .._core.design import Design, is_count, not_a_count
 from .._core.linalg import Array, quadratic_forms
+from .._core.questions import cite
 from .._core.sandwich import least_squares_covariance
 from .._core.tails import Spread
 from ..exceptions import IdentificationWarning, InputWarning
@@ -43,7 +44,9 @@ def checked_covariance(
             if np.isfinite(found.matrix).all():
                 notes.extend(few_clusters(found.clusters) or _nested(design, found))
                 return found
-            problem = IdentificationWarning(f"There are no standard errors: {failure}")
+            problem = IdentificationWarning(
+                cite("no-standard-errors", f"There are no standard errors: {failure}")
+            )
         notes.append(problem)
     return Spread(np.full((size, size), np.nan))
 
@@ -55,15 +58,18 @@ def _nested(design: Design, found: Spread) -> list[Warning]:
         "dummy does. cov_type='hc3' allows for that."
     )
     too_many = not design.leverage and found.tails is None and 0 < found.clusters <= design.n_params
-    return [IdentificationWarning(message)] * too_many
+    return [IdentificationWarning(cite("few-clusters", message))] * too_many
 
 
 def _not_counts(design: Design) -> InputWarning:
     return InputWarning(
-        f"sample_weight is read as counts, so standard errors are those of {design.n:.6g} rows, "
-        f"not {design.moments.count}. These weights are not whole numbers. For survey weights, "
-        "exposures or precisions set weight_type='sampling' where the estimator has it, or state "
-        "precisions as y_error_std."
+        cite(
+            "weights-are-counts",
+            f"sample_weight is read as counts, so standard errors are those of {design.n:.6g} "
+            f"rows, not {design.moments.count}. These weights are not whole numbers. For survey "
+            "weights, exposures or precisions set weight_type='sampling' where the estimator has "
+            "it, or state precisions as y_error_std.",
+        )
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.blocks import Rows
 from .._core.design import Design
 from .._core.linalg import Array
+from .._core.questions import cite
 from .._input.data import Data
 from .._input.parameters import check_choice, check_flag, read_predict_from
 from ..exceptions import ErrorModelWarning
@@ -164,8 +165,8 @@ def _dof_matters(design: Design, change: Array, stderr: Array, advice: str) -> l
     if not moved.max() > 0.5:
         return []
     message = (
-        f"The exact columns, such as dummies, absorb part of the error, so too much of it is "
+        "The exact columns, such as dummies, absorb part of the error, so too much of it is "
         f"subtracted. {advice}, which moves the coefficient of "
         f"{design.names[int(moved.argmax())]!r} by {moved.max():.1f} standard errors."
     )
-    return [ErrorModelWarning(message)]
+    return [ErrorModelWarning(cite("many-dummies", message))]

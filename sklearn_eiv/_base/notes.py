@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.callers import warn
 from .._core.linalg import Array
+from .._core.questions import cite
 from ..exceptions import IdentificationWarning
 
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
@@ -54,4 +55,4 @@ def warn_if_undefined(covariance: Array, notes: list[Warning]) -> None:
     """Say why a result that rests on this covariance is NaN."""
     if np.isnan(covariance).any():
         lead = "This fit has no standard errors, so the result is NaN."
-        warn(IdentificationWarning(" ".join([lead, *map(str, notes)])))
+        warn(IdentificationWarning(cite("no-standard-errors", " ".join([lead, *map(str, notes)]))))

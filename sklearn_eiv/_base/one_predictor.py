@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from .._core.design import Design, make_design
 from .._core.linalg import Array
+from .._core.questions import cite
 from .._core.tails import Spread, Tails
 from .._input.data import Data, read_data, scan
 from .._input.parameters import check_choice, check_flag, read_predict_from
@@ -87,7 +88,7 @@ def unrelated(pvalue: float) -> list[Warning]:
         f"x and y may be unrelated (p = {pvalue:.2g}), so even the sign of the slope is in doubt. "
         "Do not rely on the line or its intervals. Measure more rows, over a wider range."
     )
-    return [IdentificationWarning(message)] * (not pvalue < 0.05)
+    return [IdentificationWarning(cite("slope-not-bounded", message))] * (not pvalue < 0.05)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,8 +116,11 @@ def line_record(pairs: Pairs, line: Line) -> LinearRecord:
     if not np.isfinite(line.slope):
         notes: list[Warning] = [
             IdentificationWarning(
-                "The best line is vertical. The coefficients are the uncorrected ones, with no "
-                "intervals."
+                cite(
+                    "slope-not-bounded",
+                    "The best line is vertical. The coefficients are the uncorrected ones, with no "
+                    "intervals.",
+                )
             )
         ]
         plain = LinearFit(

@@ -13,6 +13,7 @@ from sklearn.pipeline import Pipeline
 from .._core import traces
 from .._core.callers import scikit_learn_frames
 from .._core.linalg import Array
+from .._core.questions import cite
 from .._input.columns import Columns
 from .._input.constant_errors import read_covariance, read_reliability
 from .._input.data import Scan, read_data, scan
@@ -54,7 +55,7 @@ def meta_estimator_doubts(
                 f"{name} transforms y and not its errors, which then describe it wrongly. Fit y as "
                 "it was recorded, or transform y and its errors yourself."
             )
-            return [PreprocessingWarning(message)]
+            return [PreprocessingWarning(cite("nested-estimators", message))]
         if by_position and _moves_columns(caller):
             message = (
                 f"The errors refer to columns by position, and the {name} round this estimator "
@@ -62,7 +63,7 @@ def meta_estimator_doubts(
                 f"ordinary model, and state the errors on the raw table:\n    EIVRegressor({name}"
                 '(...), x_error_variance={"raw column": value}).fit(X, y)'
             )
-            return [PreprocessingWarning(message)]
+            return [PreprocessingWarning(cite("nested-estimators", message))]
     return []
 
 
@@ -131,7 +132,7 @@ def preprocessing_doubts(
         f"{model}){error}\nOr leave those steps out. If the errors are right for the columns as "
         "they are here, ignore this warning."
     )
-    return [PreprocessingWarning(message)]
+    return [PreprocessingWarning(cite("processed-columns", message))]
 
 
 def raw_table_doubts(estimator: BaseEstimator, cells: Cells, x_error_std: object) -> list[Warning]:

@@ -11,6 +11,7 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
+from .._core.questions import cite
 from .._input.columns import Columns
 from .estimator import Estimator
 from .notes import silenced
@@ -104,7 +105,10 @@ def report_trouble(errors: list[str], total: int, kind: str) -> None:
     if total - len(errors) < 2:
         raise ValueError(f"{message}. The first: {errors[0]}")
     warnings.warn(
-        f"{message}, and are left out, which can bias the result. The first: {errors[0]}",
+        cite(
+            "failed-resamples",
+            f"{message}, and are left out, which can bias the result. The first: {errors[0]}",
+        ),
         FitFailedWarning,
         stacklevel=3,
     )

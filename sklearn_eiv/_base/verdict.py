@@ -14,6 +14,7 @@ from .._core.moment_conditions import (
     Conditions,
     moment_conditions,
 )
+from .._core.questions import cite
 from .._input.clusters import read_clusters
 from .._input.columns import Columns
 from .._input.constant_errors import read_numbers
@@ -75,7 +76,7 @@ def judge(search: Search, X: object, y: object, params: Mapping[str, object]) ->
         raise ValueError("Give both X and y, as they were given to the search.")
     if X is None:
         doubts = _doubts_of_scores(search)
-        return Verdict(not doubts, [*doubts, InputWarning(_WEAKER)])
+        return Verdict(not doubts, [*doubts, InputWarning(cite("search-verdict", _WEAKER))])
     refuse_lazy(native(X))
     # The groups were for the splitter.
     doubts = _doubts_of_rows(search, X, y, {k: v for k, v in params.items() if k != "groups"})
@@ -101,7 +102,7 @@ def _doubts_of_scores(search: Search) -> list[Warning]:
                 "grid, the relation may be curved, or the residual variance may depend on X, which "
                 "misleads this scorer."
             )
-            return [ErrorModelWarning(message)]
+            return [ErrorModelWarning(cite("search-verdict", message))]
         flat = worst > 1e-5 or max(map(np.ptp, rounds)) < 10
     return [_too_flat(search, "")] * bool(flat)
 
@@ -113,8 +114,11 @@ def _too_flat(search: Search, which: str) -> Warning:
     elif not search.even_scatter:
         reason = "True X may be near symmetric"
     return IdentificationWarning(
-        f"The scores are too flat to choose an error model. {which}{reason}, the rows too few, or "
-        f"the grid too fine or too narrow. {_MEASURE}"
+        cite(
+            "search-verdict",
+            f"The scores are too flat to choose an error model. {which}{reason}, the rows too few, "
+            f"or the grid too fine or too narrow. {_MEASURE}",
+        )
     )
 
 
@@ -159,7 +163,7 @@ def _doubts_of_rows(
     tried = [i for i in range(count) if np.isfinite(search.scores[i]) or i == search.best]
     searched = searched_errors([stated_errors(search.configured(i), columns) for i in tried])
     if not searched:
-        return [IdentificationWarning(_NO_RIVAL)]
+        return [IdentificationWarning(cite("search-verdict", _NO_RIVAL))]
     errors = dict(zip(tried, zip(*searched.values(), strict=True), strict=True))
     # A halving search lists a candidate once for each round.
     distinct = {(errors[i], str(search.candidates[i])): i for i in tried}.values()
@@ -168,9 +172,9 @@ def _doubts_of_rows(
     }
     rivals = {i: found for i, found in outcomes.items() if isinstance(found, _Evidence)}
     if not rivals:
-        return [IdentificationWarning(_NO_RIVAL)]
+        return [IdentificationWarning(cite("search-verdict", _NO_RIVAL))]
     if failure := _failure(search, winner, list(rivals.values())):
-        return [ErrorModelWarning(f"{failure} {_MEASURE}")]
+        return [ErrorModelWarning(cite("search-verdict", f"{failure} {_MEASURE}"))]
     close = [i for i, rival in rivals.items() if not winner.beats(rival)]
     unknown, known = [], []
     for j, name in enumerate(searched):
@@ -210,8 +214,8 @@ def _failure(search: Search, winner: _Evidence, rivals: list[_Evidence]) -> str:
         cause = "The scatter may be uneven, the relation curved, or the truth off the grid."
     elif symmetric and search.even_scatter:
         cause = (
-            "The conditions that need even scatter disagree with those that need symmetric "
-            "errors. If the scatter may be uneven, search again with "
+            "The conditions that need even scatter disagree with those that need symmetric errors. "
+            "If the scatter may be uneven, search again with "
             "make_error_model_scorer(even_scatter=False); otherwise the errors may be skewed."
         )
     elif symmetric:

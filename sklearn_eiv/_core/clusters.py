@@ -9,6 +9,7 @@ import numpy as np
 from ..exceptions import IdentificationWarning
 from .blocks import Block, Partition, Rows, block_slices
 from .linalg import Array
+from .questions import cite
 
 FEW_CLUSTERS = 10
 ONE_CLUSTER = (
@@ -62,7 +63,7 @@ def few_clusters(count: int) -> list[Warning]:
         f"There are only {count} clusters. The standard errors rest on that many numbers, and with "
         f"fewer than {FEW_CLUSTERS} the intervals can be far too narrow or too wide."
     )
-    return [IdentificationWarning(message)] * (0 < count < FEW_CLUSTERS)
+    return [IdentificationWarning(cite("few-clusters", message))] * (0 < count < FEW_CLUSTERS)
 
 
 def sum_clusters(rows: Rows, parts: Parts, width: int) -> Clusters:

@@ -17,6 +17,7 @@ import numpy as np
 from ..exceptions import ErrorModelError, ErrorModelWarning
 from .design import Design, not_a_count, unidentified
 from .linalg import Array, linked_groups, psd_inverse
+from .questions import cite
 
 # Words for the error of a column, and for a multiple of its entry in S, in the user's terms.
 Restate = Callable[[int, float], tuple[str, str]]
@@ -118,9 +119,12 @@ def solve_corrected(
 def negative_variance(value: float) -> ErrorModelWarning:
     """The warning for a residual variance that is set to zero."""
     return ErrorModelWarning(
-        f"The corrected residual variance is negative ({value:.4g}) and is set to 0: the stated "
-        "errors explain more scatter than the data have. They may be overstated, or y may have "
-        "almost no scatter of its own."
+        cite(
+            "error-too-large",
+            f"The corrected residual variance is negative ({value:.4g}) and is set to 0: the "
+            "stated errors explain more scatter than the data have. They may be overstated, or y "
+            "may have almost no scatter of its own.",
+        )
     )
 
 
@@ -141,8 +145,11 @@ def _fuller_factor(design: Design, share: Array, cross: Array, notes: list[Warni
     if room < 1:
         notes.append(
             ErrorModelWarning(
-                "The stated error is about as large as the data allow, or larger, so "
-                f"small_sample_correction subtracted only {shrink:.1%} of it."
+                cite(
+                    "error-too-large",
+                    "The stated error is about as large as the data allow, or larger, so "
+                    f"small_sample_correction subtracted only {shrink:.1%} of it.",
+                )
             )
         )
     return shrink

@@ -18,6 +18,7 @@ from ..exceptions import IdentificationWarning
 from .blocks import Block, subtract_row
 from .linalg import EPS, Array, invert_triangular, triangular_factor
 from .moments import Moments
+from .questions import cite
 
 
 @dataclass(frozen=True)
@@ -232,15 +233,22 @@ def unidentified(design: Design) -> IdentificationWarning | None:
     count = design.moments.count
     if count <= design.n_params and design.dof <= 0 and not design.just_determined:
         return IdentificationWarning(
-            f"Too few rows: {count} cannot determine {len(design.noisy) + design.fit_intercept} "
-            f"parameters and their errors. {fallback}"
+            cite(
+                "too-few-rows",
+                f"Too few rows: {count} cannot determine "
+                f"{len(design.noisy) + design.fit_intercept} parameters and their errors. "
+                f"{fallback}",
+            )
         )
     if design.rank - design.n_exact < np.count_nonzero(design.noisy):
         involved = design.null[:, design.null[design.noisy].any(axis=0)].any(axis=1)
         listed = ", ".join(repr(design.names[j]) for j in np.flatnonzero(involved).tolist())
         return IdentificationWarning(
-            f"Noisy columns are constant or collinear with others ({listed}), so their effects "
-            f"cannot be told apart. {fallback}"
+            cite(
+                "collinear-columns",
+                f"Noisy columns are constant or collinear with others ({listed}), so their effects "
+                f"cannot be told apart. {fallback}",
+            )
         )
     return None
 
@@ -255,10 +263,15 @@ def not_a_count(design: Design, consequence: str, spare: int = 0) -> Identificat
     if design.dof > spare + 1e-9 or design.just_determined:
         return None
     if design.n >= design.moments.count:
-        return IdentificationWarning(f"Too few rows ({design.moments.count}), so {consequence}.")
+        return IdentificationWarning(
+            cite("too-few-rows", f"Too few rows ({design.moments.count}), so {consequence}.")
+        )
     return IdentificationWarning(
-        f"sample_weight adds up to {design.n:.4g}, too little to be a count of rows for "
-        f"{design.n_params} parameters, so {consequence}. For survey weights set "
-        "weight_type='sampling' where the estimator has it; otherwise scale the weights to add "
-        "up to the number of observations."
+        cite(
+            "weights-are-counts",
+            f"sample_weight adds up to {design.n:.4g}, too little to be a count of rows for "
+            f"{design.n_params} parameters, so {consequence}. For survey weights set "
+            "weight_type='sampling' where the estimator has it; otherwise scale the weights to add "
+            "up to the number of observations.",
+        )
     )

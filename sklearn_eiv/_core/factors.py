@@ -6,6 +6,7 @@ from ..exceptions import ErrorModelWarning
 from .corrected import restate_variance
 from .design import Design
 from .linalg import Array
+from .questions import cite
 
 
 def noise_moment(design: Design, share: Array) -> Array:
@@ -23,9 +24,12 @@ def centred_columns(design: Design, share: Array) -> list[Warning]:
         return []
     return [
         ErrorModelWarning(
-            f"Noisy column {design.names[centred[0]]!r} looks centred. Multiplicative noise is "
-            "tied to the origin of X, so centring (by StandardScaler, say) makes the correction "
-            "wrong. Fit the columns as they were recorded."
+            cite(
+                "processed-columns",
+                f"Noisy column {design.names[centred[0]]!r} looks centred. Multiplicative noise is "
+                "tied to the origin of X, so centring (by StandardScaler, say) makes the "
+                "correction wrong. Fit the columns as they were recorded.",
+            )
         )
     ]
 

@@ -15,6 +15,7 @@ from .design import Design
 from .families import Family, Poisson
 from .linalg import Array
 from .newton import minimise, not_converged
+from .questions import cite
 
 MAX_ITER = 100
 
@@ -138,4 +139,4 @@ def separation(design: Design, fit: GlmFit, family: Family) -> list[Warning]:
         "standard errors. Drop or merge such columns, or wrap a penalised model in EIVClassifier "
         "or EIVRegressor."
     )
-    return [IdentificationWarning(message)]
+    return [IdentificationWarning(cite("separation", message))]

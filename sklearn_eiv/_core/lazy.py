@@ -13,6 +13,7 @@ from ..exceptions import InputWarning
 from .blocks import Partition, Rows
 from .callers import warn
 from .linalg import Array
+from .questions import cite
 
 T = TypeVar("T")
 
@@ -105,7 +106,7 @@ def _warn_apart(apart: list[str]) -> None:
             "paired wrongly, and the result with them. Select all inputs as columns of one "
             "DataFrame, without to_dask_array or compute, or persist that one frame first."
         )
-        warn(InputWarning(message))
+        warn(InputWarning(cite("row-order", message)))
 
 
 def _cut(value: Any, start: int, stop: int) -> Any:
@@ -210,7 +211,7 @@ def map_rows(function: Callable[..., Array], inputs: Mapping[str, Any], tail: tu
             "differ between runs, so these results may not line up with its rows when they are "
             "computed apart. Call persist on the frame first."
         )
-        warn(InputWarning(message))
+        warn(InputWarning(cite("row-order", message)))
     parts = _align(inputs) if len(inputs) > 1 else [{"X": p} for p in _pieces(X)]
     sizes = [np.nan] * len(parts) if _is_frame(X) else X.chunks[0]
     task = dask.delayed(function, pure=False)

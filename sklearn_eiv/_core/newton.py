@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .linalg import Array, unit_diagonal
+from .questions import cite
 
 Objective = Callable[[Array], tuple[float, Array, Array]]
 
@@ -78,7 +79,9 @@ def minimise(
 def not_converged(n_iter: int, max_iter: int) -> ConvergenceWarning:
     """The warning for any iteration that stopped early."""
     advice = "Raise max_iter, or tol." if n_iter >= max_iter else "No step would improve it."
-    return ConvergenceWarning(f"The fit had not converged after {n_iter} iteration(s). {advice}")
+    return ConvergenceWarning(
+        cite("not-converged", f"The fit had not converged after {n_iter} iteration(s). {advice}")
+    )
 
 
 def inverse_information(hessian: Array) -> Array:

@@ -5,6 +5,7 @@ from scipy import special
 
 from ..exceptions import InputWarning
 from .linalg import Array, psd_inverse
+from .questions import cite
 
 _LEVEL = 0.002  # at which a model is ruled out
 _MARGIN = 4.0  # of chi-square, by which another model must beat the additive one
@@ -75,7 +76,7 @@ def looks_filled(observed: Array, true: Array, name: str, label: object) -> list
         "checked. If the unchecked rows were filled in, as fillna, get_dummies and astype(bool) "
         "do, the result is wrong: leave them NaN."
     )
-    return [InputWarning(message)] * bool(how)
+    return [InputWarning(cite("gold-rows", message))] * bool(how)
 
 
 def pairwise_covariance(values: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.callers import warn
+from .._core.questions import cite
 from ..exceptions import InputWarning
 from .foreign import in_units
 
@@ -105,4 +106,4 @@ def warn_by_position(name: str, labels: list[str], columns: Columns) -> None:
         "position. That is wrong if a step has reordered the columns. Give both the same names (in "
         "a Pipeline, call set_output(transform='pandas')), or give an array."
     )
-    warn(InputWarning(message))
+    warn(InputWarning(cite("units-and-names", message)))

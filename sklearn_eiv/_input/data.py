@@ -17,6 +17,7 @@ from .._core.glimpse import SAMPLE_ROWS, Glimpse, Watch
 from .._core.lazy import LazyRows, is_lazy, is_shuffled, no_rows
 from .._core.linalg import Array
 from .._core.moments import Moments, compute_moments, merge_moments
+from .._core.questions import cite
 from .._core.row_errors import error_total
 from ..exceptions import InputWarning
 from .clusters import read_clusters
@@ -136,7 +137,7 @@ def read_data(
             "whose order of rows can differ between runs. Their rows may be paired wrongly. Call "
             "compute() once, on a table that holds them all."
         )
-        warn(InputWarning(message))
+        warn(InputWarning(cite("row-order", message)))
     x_table = read_x(no_rows(X) if lazy else X)
     y_table = read_y(no_rows(y) if lazy and is_lazy(y) else y)
     if not any_width:

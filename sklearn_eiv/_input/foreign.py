@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._core.callers import warn
+from .._core.questions import cite
 from ..exceptions import InputWarning
 
 Units: TypeAlias = list[str | None]
@@ -130,7 +131,7 @@ def _factor(value: object, wanted: Sequence[str | None], name: str) -> float:
         f"{name} is in {own}, but the data that it goes with have no unit, so its numbers are "
         "taken as they are. Give the data units too, or convert it to theirs."
     )
-    warn(InputWarning(message))
+    warn(InputWarning(cite("units-and-names", message)))
     return 1.0
 
 

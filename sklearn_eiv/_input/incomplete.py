@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.blocks import Block, Partition, block_slices
 from .._core.linalg import Array, is_diagonal
+from .._core.questions import cite
 from ..exceptions import IdentificationWarning
 from .columns import Columns
 from .constant_errors import read_covariance, read_per_column
@@ -75,4 +76,4 @@ def never_together(X: Array, columns: Columns) -> list[Warning]:
             "one of them, or join them into one column."
         )
     message = f"{fact} (of {count // 2} such pairs). Their correlation is taken to be 0."
-    return [IdentificationWarning(message)]
+    return [IdentificationWarning(cite("too-few-rows", message))]

@@ -21,6 +21,7 @@ from .._core.clusters import ONE_CLUSTER, few_clusters
 from .._core.design import is_count
 from .._core.linalg import Array
 from .._core.parallel import run_tasks
+from .._core.questions import cite
 from .._core.random import Seed, spawn_seeds
 from .._input.clusters import read_clusters
 from .._input.data import refuse_lazy
@@ -272,7 +273,7 @@ def bootstrap(
         whole = parameters_of(fitted)
         measure, estimate, names = partial(_as_in, whole), whole.values, whole.names
         if rotates(template):
-            warn(IdentificationWarning(_ROTATED))
+            warn(IdentificationWarning(cite("failed-resamples", _ROTATED)))
     else:
         measure = partial(_statistic, statistic)
         estimate = measure(fitted)
@@ -338,7 +339,7 @@ def _frequency_weights(params: dict[str, Any]) -> str | None:
             "These weights are not whole numbers. For survey weights, exposures or precisions, "
             "resample whole rows with clusters=np.arange(len(y))."
         )
-        warn(InputWarning(message))
+        warn(InputWarning(cite("weights-are-counts", message)))
     params[names[-1]] = counts
     return names[-1]
 
@@ -366,7 +367,7 @@ def _report_doubts(record: Record | None, samples: Array, notes: tuple[list[Warn
             "uncertainty of error_dof, which the estimator's own include."
         )
     for message in messages:
-        warnings.warn(message, IdentificationWarning, stacklevel=3)
+        warnings.warn(cite("failed-resamples", message), IdentificationWarning, stacklevel=3)
 
 
 def _acceleration(left_out: Array) -> Array:

@@ -13,6 +13,7 @@ from .._base.refit import earlier_steps
 from .._base.relation import NewRows, Relation
 from .._core.callers import warn
 from .._core.linalg import Array
+from .._core.questions import cite
 from .._input.constant_errors import read_numbers
 from .._input.parameters import check_level
 from .._input.per_row import check_values
@@ -176,10 +177,10 @@ def inverse_predict(
     if count := np.count_nonzero(missed := np.isnan(found[0])):
         message = (
             f"The curve never reaches {count} of the readings, the first "
-            f"{readings.ravel()[missed][0]:.6g}, "
-            "so their estimates are NaN. So are their intervals, if no x comes near enough."
+            f"{readings.ravel()[missed][0]:.6g}, so their estimates are NaN. So are their "
+            "intervals, if no x comes near enough."
         )
-        warn(IdentificationWarning(message))
+        warn(IdentificationWarning(cite("outside-the-curve", message)))
     estimate, lower, upper = (row.reshape(readings.shape)[()] for row in found)
     return InversePrediction(readings[()], estimate, lower, upper, level)
 

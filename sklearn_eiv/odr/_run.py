@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._core.callers import warn
 from .._core.linalg import EPS
+from .._core.questions import cite
 from .._estimators.curve.descent import Descent, descend
 from .._estimators.curve.function import wrong_derivatives
 from .._estimators.curve.inference import directions
@@ -118,7 +119,9 @@ class ODR:
         if model.implicit:
             self.set_job(fit_type=1)
         if not data.x.size:
-            warn(OdrWarning("The data are empty, so there is nothing to fit."))
+            warn(
+                OdrWarning(cite("too-few-rows", "The data are empty, so there is nothing to fit."))
+            )
         else:
             with np.errstate(all="ignore"):
                 _read(self)
@@ -318,7 +321,12 @@ def _results(
     stderr[(placed @ seen.null).any(axis=1)] = np.nan
     if info == NOT_A_NUMBER:
         warn(
-            OdrWarning("The data, or the model at beta0, hold NaN or infinity. Nothing was fitted.")
+            OdrWarning(
+                cite(
+                    "not-converged",
+                    "The data, or the model at beta0, hold NaN or infinity. Nothing was fitted.",
+                )
+            )
         )
     elif seen.null.size or (info == 4 and fit.n_iter < max_iter):
         cause = (
@@ -326,7 +334,14 @@ def _results(
             if seen.null.size
             else "No step would help"
         )
-        warn(OdrWarning(f"{cause}, so this is no sound minimum. Try another beta0, or ifixb."))
+        warn(
+            OdrWarning(
+                cite(
+                    "not-converged",
+                    f"{cause}, so this is no sound minimum. Try another beta0, or ifixb.",
+                )
+            )
+        )
     values = np.linalg.svd(np.nan_to_num(fit.factor, posinf=0, neginf=0), compute_uv=False)
     y_shape = np.shape(job.data.y) or (
         feet.fitted.shape if len(feet.fitted) > 1 else (len(problem),)

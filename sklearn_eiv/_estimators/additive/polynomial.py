@@ -17,6 +17,7 @@ from ..._core.design import Design, make_design, unidentified
 from ..._core.linalg import Array, linked_groups, psd_root, triangular_factor
 from ..._core.moments import Moments
 from ..._core.monomials import monomial_powers
+from ..._core.questions import cite
 from ..._core.sandwich import inner_sandwich
 from ..._core.tails import Spread
 from ..._input.additive_errors import AdditiveErrors
@@ -106,7 +107,9 @@ def solve_polynomial(
     """Solve the corrected equations. Per-row errors need the rows."""
     design, whole, embed, k = model.design, model.whole, model.embedding, model.whole.n_params
     problem = unidentified(design) or (
-        None if model.identified else IdentificationWarning(_UNIDENTIFIED)
+        None
+        if model.identified
+        else IdentificationWarning(cite("collinear-columns", _UNIDENTIFIED))
     )
     total, v = design.moments.weight, np.ones((1, model.directions.shape[1])) * (problem is None)
     if per_row and problem is None:

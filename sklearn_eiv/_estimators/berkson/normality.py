@@ -12,6 +12,7 @@ from scipy import special
 
 from ..._core.blocks import Block, Rows
 from ..._core.linalg import Array
+from ..._core.questions import cite
 from ...exceptions import ErrorModelWarning
 from .curve import Curve, Estimate, RowMoments
 
@@ -33,7 +34,7 @@ def not_normal(rows: Rows, curve: Curve, estimate: Estimate) -> list[Warning]:
         "errors). If it is the setting's errors that are not normal, the true curve and the two "
         "variances are biased, and their intervals too narrow. The mean at a setting is sound."
     )
-    return [ErrorModelWarning(message)]
+    return [ErrorModelWarning(cite("berkson-variances", message))]
 
 
 def _sums(

@@ -12,9 +12,11 @@ from ..._core.corrected import negative_variance
 from ..._core.design import unidentified
 from ..._core.linalg import Array, psd_inverse
 from ..._core.newton import not_converged
+from ..._core.questions import cite
 from ..._core.sandwich import least_squares_covariance, least_squares_sandwich
 from ..._core.tails import Spread
 from ...exceptions import ErrorModelWarning, IdentificationWarning
+from ...results import p_clause
 from .covariance import Equations, regression_covariance
 from .curve import Curve, Estimate, RowMoments
 from .ml import ml_covariance, solve_ml
@@ -110,18 +112,24 @@ def _diagnose(
     ):
         notes.append(
             IdentificationWarning(
-                f"The curve is too flat to identify x_error_variance: a straight line fits too "
-                f"(p = {pvalue:.2g}), and on a line the two variances cannot be told apart. Do not "
-                "rely on them or on the true curve; the mean at a setting is sound. State "
-                "x_error_variance if you know it."
+                cite(
+                    "berkson-variances",
+                    "The curve is too flat to identify x_error_variance: a straight line fits too "
+                    f"({p_clause(pvalue)}), and on a line the two variances cannot be told apart. "
+                    "Do not rely on them or on the true curve; the mean at a setting is sound. "
+                    "State x_error_variance if you know it.",
+                )
             )
         )
     if solution.estimate.x_variance > 0:
         notes += not_normal(rows, curve, solution.estimate)
     notes += [
         ErrorModelWarning(
-            f"{name} is estimated at 0, on the boundary of its range, where a standard error does "
-            "not give a valid interval for it."
+            cite(
+                "berkson-variances",
+                f"{name} is estimated at 0, on the boundary of its range, where a standard error "
+                "does not give a valid interval for it.",
+            )
         )
         for name in boundary
     ]
@@ -161,9 +169,12 @@ def _uncorrected(rows: Rows, curve: Curve, options: Options) -> BerksonFit:
     elif undefined:
         notes.append(
             IdentificationWarning(
-                "With degree=1 the fit is least squares, which is right for a line, but the two "
-                "variances cannot be told apart: x_error_variance_ is set to 0, and "
-                "residual_variance_ holds all the scatter."
+                cite(
+                    "berkson-variances",
+                    "With degree=1 the fit is least squares, which is right for a line, but the "
+                    "two variances cannot be told apart: x_error_variance_ is set to 0, and "
+                    "residual_variance_ holds all the scatter.",
+                )
             )
         )
     covariance = partial(_least_squares_covariance, rows, curve, estimate, options)
@@ -203,9 +214,12 @@ def _too_few_settings(rows: Rows, curve: Curve, options: Options) -> Identificat
     if found >= needed:
         return None
     return IdentificationWarning(
-        f"Too few distinct settings: method={options.method!r} needs {needed} for degree "
-        f"{curve.degree}, and there are {found}. The coefficients are the uncorrected minimum-norm "
-        "ones, with no standard errors."
+        cite(
+            "too-few-rows",
+            f"Too few distinct settings: method={options.method!r} needs {needed} for degree "
+            f"{curve.degree}, and there are {found}. The coefficients are the uncorrected "
+            "minimum-norm ones, with no standard errors.",
+        )
     )
 
 

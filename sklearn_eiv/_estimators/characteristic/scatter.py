@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._core.blocks import Block, Rows
 from ..._core.linalg import Array
+from ..._core.questions import cite
 from ...exceptions import ErrorModelWarning
 
 _LIMIT = 2.0  # standard errors, for x and for y
@@ -36,7 +37,7 @@ def uneven_scatter(rows: Rows, columns: Columns, slope: float, r: float) -> list
         f"The scatter of y {'grows' if z[0] > 0 else 'falls'} with x. That biases the slope, and "
         "its interval may miss. Try logarithms, or state the error to AdditiveEIVRegressor."
     )
-    return [ErrorModelWarning(message)]
+    return [ErrorModelWarning(cite("unknown-errors", message))]
 
 
 def _sums(columns: Columns, slope: float, block: Block) -> Array:

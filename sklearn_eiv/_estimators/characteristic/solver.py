@@ -14,6 +14,7 @@ from scipy.interpolate import make_interp_spline
 from ..._core.blocks import Block, Partition, Rows
 from ..._core.design import Design, not_a_count
 from ..._core.linalg import Array
+from ..._core.questions import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from ...results import p_clause
 from . import contrasts
@@ -118,8 +119,12 @@ def solve_slope(rows: Rows, units: Standardised, options: Options) -> SlopeFit:
         )
     if r <= threshold and not start.stated[0]:
         note = IdentificationWarning(
-            f"The correlation of x and y ({r:.3g}) is within n^(-1/4) = {threshold:.3g} of zero, "
-            "so the slope is set to 0. That can erase a weak real slope: conf_int gives its bounds."
+            cite(
+                "unknown-errors",
+                f"The correlation of x and y ({r:.3g}) is within n^(-1/4) = {threshold:.3g} of "
+                "zero, so the slope is set to 0. That can erase a weak real slope: conf_int gives "
+                "its bounds.",
+            )
         )
         return replace(start, slope=0.0, notes=[note])
     tables = _Tables(rows, units, options)
@@ -143,10 +148,13 @@ def _diagnose(fit: SlopeFit, start: SlopeFit) -> SlopeFit:
     if fit.identification_pvalue > 0.01:
         notes.append(
             IdentificationWarning(
-                f"True x cannot be told from normal ({p_clause(fit.identification_pvalue)}), and "
-                "if "
-                "it is normal the slope is not identified. The coefficients are the uncorrected "
-                "ones, kept within any stated bounds, and conf_int gives the slope's bounds."
+                cite(
+                    "unknown-errors",
+                    f"True x cannot be told from normal ({p_clause(fit.identification_pvalue)}), "
+                    "and if it is normal the slope is not identified. The coefficients are the "
+                    "uncorrected ones, kept within any stated bounds, and conf_int gives the "
+                    "slope's bounds.",
+                )
             )
         )
         return replace(fit, slope=start.slope, refits=None, notes=notes)
@@ -154,23 +162,32 @@ def _diagnose(fit: SlopeFit, start: SlopeFit) -> SlopeFit:
         end = "lower" if fit.slope == fit.bounds[0] else "upper"
         notes.append(
             IdentificationWarning(
-                f"The contrast is least at an end of the bounds (the {end}, in size). One error "
-                "may be near zero, the bounds wrong, or the data too few."
+                cite(
+                    "unknown-errors",
+                    f"The contrast is least at an end of the bounds (the {end}, in size). One "
+                    "error may be near zero, the bounds wrong, or the data too few.",
+                )
             )
         )
     elif fit.refits is None:
         notes.append(
             IdentificationWarning(
-                "The contrast is too flat to hold the jackknife's refits near the bounds, so "
-                "conf_int gives the slope's bounds."
+                cite(
+                    "unknown-errors",
+                    "The contrast is too flat to hold the jackknife's refits near the bounds, so "
+                    "conf_int gives the slope's bounds.",
+                )
             )
         )
     if fit.lack_of_fit_pvalue < 0.001:
         notes.append(
             ErrorModelWarning(
-                f"The contrast stays far from zero ({p_clause(fit.lack_of_fit_pvalue)}), so the "
-                "estimate may be biased. The method needs a straight line, and errors that are "
-                "independent of true x; if their spread grows with x, try logarithms."
+                cite(
+                    "unknown-errors",
+                    f"The contrast stays far from zero ({p_clause(fit.lack_of_fit_pvalue)}), so "
+                    "the estimate may be biased. The method needs a straight line, and errors that "
+                    "are independent of true x; if their spread grows with x, try logarithms.",
+                )
             )
         )
     return replace(fit, notes=notes)
@@ -247,7 +264,7 @@ def _choose_region(
             f"region={options.region} is cut to {widest:.3g}: beyond that the transform breaks "
             "min_modulus, or cannot be evaluated, for some slope within the bounds."
         )
-        return widest, [InputWarning(message)] * (widest < options.region)
+        return widest, [InputWarning(cite("unknown-errors", message))] * (widest < options.region)
     pilot = contrasts.integral_contrast(table, slopes, 0.7 * widest)
     slope = float(np.exp(_least(np.log(slopes), pilot, *np.log(bounds))[0]))
     tried, pairs = range(allowed - 1, -1, -4), np.column_stack([widths, moduli]).tolist()

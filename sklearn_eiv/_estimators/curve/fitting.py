@@ -8,6 +8,7 @@ from scipy import special
 from ..._core.clusters import few_clusters
 from ..._core.linalg import Array
 from ..._core.newton import ConvergenceWarning, not_converged
+from ..._core.questions import cite
 from ..._core.tails import Spread
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .descent import Descent
@@ -84,7 +85,7 @@ def fit_curve(
             f"Too few rows: {n:.4g}, counted by their weights, leave no scatter to judge {rank} "
             "parameters by, so there are no standard errors."
         )
-        notes.append(IdentificationWarning(message))
+        notes.append(IdentificationWarning(cite("too-few-rows", message)))
     if shifted and not options.bias_correction and fit.converged:
         notes += _biased(names, limits, moved, np.sqrt(factor * (seen.basis**2).sum(axis=1)))
     naive, naive_root = found.fit.params, np.zeros((len(limits.free), 0))
@@ -116,10 +117,14 @@ def _doubts(
             f"The fit has not moved {listed(inert)} from the start, where the curve does not "
             "depend on that. Give initial values at which the curve is near the rows."
         )
-        notes.append(ConvergenceWarning(message))
+        notes.append(ConvergenceWarning(cite("not-converged", message)))
     elif not fit.converged:
         advice = " Try other initial values, or bounds."
-        notes.append(ConvergenceWarning(str(not_converged(fit.n_iter, options.max_iter)) + advice))
+        notes.append(
+            ConvergenceWarning(
+                cite("not-converged", str(not_converged(fit.n_iter, options.max_iter)) + advice)
+            )
+        )
     if unseen.any():
         cause = (
             "have no effect on the curve here"
@@ -130,13 +135,13 @@ def _doubts(
             f"The parameters {listed(unseen)} {cause}, so their values are arbitrary and they "
             "have no standard errors. Fix one of them, or try another start."
         )
-        notes.append(IdentificationWarning(message))
+        notes.append(IdentificationWarning(cite("curve-parameters", message)))
     if seen.on_bound.any():
         message = (
             f"The fit ends with {listed(seen.on_bound)} on a bound, where standard errors do not "
             "hold. Those of the other parameters take that as fixed."
         )
-        notes.append(IdentificationWarning(message))
+        notes.append(IdentificationWarning(cite("curve-parameters", message)))
     return notes
 
 
@@ -149,4 +154,4 @@ def _biased(names: list[str], limits: Parameters, moved: Array, stderr: Array) -
         f"{names[limits.free[ratio.argmax()]]!r} by about {ratio.max():.1f} standard errors. More "
         "rows do not help. Set bias_correction=True."
     )
-    return [ErrorModelWarning(message)]
+    return [ErrorModelWarning(cite("curve-bias", message))]

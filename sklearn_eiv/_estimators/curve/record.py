@@ -16,6 +16,7 @@ from ..._core.blocks import Block, Partition
 from ..._core.calibration import calibrate
 from ..._core.callers import warn
 from ..._core.linalg import Array, positive_part, psd_inverse, quadratic_forms
+from ..._core.questions import cite
 from ..._core.residuals import Residuals, latent_values
 from ..._core.row_errors import row_errors
 from ..._input.constant_errors import describe_covariance
@@ -63,7 +64,14 @@ class CurveRecord(Relation):
             raise ValueError(f"The function returned shape {found.shape} for {len(X)} new rows.")
         if not np.isfinite(found).all():
             row = X[np.isfinite(found).argmin()].squeeze()
-            warn(InputWarning(f"The curve is NaN or infinite at some rows, first at x = {row}."))
+            warn(
+                InputWarning(
+                    cite(
+                        "outside-the-curve",
+                        f"The curve is NaN or infinite at some rows, first at x = {row}.",
+                    )
+                )
+            )
         return found
 
     def _averaged(self, rows: NewRows) -> tuple[Array, Array, Array | float]:

@@ -19,6 +19,7 @@ from ..._core.blocks import Block
 from ..._core.callers import warn
 from ..._core.glm import log_exposure
 from ..._core.linalg import Array
+from ..._core.questions import cite
 from ..._input.constant_errors import ErrorSize
 from ..._input.data import read_data, scan
 from ..._input.labels import read_labelled
@@ -350,7 +351,7 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
                 "rates. In a search, call sklearn.set_config(enable_metadata_routing=True). If y "
                 "does hold rates, give exposure=1."
             )
-            warn(InputWarning(message))
+            warn(InputWarning(cite("missing-exposure", message)))
         total, count = data.rows.sum(check_counts)
         task = partial(_deviances, record, read_predict_from(self.predict_from), count / total)
         ours, constant = data.rows.sum(task)

@@ -17,6 +17,7 @@ from ..._core.design import Design, make_design, unidentified
 from ..._core.families import Poisson, logistic
 from ..._core.glm import GlmFit, fit_glm, log_exposure, separation, unbounded_parameters
 from ..._core.linalg import Array, psd_inverse
+from ..._core.questions import cite
 from ..._input.additive_errors import AdditiveErrors
 from ..._input.constant_errors import read_reliability
 from ..._input.data import Data, Scan, scan
@@ -91,14 +92,14 @@ def fit_record(estimator: BaseEstimator, data: Data, classes: Array | None) -> S
     identified, method, equations, fit = not (problem or lost), estimator.method, plain, naive
     if not identified:
         method = "plain"
-        notes += [IdentificationWarning("The coefficients are the uncorrected ones.")] * (
-            problem is None
-        )
+        notes += [
+            IdentificationWarning(cite("separation", "The coefficients are the uncorrected ones."))
+        ] * (problem is None)
     elif error.any():
         equations = replace(plain, errors=Errors(design, error, stated.unreliability))
         equations, fit = _correct(equations, naive, method, *limits)
         method = "calibration" if equations.kind is Calibrated else method
-        notes += [IdentificationWarning(_NO_ROOT.format(default))] * (
+        notes += [IdentificationWarning(cite("no-sound-root", _NO_ROOT.format(default)))] * (
             method != estimator.method
         ) + fit.notes
     if identified:
@@ -181,7 +182,7 @@ def _few_events(data: Data, classes: Array | None) -> list[Warning]:
         f"Only {counts.min():g} row(s) have {which}, so the standard errors may be far too small. "
         "Merge or drop so rare an outcome."
     )
-    return [IdentificationWarning(message)] * bool(counts.min() < 5)
+    return [IdentificationWarning(cite("too-few-rows", message))] * bool(counts.min() < 5)
 
 
 def _count_events(n_classes: int, block: Block) -> Array:
@@ -205,7 +206,7 @@ def _uneven_errors(data: Data, method: str, seen: Scan) -> list[Warning]:
         "over all rows, so it may be far off. Drop the rows whose errors are far larger than the "
         "rest."
     )
-    return [ErrorModelWarning(message)] * bool(
+    return [ErrorModelWarning(cite("uneven-error-bars", message))] * bool(
         ((rows < min(seen.n_rows / 20, 100)) & (share > 0.1)).any()
     )
 

@@ -15,6 +15,7 @@ from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass
 from ..._core.corrected import Shrinkage
 from ..._core.linalg import Array
 from ..._core.monomials import monomial_names, monomial_powers, monomials
+from ..._core.questions import cite
 from ..._core.row_errors import joint_covariance
 from ..._input.constant_errors import ErrorSize, describe_covariance, read_covariance
 from ..._input.data import Data, read_data
@@ -341,7 +342,11 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
                     exponents = 0 * exponents
                 else:
                     answer.notes.append(
-                        ErrorModelWarning(f"{BENDS} Raise degree, or leave weighting out.")
+                        ErrorModelWarning(
+                            cite(
+                                "unsuited-method", f"{BENDS} Raise degree, or leave weighting out."
+                            )
+                        )
                     )
             words = ", ".join(f"{model.names[j]}^-{k:g}" for j, k in enumerate(exponents) if k)
             answer.statistics["Rows weighted by"] = words or "nothing"

@@ -20,6 +20,7 @@ from ..._core.blocks import Block, Rows
 from ..._core.design import Design, unidentified
 from ..._core.fused import PlainScores
 from ..._core.linalg import Array, invert_triangular, psd_inverse, psd_root
+from ..._core.questions import cite
 from ..._core.sandwich import row_products, sandwich
 from ..._core.tails import Spread
 from ...exceptions import IdentificationWarning
@@ -131,7 +132,11 @@ def _degenerate(pencil: Pencil, r: int) -> IdentificationWarning | None:
     fallback = "The coefficients are the uncorrected ones, with no standard errors."
     if _eigenvalue_ratio(pencil, r) > 1 - 1e-9:
         return IdentificationWarning(
-            f"The smallest eigenvalues are tied, so every direction fits equally well. {fallback}"
+            cite(
+                "slope-not-bounded",
+                "The smallest eigenvalues are tied, so every direction fits equally well. "
+                f"{fallback}",
+            )
         )
     relations = pencil.vectors[:, :r] * pencil.scale[:, None]
     if r == 1:
@@ -140,7 +145,10 @@ def _degenerate(pencil: Pencil, r: int) -> IdentificationWarning | None:
         tilt = np.linalg.svd(np.linalg.qr(relations)[0][-r:], compute_uv=False)[-1]
     if tilt < 1e-8:
         return IdentificationWarning(
-            f"The best fit is vertical: it gives y no part in the relation. {fallback}"
+            cite(
+                "slope-not-bounded",
+                f"The best fit is vertical: it gives y no part in the relation. {fallback}",
+            )
         )
     return None
 
@@ -166,8 +174,12 @@ def _weak(
     else:
         return None
     return IdentificationWarning(
-        f"{trouble}, so the data do not bound the coefficients at the 95% level. Do not rely on "
-        "the estimate or its standard errors; exact_test and slope_confidence_set remain valid."
+        cite(
+            "slope-not-bounded",
+            f"{trouble}, so the data do not bound the coefficients at the 95% level. Do not rely "
+            "on the estimate or its standard errors; exact_test and slope_confidence_set remain "
+            "valid.",
+        )
     )
 
 

@@ -10,6 +10,7 @@ from ..._base.one_predictor import Line, Pairs, line_record, unrelated
 from ..._base.relation import NewRows
 from ..._core.blocks import Partition, block_slices
 from ..._core.linalg import Array
+from ..._core.questions import cite
 from ..._core.trends import spread_line
 from ..._input.parameters import check_level
 from ...exceptions import ErrorModelWarning, IdentificationWarning, UnavailableError
@@ -116,7 +117,11 @@ def _doubts(x: Array, slope: float, limits: Array, levels: Array, exact: bool) -
         _NO_WIDTH: slope in (low, high) and np.isfinite(slope) and not exact,
         _UNBOUNDED: np.isinf([low, high]).any(),
     }
-    return [IdentificationWarning(message) for message, holds in found.items() if holds]
+    return [
+        IdentificationWarning(cite("passing-bablok-doubts", message))
+        for message, holds in found.items()
+        if holds
+    ]
 
 
 def fit_record(
@@ -150,7 +155,7 @@ def fit_record(
                 "about one scale. Here the units move the slope by more than its standard error. "
                 "Convert y to the units of x first."
             )
-            notes.append(ErrorModelWarning(message))
+            notes.append(ErrorModelWarning(cite("passing-bablok-doubts", message)))
     if len(levels):
         notes += _doubts(x, slope, limits, levels, not pairs.design.residual_root.any())
     # The method takes the variance of y's error to be the slope times that of x's.
@@ -168,8 +173,7 @@ def fit_record(
     if linearity < 0.05:
         record.advice.append(
             f"The relation does not look straight (cusum test, {p_clause(linearity)}), so no one "
-            "line "
-            "may describe it. Compare the methods over a narrower range."
+            "line may describe it. Compare the methods over a narrower range."
         )
     return PassingBablokRecord(
         **vars(record),

@@ -12,6 +12,7 @@ from ..._base.relation import NewRows
 from ..._core.elastic_net import Problem
 from ..._core.linalg import Array, variances
 from ..._core.newton import not_converged
+from ..._core.questions import cite
 from ..._input.columns import Columns
 from ..._input.constant_errors import describe, read_reliability
 from ..._input.data import read_data, scan
@@ -83,7 +84,7 @@ class Prepared:
             notes.append(not_converged(path.n_iter[0], path.n_iter[0]))
         if options["relaxed"] and 3 * kept > self.problem.n:
             message = f"relaxed=True is not applied: {kept} columns are over a third of the rows."
-            notes.append(IdentificationWarning(message))
+            notes.append(IdentificationWarning(cite("too-few-rows", message)))
         return PenalisedRecord(
             columns=self.columns,
             notes=notes,
@@ -174,7 +175,7 @@ def _too_large(table: Table, calibrator: Calibrator, columns: Columns) -> list[W
             f"variance, {whole:.4g}. It is cut back to {table.cap:.0%}, so that column's "
             "coefficient means little. Check its units, and that it is a variance."
         )
-        return [ErrorModelWarning(message)]
+        return [ErrorModelWarning(cite("error-too-large", message))]
     # Chance shrinks a sample's least variance by this factor (Marchenko and Pastur).
     least = max(1 - np.sqrt(len(counts) / counts.min() * table.n / counts.min()), 0) ** 2
     message = (
@@ -182,7 +183,9 @@ def _too_large(table: Table, calibrator: Calibrator, columns: Columns) -> list[W
         "whole variance, which chance does not explain. They are cut back there, but are probably "
         "overstated, and the coefficients then come out too large."
     )
-    return [ErrorModelWarning(message)] * bool(calibrator.most * least > 1.3)
+    return [ErrorModelWarning(cite("error-too-large", message))] * bool(
+        calibrator.most * least > 1.3
+    )
 
 
 def _thin(table: Table, columns: Columns) -> list[Warning]:
@@ -194,7 +197,7 @@ def _thin(table: Table, columns: Columns) -> list[Warning]:
             f"Column {columns.labels[counts.argmin()]!r} has only {counts.min()} values, so its "
             "coefficient is mostly chance. Consider dropping it."
         )
-        notes.append(IdentificationWarning(message))
+        notes.append(IdentificationWarning(cite("too-few-rows", message)))
     if table.row_variance is not None and len(table.X) >= 40:
         shares = np.sort((table.row_variance / (np.nanvar(table.X, axis=0) + 1e-300)).mean(axis=1))
         if shares[-len(shares) // 20 :].sum() > max(0.6 * shares.sum(), 0.1 * len(shares)):
@@ -202,7 +205,7 @@ def _thin(table: Table, columns: Columns) -> list[Warning]:
                 "A twentieth of the rows hold most of the error, which this fit spreads over all "
                 "rows. It will be better without them, or with their worst cells set to NaN."
             )
-            notes.append(InputWarning(message))
+            notes.append(InputWarning(cite("uneven-error-bars", message)))
     return notes
 
 
@@ -226,5 +229,8 @@ def _processed(
     doubts = preprocessing_doubts(estimator, seen, some, np.ones(len(chosen), bool))
     advice = " After a scaler alone, it is enough to state the errors as reliability."
     return [
-        PreprocessingWarning(str(note) + advice * ("standardised" in str(note))) for note in doubts
+        PreprocessingWarning(
+            cite("processed-columns", str(note) + advice * ("standardised" in str(note)))
+        )
+        for note in doubts
     ]

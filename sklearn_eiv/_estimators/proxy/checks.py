@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..._core.linalg import Array, psd_inverse
+from ..._core.questions import cite
 from ..._core.validation import looks_filled
 from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from ...results import p_clause
@@ -55,7 +56,7 @@ def not_random(sample: Sample, naive: Fit, known: Array, name: str) -> list[Warn
         "errors), so they do not look like a random sample, and the correction may be biased. "
         "Check rows that are drawn at random, not those that looked doubtful or came first."
     )
-    return [ErrorModelWarning(message)] * bool(pvalue < _LEVEL)
+    return [ErrorModelWarning(cite("gold-rows", message))] * bool(pvalue < _LEVEL)
 
 
 def doubtful_references(sample: Sample, name: str, method: str) -> list[Warning]:
@@ -72,14 +73,14 @@ def doubtful_references(sample: Sample, name: str, method: str) -> list[Warning]
                 "only towards the other one, so its mistakes do not have mean zero, and the "
                 "coefficient comes out too large. Labels need x_true."
             )
-            return [ErrorModelWarning(message)]
+            return [ErrorModelWarning(cite("proxy-mistakes", message))]
         rarest = min(sample.size(np.flatnonzero(known)[own == value]) for value in values[:2])
         if method == "calibration" and len(values) == 2 and rarest < LEAST_ROWS and not known.all():
             message = (
                 f"Only {rarest:g} row(s) of {name} have the rarer value of column {label!r}, so "
                 "calibration's interval may be far too narrow. Check more rows."
             )
-            return [IdentificationWarning(message)]
+            return [IdentificationWarning(cite("too-few-rows", message))]
         # A proxy that bears on y through its true value is at least as close to that as to y.
         expected = _correlation(sample.X[:, j], sample.y, sample.weight) * np.sqrt(len(own))
         if expected > 3.5 and _correlation(proxy, own, weight) * np.sqrt(len(own)) < 2.5:
@@ -87,7 +88,7 @@ def doubtful_references(sample: Sample, name: str, method: str) -> list[Warning]
                 f"In column {label!r} the values of {name} are unrelated to the proxy, although "
                 "that is related to y. They may be in the wrong rows, as after reset_index."
             )
-            return [InputWarning(message)]
+            return [InputWarning(cite("gold-rows", message))]
     return []
 
 
@@ -110,7 +111,7 @@ def weak_stages(first: Calibrated, second: Fit, name: str) -> list[Warning]:
                 f"where {WEAK:g} is wanted), so its coefficient may be wild and its interval "
                 "wrong. More checked rows would help; with x_true, so would method='debiased'."
             )
-            return [IdentificationWarning(message)]
+            return [IdentificationWarning(cite("gold-rows", message))]
     return []
 
 
@@ -131,10 +132,9 @@ def telling_mistakes(sample: Sample, gold: Array, true: Array) -> list[Warning]:
     pvalue = special.chdtrc(len(total), total @ psd_inverse(sum_of_squares(sample, scores)) @ total)
     message = (
         f"In the gold rows the proxies' mistakes are related to y ({p_clause(pvalue)}), which "
-        "biases "
-        "calibration. method='debiased' allows for that."
+        "biases calibration. method='debiased' allows for that."
     )
-    return [ErrorModelWarning(message)] * bool(pvalue < 0.01)
+    return [ErrorModelWarning(cite("proxy-mistakes", message))] * bool(pvalue < 0.01)
 
 
 def unseen_columns(whole: Fit, part: Fit, name: str, consequence: str) -> list[Warning]:
@@ -148,4 +148,6 @@ def unseen_columns(whole: Fit, part: Fit, name: str, consequence: str) -> list[W
         f"In the rows that have {name}, {listed or 'some columns'} are constant or collinear, as a "
         f"rare category can be. {consequence}"
     )
-    return [IdentificationWarning(message)] * (part.design.rank < whole.design.rank)
+    return [IdentificationWarning(cite("collinear-columns", message))] * (
+        part.design.rank < whole.design.rank
+    )

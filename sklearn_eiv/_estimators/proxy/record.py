@@ -17,6 +17,7 @@ from ..._core.blocks import Partition
 from ..._core.families import Family, logistic
 from ..._core.glm import unbounded_parameters
 from ..._core.linalg import Array
+from ..._core.questions import cite
 from ..._core.tails import Spread
 from ..._input.data import Data, Scan, scan
 from ..._input.labels import check_classes
@@ -215,11 +216,13 @@ def _processed(data: Data, seen: Scan, sample: Sample, name: str) -> list[Warnin
             f"Proxy column {data.columns.labels[trace[0]]!r} looks {trace[1]}. Those columns are "
             f"proxies too, and are taken as exact unless {name} has them. If it has, ignore this."
         )
-        return [PreprocessingWarning(message)] * bool(sample.proxies.sum() < 2)
+        return [PreprocessingWarning(cite("processed-columns", message))] * bool(
+            sample.proxies.sum() < 2
+        )
     message = (
         f"Proxy column {data.columns.labels[trace[0]]!r} looks {trace[1]}. A Pipeline does not "
         f"transform {name}, so the coefficients are in its units while predict gets X in others. "
         "This estimator needs no scaler: let the proxy columns pass through unchanged, or "
         f"transform X and {name} alike before the fit. If they do agree, ignore this warning."
     )
-    return [PreprocessingWarning(message)]
+    return [PreprocessingWarning(cite("processed-columns", message))]

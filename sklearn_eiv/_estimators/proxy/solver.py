@@ -8,6 +8,7 @@ from ..._core.design import unidentified
 from ..._core.families import Family
 from ..._core.glm import separation
 from ..._core.linalg import Array, positive_part, unit_diagonal
+from ..._core.questions import cite
 from ...exceptions import InputWarning
 from . import checks
 from .calibration import calibrate, delta_covariance, first_stage
@@ -117,7 +118,7 @@ def _partly_known(known: Array) -> list[Warning]:
         "debiased fit needs all of them, and treats those rows as unchecked. "
         "method='calibration' uses every value."
     )
-    return [InputWarning(message)] * bool(count)
+    return [InputWarning(cite("gold-rows", message))] * bool(count)
 
 
 def _unexplained(sample: Sample, predicted: Array, repeats: bool) -> Array:

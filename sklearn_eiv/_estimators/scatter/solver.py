@@ -12,6 +12,7 @@ from ..._core.design import Design, unidentified
 from ..._core.frame import Frame, precisions, typical_moments
 from ..._core.linalg import Array, psd_inverse
 from ..._core.newton import Minimum, minimise, not_converged
+from ..._core.questions import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .likelihood import Likelihood
 from .wide import MAX_NEWTON_COLUMNS, WideFit, solve_wide
@@ -101,7 +102,9 @@ def solve_scatter(
         flat = np.append(best.point[:-1], 0.0)
         value = likelihood(flat)[0]
         if not best.converged and (np.isinf(value) or abs(best.point[-1]) < 1e-5):
-            return _least_squares(frame, IdentificationWarning(_UNBOUNDED))
+            return _least_squares(
+                frame, IdentificationWarning(cite("uneven-error-bars", _UNBOUNDED))
+            )
         best = replace(best, point=flat) if value <= best.value + 10 * tol + 1e-14 else best
     return _solution(likelihood, best, max_iter)
 
@@ -156,13 +159,13 @@ def _doubts_near_zero(likelihood: Likelihood, relation: Array, std: float) -> li
             "are far more precise than the rest. The estimate is biased and the intervals are too "
             "narrow. Check those rows' error bars, or use AdditiveEIVRegressor."
         )
-        return [IdentificationWarning(message)]
+        return [IdentificationWarning(cite("uneven-error-bars", message))]
     if std == 0 and design.dof > 0 and special.chdtr(design.dof, chi2) < 1e-3:
         message = (
             "The scatter is estimated at 0, and the stated errors explain more scatter than the "
             f"data have (reduced chi-square {chi2 / design.dof:.3g}). They may be overstated."
         )
-        return [ErrorModelWarning(message)]
+        return [ErrorModelWarning(cite("error-too-large", message))]
     return []
 
 
@@ -206,8 +209,11 @@ def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFi
     latent_root = root[:-1, :-1]
     if np.linalg.svd(latent_root, compute_uv=False).min(initial=1) < 1e-4:
         problem = IdentificationWarning(
-            "The errors account for all the spread of the noisy columns, so the best fit is "
-            "vertical. The coefficients are the uncorrected ones, with no standard errors."
+            cite(
+                "slope-not-bounded",
+                "The errors account for all the spread of the noisy columns, so the best fit is "
+                "vertical. The coefficients are the uncorrected ones, with no standard errors.",
+            )
         )
         return _least_squares(frame, problem)
     slopes = regression(root)

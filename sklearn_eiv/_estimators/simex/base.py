@@ -23,6 +23,7 @@ from ..._core.blocks import Partition
 from ..._core.design import is_count
 from ..._core.linalg import Array
 from ..._core.parallel import run_tasks
+from ..._core.questions import cite
 from ..._core.random import Seed, spawn_seeds
 from ..._input.constant_errors import ErrorSize, read_numbers
 from ..._input.data import check_column_names
@@ -187,7 +188,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
             task = refit.task(numeric, kept)
             pairs = run_tasks(task, seeds, self.n_jobs, "SIMEX" if self.verbose else None)
         if any(pair.rank_changed for pair in pairs):
-            notes.append(IdentificationWarning(RANK_CHANGED))
+            notes.append(IdentificationWarning(cite("collinear-columns", RANK_CHANGED)))
         record = SimexRecord(
             columns=columns,
             notes=notes,
@@ -293,7 +294,7 @@ def _not_copies(base: BaseEstimator, y: Array, errors: RawErrors) -> list[Warnin
         "are wrong. EIVRegressor keeps one error for each row: wrap the estimator in that, and "
         "for intervals call bootstrap with clusters=np.arange(len(y)), which resamples whole rows."
     )
-    return [InputWarning(message)]
+    return [InputWarning(cite("weights-are-counts", message))]
 
 
 def _better_wrapped(base: BaseEstimator, errors: RawErrors) -> list[Warning]:
@@ -307,7 +308,7 @@ def _better_wrapped(base: BaseEstimator, errors: RawErrors) -> list[Warning]:
         "SIMEX often makes trees and neighbours worse than no correction, and is slow round them. "
         f"Use {wrapper}(estimator, ...) with the same errors."
     )
-    return [ErrorModelWarning(message)]
+    return [ErrorModelWarning(cite("unsuited-method", message))]
 
 
 def _with_models(record: SimexRecord, pairs: list[Pair]) -> SimexRecord:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.linalg import Array
+from ..._core.questions import cite
 from ...exceptions import IdentificationWarning
 
 EXTRAPOLANTS = ("linear", "quadratic", "rational")
@@ -81,6 +82,10 @@ def monte_carlo_error(levels: Array, naive: Array, pairs: Array, extrapolant: st
 def pole_warning(subject: str) -> IdentificationWarning:
     """The warning for a rational fit that cannot be followed to level -1."""
     return IdentificationWarning(
-        f"The rational extrapolant has a pole in the way for {subject}, so the quadratic is used "
-        "there. The stated error may be too large, or the trend lost in Monte Carlo error."
+        cite(
+            "unsuited-method",
+            f"The rational extrapolant has a pole in the way for {subject}, so the quadratic is "
+            "used there. The stated error may be too large, or the trend lost in Monte Carlo "
+            "error.",
+        )
     )

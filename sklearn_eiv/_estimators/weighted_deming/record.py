@@ -9,6 +9,7 @@ from ..._base.one_predictor import Line, Pairs, line_record, unrelated
 from ..._base.proportional import ProportionalRecord
 from ..._core.blocks import Partition
 from ..._core.newton import not_converged
+from ..._core.questions import cite
 from ..._core.tails import tails_of_rows
 from ..._core.trends import spread_trend
 from ...exceptions import ErrorModelWarning
@@ -87,4 +88,4 @@ def _not_proportional(trend: float, below_zero: bool) -> list[Warning]:
         "much weight. Use PassingBablokRegressor, OrthogonalEIVRegressor for errors of one size, "
         "or YorkRegressor with a bar for each row."
     )
-    return [ErrorModelWarning(message)]
+    return [ErrorModelWarning(cite("percentage-errors", message))]

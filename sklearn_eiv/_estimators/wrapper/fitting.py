@@ -14,6 +14,7 @@ from ..._base.refit import final_step, guarded, seeded_clone, to_final_step
 from ..._base.true_values import draw_given
 from ..._core.linalg import Array
 from ..._core.parallel import run_tasks
+from ..._core.questions import cite
 from ..._input.mixed import read_terms, stack_rows, with_columns
 from ..._input.raw import Cells, RawErrors
 from ...exceptions import ErrorModelWarning, IdentificationWarning
@@ -108,7 +109,7 @@ def correct(
         sound = matched.room > 1 + doubt and matched.dof > len(problem.y) / 2
         notes += _doubts(matched, doubt, method == "moments" or sound)
         if method == "moments" or sound:
-            notes += [ErrorModelWarning(NOT_AFFINE)] * (not affine)
+            notes += [ErrorModelWarning(cite("unsuited-method", NOT_AFFINE))] * (not affine)
             (model,) = run_tasks(partial(problem.fit, seed), [matched.values], None, progress)
             return Correction("moments", [model], plain, affine, notes)
     draws = _draws(problem, plain, n_draws, rng)
@@ -141,21 +142,21 @@ def _doubts(matched: Matched, doubt: float, used: bool) -> list[Warning]:
             f"own beside the other columns: only {matched.room:.0%} of them would fit. They may be "
             "overstated, or the columns may be nearly collinear. Do not rely on the coefficients."
         )
-        return [ErrorModelWarning(message)]
+        return [ErrorModelWarning(cite("error-too-large", message))]
     if not used and matched.room <= 1 + doubt:
         message = (
             "Once the stated errors are taken out, the noisy columns have too little variance of "
             "their own for these rows to measure. So method_ is 'impute', which is steadier than "
             "corrected moments there, and leaves some of the bias."
         )
-        return [IdentificationWarning(message)]
+        return [IdentificationWarning(cite("collinear-columns", message))]
     if used and matched.left < 1 - 1e-9:
         message = (
             "The stated errors explain more scatter than the data have, so only "
             f"{min(matched.left, 0.999):.1%} of them was taken out in one direction. They may be "
             "overstated, or y may have almost no scatter of its own."
         )
-        return [ErrorModelWarning(message)]
+        return [ErrorModelWarning(cite("error-too-large", message))]
     return []
 
 

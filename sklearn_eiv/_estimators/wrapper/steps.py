@@ -10,6 +10,7 @@ from ..._base.affine import dense
 from ..._base.notes import inside_wrapper
 from ..._base.refit import earlier_steps, final_step, guarded
 from ..._core.linalg import Array
+from ..._core.questions import cite
 from ..._input.mixed import read_terms, take_rows, with_columns
 from ..._input.raw import Cells
 from ...exceptions import ErrorModelWarning
@@ -96,4 +97,4 @@ def corrected_twice(estimator: BaseEstimator) -> list[Warning]:
         f"The last step, {type(step).__name__}, corrects for errors too, so they are taken out "
         "twice. State them on the wrapper alone, and end the pipeline in an ordinary model."
     )
-    return [ErrorModelWarning(message)]
+    return [ErrorModelWarning(cite("nested-estimators", message))]

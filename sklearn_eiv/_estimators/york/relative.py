@@ -10,6 +10,7 @@ from ..._core.frame import Frame, StatedErrors
 from ..._core.linalg import Array, psd_inverse
 from ..._core.newton import not_converged
 from ..._core.proportional import Bars, fixed_shares, with_bars
+from ..._core.questions import cite
 from ..._input.data import Data, scan
 from ...exceptions import ErrorModelWarning
 from .solver import YorkFit, solve_york, york_frame
@@ -93,4 +94,4 @@ def percentage_doubts(frame: Frame, fit: YorkFit, absolute: bool) -> list[Warnin
         f"That moves the fit by {moved.max():.1f} standard errors. In place of those bars, set "
         f"{' and '.join(instead)}."
     )
-    return [ErrorModelWarning(message)]
+    return [ErrorModelWarning(cite("percentage-errors", message))]

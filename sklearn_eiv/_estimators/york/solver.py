@@ -13,6 +13,7 @@ from ..._core.design import Design, unidentified
 from ..._core.frame import Frame, StatedErrors
 from ..._core.linalg import Array, is_diagonal
 from ..._core.newton import Minimum, inverse_information, minimise, not_converged
+from ..._core.questions import cite
 from ..._core.row_errors import row_errors
 from ..._core.tails import Spread
 from ...exceptions import ErrorModelWarning, IdentificationWarning
@@ -66,8 +67,11 @@ def solve_york(
         best = _search(rows, sample, frame, max_iter, tol)
     if abs(normalise(frame, best.point)[-1]) < 1e-8:
         problem = IdentificationWarning(
-            "The best fit is vertical: it gives y no part in the relation. The coefficients are "
-            "the uncorrected ones, with no standard errors."
+            cite(
+                "slope-not-bounded",
+                "The best fit is vertical: it gives y no part in the relation. The coefficients "
+                "are the uncorrected ones, with no standard errors.",
+            )
         )
         best = replace(best, point=frame.least_squares(), converged=True)
     # With y's own coefficient at 1, the sums are in the units of the inner parameters.
@@ -98,7 +102,7 @@ def solve_york(
         bread = inverse_information(hessian)
         inner = bread @ meat @ bread if cov_type == "robust" else bread @ bread
     if weak and not any(isinstance(note, IdentificationWarning) for note in notes):
-        notes.append(IdentificationWarning(_WEAK))
+        notes.append(IdentificationWarning(cite("slope-not-bounded", _WEAK)))
     return YorkFit(
         *frame.parameters(-best.point[:-1] / best.point[-1]),
         float(chi2) if design.residual_root.any() else 0.0,
@@ -172,8 +176,12 @@ def _nearly_vertical(frame: Frame, relation: Array, scale: float, hessian: Array
         return []
     return [
         IdentificationWarning(
-            "A vertical fit is nearly as good as this one, so the data do not bound the "
-            "coefficients at the 95% level. Do not rely on the estimate or its standard errors."
+            cite(
+                "slope-not-bounded",
+                "A vertical fit is nearly as good as this one, so the data do not bound the "
+                "coefficients at the 95% level. Do not rely on the estimate or its standard "
+                "errors.",
+            )
         )
     ]
 
@@ -185,8 +193,12 @@ def too_large(design: Design, typical: Array) -> list[Warning]:
     worst = int((typical.diagonal()[:-1] * (design.whiten**2).sum(axis=1)).argmax())
     return [
         ErrorModelWarning(
-            f"The stated errors use up the whole variance of column {design.names[worst]!r}. Check "
-            "that a standard deviation was not squared twice, and that X was not scaled after the "
-            "error was stated. If only the errors' ratios are known, set absolute_errors=False."
+            cite(
+                "error-too-large",
+                f"The stated errors use up the whole variance of column {design.names[worst]!r}. "
+                "Check that a standard deviation was not squared twice, and that X was not scaled "
+                "after the error was stated. If only the errors' ratios are known, set "
+                "absolute_errors=False.",
+            )
         )
     ]

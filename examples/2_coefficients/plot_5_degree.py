@@ -29,6 +29,7 @@ scores = {
 _, ax = plt.subplots(layout="constrained")
 for (label, values), style in zip(scores.items(), ("k-", "C0o", "C1s--"), strict=True):
     ax.plot(degrees, values, style, label=label)
+ax.set_title("The corrected score matches the score on true X")
 ax.set(xlabel="degree", ylabel="held-out R²", xticks=degrees)
 ax.legend()
 plt.show()

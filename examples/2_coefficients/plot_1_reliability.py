@@ -35,4 +35,6 @@ SensitivityDisplay.from_estimator(
 )
 right.invert_xaxis()
 right.get_legend().set_loc("upper left")
+left.set_title("Correcting bp raises its coefficient")
+right.set_title("How much depends on the reliability")
 plt.show()

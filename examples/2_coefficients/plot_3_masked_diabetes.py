@@ -79,11 +79,12 @@ for ax, j in zip(axes, (2, 3), strict=True):
     for (label, values), color in zip(draws.items(), ("C1", "C0"), strict=True):
         ax.hist(np.array(values)[:, j], bins=30, density=True, alpha=0.7, color=color, label=label)
     ax.axvline(fits["unmasked"].coef_[j], color="black", label="unmasked")
-    ax.set(xlabel=f"coefficient of {names[j]}", yticks=[])
+    ax.set(xlabel=f"coefficient of {names[j]}", ylabel="share of the maskings", yticks=[])
 axes[0].legend()
-figure.suptitle("Estimates over 1000 maskings of the diabetes table")
+figure.suptitle(
+    "Over 1000 maskings, least squares misses the unmasked value and the correction does not"
+)
 if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1], dpi=150)
-    print(f"\nThe plot is in {sys.argv[1]}")
+    figure.savefig(sys.argv[1], dpi=110)
 else:
     plt.show()

@@ -35,6 +35,10 @@ _, ax = plt.subplots(layout="constrained")
 ax.hist(result.samples[:, 1], bins=40, alpha=0.7)
 ax.axvspan(*result.conf_int()[1], color="0.9", zorder=0, label="95% BCa interval")
 ax.axvline(model.naive_coef_[0], color="C1", linestyle="--", label="least squares")
-ax.set(xlabel="slope", ylabel="resamples")
+ax.set(
+    title="The corrected slope is near 2, and least squares is not",
+    xlabel="slope",
+    ylabel="resamples",
+)
 ax.legend()
 plt.show()

@@ -26,7 +26,11 @@ for ax, (label, values) in zip(axes, tables.items(), strict=True):
     ax.plot(*true.T, ".", color="0.75", label="true")
     ax.plot(*values.T, ".", color="C0")
     error = np.mean(((values - true) / std) ** 2)
-    ax.set(title=f"{label}: squared error {error:.2f}", xlabel="petal length (cm)")
-axes[0].set(ylabel="petal width (cm)")
+    ax.set(
+        title=f"{label}: squared error {error:.2f}",
+        xlabel="petal length (cm)",
+        ylabel="petal width (cm)",
+    )
+figure.suptitle("Expected values lie nearer the true ones, in grey, than readings do")
 axes[0].legend()
 plt.show()

@@ -12,17 +12,25 @@ import matplotlib.pyplot as plt
 
 from sklearn_eiv import OrthogonalEIVRegressor
 from sklearn_eiv.datasets import make_additive
+from sklearn_eiv.inspection import ConfidenceRegionDisplay
 from sklearn_eiv.simulation import monte_carlo, simulate_orthogonal
 
 sizes = [10, 20, 50, 100, 300, 1000]
-_, ax = plt.subplots(layout="constrained")
+_, (left, ax) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+X, y = make_additive(100, coef=[1, 2], x_error_variance=1, latent_covariance=8, random_state=0)
+ConfidenceRegionDisplay.from_estimator(OrthogonalEIVRegressor().fit(X, y), ax=left)
+left.set_title("One region, for true slopes of 1 and 2")
 for signal in 0.5, 2, 8:
     runs = [
         simulate_orthogonal([1], signal, n, n_replications=50_000, random_state=0) for n in sizes
     ]
     ax.semilogx(sizes, [run.coverage(0.95) for run in runs], "o-", label=signal)
 ax.axhline(0.95, color="0.5", linestyle="--")
-ax.set(xlabel="rows", ylabel="coverage of the 95% region")
+ax.set(
+    title="The weaker the signal, the more rows the region needs",
+    xlabel="rows",
+    ylabel="coverage of the 95% region",
+)
 ax.legend(title="var(true x) / var(error)")
 plt.show()
 

@@ -28,7 +28,7 @@ _, ax = plt.subplots(layout="constrained")
 ax.axhline(2, color="0.6", label="truth")
 ax.semilogx(rows, corrected, label="corrected")
 ax.semilogx(rows, naive, "--", label="least squares")
-ax.set(xlabel="rows seen", ylabel="slope")
+ax.set(title="More rows do not help least squares", xlabel="rows seen", ylabel="slope")
 ax.legend()
 plt.show()
 

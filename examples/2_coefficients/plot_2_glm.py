@@ -46,6 +46,6 @@ for ax, (kind, true, y, x_label, y_label) in zip(axes, problems, strict=True):
             style,
             label=label,
         )
-    ax.set(title=kind.__name__, xlabel=x_label, ylabel=y_label)
+    ax.set(title=f"{kind.__name__} recovers the clean fit", xlabel=x_label, ylabel=y_label)
     ax.legend()
 plt.show()

@@ -18,7 +18,9 @@ X, y = load_diabetes(scaled=False, as_frame=True, return_X_y=True)
 X = X[["bmi", "bp"]]
 base = PoissonRegressor(alpha=0, solver="newton-cholesky")
 model = SimexRegressor(base, x_error_variance={"bp": 7.0**2}, random_state=0).fit(X, y)
-SimexDisplay.from_estimator(model, terms="bp")
+SimexDisplay.from_estimator(model, terms="bp").ax_.set_title(
+    "More noise shrinks the coefficient, so none enlarges it"
+)
 plt.show()
 
 # %%

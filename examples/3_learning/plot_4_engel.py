@@ -34,4 +34,12 @@ ResidualDisplay.from_estimator(raw, table[["income"]], table["foodexp"], ax=axes
 ResidualDisplay.from_estimator(model, logs[["log income"]], logs["log foodexp"], ax=axes[0, 1])
 FitDisplay.from_estimator(model, logs[["log income"]], logs["log foodexp"], ax=axes[1, 0])
 ContrastDisplay.from_estimator(model, ax=axes[1, 1])
+titles = [
+    "In francs the residuals fan out",
+    "In logs they are even",
+    "So the fit is in logs",
+    "But no slope stands out within the bounds",
+]
+for ax, title in zip(axes.flat, titles, strict=True):
+    ax.set_title(title)
 plt.show()

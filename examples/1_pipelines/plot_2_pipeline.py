@@ -55,8 +55,7 @@ for ax, column, grid in zip(axes, years, (np.arange(6, 19), np.arange(0, 46, 3))
     for (label, fit), style in zip(fits.items(), ("k:", "C1--", "C0"), strict=True):
         means = [fit.predict(X_test[:500].assign(**{column: value})).mean() for value in grid]
         ax.plot(grid, means, style, label=label)
-    ax.set(xlabel=f"true years of {column}")
-axes[0].set(ylabel="mean log weekly wage")
+    ax.set(xlabel=f"true years of {column}", ylabel="mean log weekly wage")
 axes[0].legend()
 figure.suptitle("Noise flattens the curves, and the wrapper restores them")
 plt.show()
