@@ -107,10 +107,11 @@ def inverse_of_curve(rng, n):
 
 
 def cusum(rng, n):
-    """How often it rejects at 5%: a straight relation, and one bent by 4% of the range."""
+    """How often it rejects at 5%: a line, one bent by 4% of the range, and a rounded line."""
     X, y = readings(rng, n, (1, 1), False)
     model, bend = eiv.PassingBablokRegressor(cov_type=None), 2 * ((X[:, 0] - 25.5) / 24.5) ** 2
-    return [model.fit(X, own).linearity_pvalue_ < 0.05 for own in (y, y + bend)]
+    tables = (X, y), (X, y + bend), (X.round(), y.round())
+    return [model.fit(*own).linearity_pvalue_ < 0.05 for own in tables]
 
 
 EVEN = {"errors": (1, 1), "proportional": False}

@@ -15,7 +15,12 @@ from support import assert_calibrated, assert_covers, covers, params
 
 import sklearn_eiv as eiv
 from sklearn_eiv._base import agreement
-from sklearn_eiv.exceptions import ErrorModelWarning, IdentificationWarning, UnavailableError
+from sklearn_eiv.exceptions import (
+    ErrorModelWarning,
+    IdentificationWarning,
+    InputWarning,
+    UnavailableError,
+)
 from sklearn_eiv.inference import bootstrap, inverse_predict, limits_of_agreement, method_bias
 from sklearn_eiv.inspection import AgreementDisplay, FitDisplay
 
@@ -85,6 +90,18 @@ def test_models_and_values_that_will_not_do(tool):
             tool(model, values)
 
 
+def test_clusters_slips_of_unit_and_unknown_arguments():
+    model = eiv.StandardizedMajorAxisRegressor().fit(X.repeat(9, axis=0), Y.repeat(9))
+    rows, labels = (X.repeat(9, axis=0), Y.repeat(9)), np.arange(60).repeat(9)
+    found = method_bias(model, 45, *rows, clusters=labels, n_resamples=99, random_state=0)
+    assert 2 < (found.upper - found.estimate) / (method_bias(model, 45).upper - found.estimate) < 4
+    with pytest.raises(TypeError, match="'alpha'"):
+        method_bias(model, 45, alpha=0.1)
+    for tool in method_bias, inverse_predict:
+        with pytest.warns(InputWarning, match="far from the fitted rows"):
+            tool(model, 4000)
+
+
 def test_a_curve_has_no_method_bias():
     with pytest.raises(ValueError, match="curved"):
         method_bias(eiv.AdditiveEIVRegressor(degree=2).fit(X, Y), 40)
@@ -151,7 +168,7 @@ def test_the_agreement_plot_and_the_line_of_identity():
 def test_inverse_of_least_squares_is_fiellers(sign, origin):
     x, y = X[:, 0], sign * Y
     model = eiv.AdditiveEIVRegressor(cov_type="model").fit(X + origin, y)
-    b, n, new = model.coef_[0], len(y), sign * np.array([-500, 40, 70.0])
+    b, n, new = model.coef_[0], len(y), sign * np.array([-100, 40, 70.0])
     square = stats.t.ppf(0.975, n - 2) ** 2 * np.var(y - b * x, ddof=2)
     found = inverse_predict(model, new)
     assert_allclose(found.estimate - origin, x.mean() + (new - y.mean()) / b)
@@ -168,7 +185,8 @@ def test_inverse_of_least_squares_is_fiellers(sign, origin):
 
 def test_a_slope_that_may_be_zero_bounds_nothing():
     model = eiv.AdditiveEIVRegressor().fit(np.c_[1:9], [1, 2, 2, 1, 1, 2, 2, 1.2])
-    found = inverse_predict(model, [1.5, 30])
+    with pytest.warns(InputWarning, match="far from the fitted rows"):
+        found = inverse_predict(model, [1.5, 30])
     assert np.isfinite(found.estimate).all()
     assert (found.lower == -np.inf).all() and (found.upper == np.inf).all()
     with pytest.raises(UnavailableError, match="cov_type='bootstrap'"):
@@ -191,7 +209,7 @@ def test_inverse_of_curves():
     model = eiv.AdditiveEIVRegressor(degree=2).fit(x[:, None], rng.normal((x - 10) ** 2))
     with pytest.raises(ValueError, match=r"bounds=\(low, high\)"):
         inverse_predict(model, 25)
-    sides = [inverse_predict(model, 25, bounds=own).estimate for own in ((0, 9), (11, 30))]
+    sides = [inverse_predict(model, 25, bounds=own).estimate for own in ((0, 9), (11, None))]
     assert_allclose(model.predict(np.c_[sides]), 25)
     assert sides[0] < 9 < sides[1]
 

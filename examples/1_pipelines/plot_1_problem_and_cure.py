@@ -2,9 +2,9 @@
 The problem and its cure
 ========================
 
-A pipeline predicts the area of a biopsy's largest cell nuclei from their mean radius and texture, in
-scikit-learn's real breast cancer table. We add noise to the radius of the training rows, and test on
-clean rows. The noise flattens what the pipeline learns, and wrapping it restores the curve.
+A pipeline predicts the area of a biopsy's largest cell nuclei from their mean radius and texture,
+in scikit-learn's real breast cancer table. We add noise to the radius of the training rows, and
+test on clean rows. The noise flattens what the pipeline learns, and wrapping it restores the curve.
 """
 
 import sys

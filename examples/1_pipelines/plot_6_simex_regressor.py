@@ -19,7 +19,7 @@ X = X[["bmi", "bp"]]
 base = PoissonRegressor(alpha=0, solver="newton-cholesky")
 model = SimexRegressor(base, x_error_variance={"bp": 7.0**2}, random_state=0).fit(X, y)
 SimexDisplay.from_estimator(model, terms="bp").ax_.set_title(
-    "More noise shrinks the coefficient, so none enlarges it"
+    "The coefficient, followed back to no noise"
 )
 plt.show()
 

@@ -34,7 +34,7 @@ SensitivityDisplay.from_estimator(
     ax=right,
 )
 right.invert_xaxis()
-right.get_legend().set_loc("upper left")
+right.get_legend().set_loc("lower left")
 left.set_title("Correcting bp raises its coefficient")
 right.set_title("How much depends on the reliability")
 plt.show()

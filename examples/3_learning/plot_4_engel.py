@@ -38,7 +38,7 @@ titles = [
     "In francs the residuals fan out",
     "In logs they are even",
     "So the fit is in logs",
-    "But no slope stands out within the bounds",
+    "But the contrast has no minimum inside",
 ]
 for ax, title in zip(axes.flat, titles, strict=True):
     ax.set_title(title)

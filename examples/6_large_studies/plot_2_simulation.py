@@ -27,7 +27,7 @@ for signal in 0.5, 2, 8:
     ax.semilogx(sizes, [run.coverage(0.95) for run in runs], "o-", label=signal)
 ax.axhline(0.95, color="0.5", linestyle="--")
 ax.set(
-    title="The weaker the signal, the more rows the region needs",
+    title="A weak signal needs more rows",
     xlabel="rows",
     ylabel="coverage of the 95% region",
 )

@@ -59,8 +59,7 @@ def _doubts(mean: Array, difference: Array, percent: bool) -> list[str]:
     if pvalue < 0.001 and abs(r) > 0.3:
         found.append(
             f"The differences {'rise' if r > 0 else 'fall'} with the level (rank correlation "
-            f"{r:.2f}), so one bias does not describe them. Try {other}, or fit a line and use "
-            "method_bias."
+            f"{r:.2f}), so one bias does not describe them. Fit a line, and use method_bias."
         )
     if not 2 / 3 < (trend := spread_trend(mean, centred, np.ones(n))) < 1.5:
         found.append(

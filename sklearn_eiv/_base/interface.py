@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_regressor
 
 from .._core.blocks import Partition
 from .._core.linalg import Array
@@ -44,6 +44,11 @@ def drawn_rows(
     """A fitted relation, and checked rows in its own columns."""
     needs = "This display needs a regressor of sklearn_eiv that has a formula, not a wrapper"
     require(estimator, Relation, needs)  # type: ignore[type-abstract]
+    if not is_regressor(estimator):
+        raise TypeError(
+            "This display needs a y, which an implicit curve lacks. Draw its estimate_latent or "
+            "standardized_residuals."
+        )
     return final_step(estimator)._read_rows(to_final_step(estimator, X), y, None, errors)
 
 

@@ -26,6 +26,7 @@ class Record:
     coefficients: Coefficients | None = None
     identified: bool = True  # False where the fit fell back on the uncorrected one
     sampling: bool = False  # the weights were survey weights, not counts
+    takes_any_rows: bool = True  # False if the model holds arrays of its own for the fitted rows
     error_dof: float | None = None  # with which the stated errors were estimated
     error_model: str = ""  # in words
     statistics: dict[str, float | str | None] = field(default_factory=dict)

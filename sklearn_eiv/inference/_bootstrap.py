@@ -35,6 +35,7 @@ from ..exceptions import (
     InputWarning,
     PreprocessingWarning,
 )
+from ..results._layout import Report, Table, figures, limit_names
 
 _METHODS = ("bca", "percentile")
 _JACKKNIFE_SIZE = 200
@@ -45,9 +46,9 @@ _ROTATED = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class BootstrapResult:
-    """A bootstrap distribution. Parameters are ordered as ``covariance_``, intercept first.
+@dataclass(frozen=True, eq=False, repr=False)
+class BootstrapResult(Report):
+    """A bootstrap distribution, which prints as a table. Its order is that of ``covariance_``.
 
     Attributes
     ----------
@@ -109,6 +110,15 @@ class BootstrapResult:
         for j in np.flatnonzero(np.isfinite(self.samples).any(axis=0)):
             limits[j] = np.nanquantile(self.samples[:, j], special.ndtr(z[j]))
         return limits
+
+    def _table(self) -> Table:
+        rows = np.column_stack([self.estimate, self.stderr, self.conf_int()])
+        names = "estimate", "std err", *limit_names(self.confidence_level)
+        kind = "percentile" if self.acceleration is None else "BCa"
+        title = f"Bootstrap of {len(self.samples)} resamples, with {kind} intervals"
+        return Table(
+            [title], self.names, dict(zip(names, figures(rows, rows[:, 1]).T, strict=True))
+        )
 
 
 @dataclass(frozen=True)
@@ -266,6 +276,11 @@ def bootstrap(
     fitted = seeded_clone(template, int(rng.integers(2**31)))
     fitted.fit(guarded(template, X), guarded(template, y), **params)
     record = record_of(fitted)
+    if record is not None and not record.takes_any_rows:
+        raise ValueError(
+            "The function holds an array with a value for each row, which would not be resampled "
+            "with the rows. Pass it as a column of X."
+        )
     count_name = (
         None if record is None or record.sampling or members else _frequency_weights(params)
     )

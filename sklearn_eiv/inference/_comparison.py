@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone, is_regressor
+from sklearn.utils.validation import has_fit_parameter
 
 from .._base.agreement import agreement, read_differences
 from .._base.interface import record_of
-from .._base.refit import final_step, to_final_step
+from .._base.refit import earlier_steps, final_step, to_final_step
+from .._base.relation import Relation
 from .._core.linalg import Array
 from .._core.random import Seed
 from .._input.constant_errors import read_numbers
@@ -17,6 +19,7 @@ from .._input.parameters import check_level
 from .._input.tables import check_finite
 from ..results import Agreement, MethodBias
 from ._bootstrap import bootstrap
+from ._inverse import warn_if_far
 
 
 def _as_input(model: BaseEstimator, levels: Array) -> ArrayLike:
@@ -84,7 +87,7 @@ def method_bias(
     n_jobs : int or None, default=None
         The number of joblib workers.
     **fit_params : dict
-        What else ``fit`` was given, and any ``clusters``, for `bootstrap`.
+        What else ``fit`` was given, for `bootstrap`. With ``clusters`` it always resamples.
 
     Returns
     -------
@@ -105,13 +108,20 @@ def method_bias(
     check_finite(at, "levels")
     _check_line(model, at)
     last, estimate = final_step(model), _bias(at, model)
-    if hasattr(last, "covariance_") and hasattr(last, "predict_interval"):
+    for name in fit_params:
+        if name != "clusters" and not has_fit_parameter(last, name.rpartition("__")[2]):
+            raise TypeError(f"{name!r} is an argument of neither method_bias nor the model's fit.")
+    if isinstance(record := record_of(model), Relation) and not earlier_steps(model):
+        warn_if_far(record, at, "level")
+    clustered = fit_params.get("clusters") is not None
+    if hasattr(last, "covariance_") and hasattr(last, "predict_interval") and not clustered:
         limits = last.predict_interval(_as_input(model, at), confidence_level=level, x_error_std=0)
         lower, upper = limits.reshape(-1, 2).T - at
         return MethodBias(at, estimate, lower, upper, level, resampled=False)
     if X is None or y is None:
         raise ValueError(
-            f"This {type(last).__name__} has no covariance, so the intervals come from resamples. "
+            f"This {type(last).__name__} has no covariance{' for these clusters' * clustered}, so "
+            "the intervals come from resamples. "
             "Give the rows of the fit: method_bias(model, levels, X, y)."
         )
     template = clone(model)

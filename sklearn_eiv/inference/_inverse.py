@@ -18,10 +18,21 @@ from .._input.constant_errors import read_numbers
 from .._input.parameters import check_level
 from .._input.per_row import check_values
 from .._input.tables import check_finite
-from ..exceptions import IdentificationWarning
+from ..exceptions import IdentificationWarning, InputWarning
 from ..results import InversePrediction
 
 _FAR = 25.0  # a place 3e10 half-ranges from the centre
+
+
+def warn_if_far(relation: Relation, x: Array, name: str) -> None:
+    """A value that is nowhere near the fitted rows is often in other units."""
+    low, high = relation.span()
+    if (far := np.abs(x - (low + high) / 2) > 10 * (high - low)).any():
+        message = (
+            f"The {name} {x[far][0]:.6g} is far from the fitted rows, which lie mostly between "
+            f"{low:.3g} and {high:.3g}. Check its units: the line may not hold out there."
+        )
+        warn(InputWarning(cite("outside-the-curve", message)))
 
 
 def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> Array:
@@ -54,14 +65,18 @@ class _Branch:
         return self.relation.trace(self.x(place)[:, None])
 
 
-def _branch(relation: Relation, bounds: tuple[float, float] | None) -> _Branch:
-    low, high = relation.span() if bounds is None else bounds
+def _branch(relation: Relation, bounds: Array) -> _Branch:
+    (least, most), (low, high) = bounds, relation.span()
+    width = high - low
+    low = least if least > -np.inf else min(low, most - width / 2)
+    high = most if most < np.inf else max(high, low + width / 2)
     whole = _Branch(relation, (low + high) / 2, (high - low) / 2 or 1.0)
     core = np.arcsinh(np.linspace(-1, 1, 201))
-    outer = core[-1] + np.geomspace(1e-3, _FAR, 300) if bounds is None else core[:0]
-    places = np.concatenate([-outer[::-1], core, outer])
-    values, middle = whole.value(places), len(outer) + 100
-    own = values[len(outer) :][:201]
+    outer = core[-1] + np.geomspace(1e-3, _FAR, 300)
+    below, above = (outer if np.isinf(end) else outer[:0] for end in bounds)
+    places = np.concatenate([-below[::-1], core, above])
+    values, middle = whole.value(places), len(below) + 100
+    own = values[len(below) :][:201]
     steps, rounding = np.diff(own[np.isfinite(own)]), 1e-13 * np.nanmax(np.abs(own), initial=0)
     if not np.isfinite(own[100]) or ((steps > rounding).any() and (steps < -rounding).any()):
         raise ValueError(
@@ -72,7 +87,7 @@ def _branch(relation: Relation, bounds: tuple[float, float] | None) -> _Branch:
     broken = np.flatnonzero(~(sign * np.diff(values) >= -rounding))
     first = broken[broken < middle].max(initial=-1) + 1
     last = broken[broken >= middle].min(initial=len(places) - 1)
-    ends, beyond = [places[first], places[last]], list(bounds or (-np.inf, np.inf))
+    ends, beyond = [places[first], places[last]], list(bounds)
     for side, outside in enumerate([first - 1, last + 1]):
         if 0 <= outside < len(places) and np.isnan(values[outside]):
             # The curve's domain ends here, as that of a logarithm does.
@@ -81,7 +96,7 @@ def _branch(relation: Relation, bounds: tuple[float, float] | None) -> _Branch:
             beyond[side] = (
                 float(np.round(whole.x(ends[side]) / whole.scale, 13) * whole.scale) + 0.0
             )
-    straight = bounds is None and bool(np.ptp(steps) <= 1e-9 * abs(steps.sum()) + 10 * rounding)
+    straight = bool(np.ptp(steps) <= 1e-9 * abs(steps.sum()) + 10 * rounding)
     return _Branch(relation, whole.centre, whole.scale, tuple(ends), tuple(beyond), sign, straight)
 
 
@@ -121,7 +136,7 @@ def inverse_predict(
     *,
     y_error_std: ArrayLike | None = None,
     confidence_level: float = 0.95,
-    bounds: tuple[float, float] | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
 ) -> InversePrediction:
     """Find the true x behind new readings of y, as one reads a calibration curve.
 
@@ -140,7 +155,7 @@ def inverse_predict(
     confidence_level : float, default=0.95
         The nominal coverage of each interval.
     bounds : (float, float), default=None
-        Where x is known to lie. A curve that turns among the fitted rows needs it.
+        Where x is known to lie, with None for open. A curve that turns among the rows needs it.
 
     Returns
     -------
@@ -158,25 +173,33 @@ def inverse_predict(
     >>> print(f"{found.estimate:.2f}, from {found.lower:.2f} to {found.upper:.2f}")
     3.50, from 3.26 to 3.75
     """
-    needs = "inverse_predict needs a line or curve of sklearn_eiv, of one y on one x"
+    needs = (
+        "inverse_predict needs a line or curve of sklearn_eiv that models the scatter of y, as "
+        "wrappers, SIMEX, and count and penalised fits do not"
+    )
     relation, level = require(model, Relation, needs), check_level(confidence_level)  # type: ignore[type-abstract]
     if earlier_steps(model) or not is_regressor(model):
-        raise TypeError(f"{needs}, with no steps before it. Pass the last step, and undo the rest.")
+        raise TypeError(
+            "inverse_predict needs a regressor with no steps before it. Pass the last step, and "
+            "undo the others."
+        )
     if relation.columns.count > 1 or len(relation.coefficients.params) > 1:
-        raise ValueError(f"{needs}, and this model has several.")
-    if bounds is not None:
-        pair = read_numbers(bounds, "bounds")
-        if pair.shape != (2,) or not -np.inf < pair[0] < pair[1] < np.inf:
-            raise ValueError(f"bounds must be two finite numbers, low then high; got {bounds!r}.")
-        bounds = pair[0], pair[1]
+        raise ValueError("inverse_predict needs a model of one y on one x, and this has several.")
+    pair = read_numbers((None, None) if bounds is None else bounds, "bounds")
+    if pair.shape != (2,) or pair[0] >= pair[1]:
+        raise ValueError(f"bounds must be (low, high), with None for open; got {bounds!r}.")
     readings, std = _read(y, y_error_std, relation)
     warn_if_undefined(inner := relation.covariance().inner, relation.notes)
     with np.errstate(all="ignore"):
-        found = _invert(_branch(relation, bounds), readings.ravel(), std, level)
+        branch = _branch(relation, np.where(np.isnan(pair), [-np.inf, np.inf], pair))
+        found = _invert(branch, readings.ravel(), std, level)
+    if branch.straight:
+        warn_if_far(relation, found[0], "estimate")
     found[1:] = np.nan if np.isnan(inner).any() else found[1:]
     if count := np.count_nonzero(missed := np.isnan(found[0])):
         message = (
-            f"The curve never reaches {count} of the readings, the first "
+            f"{'The' if bounds is None else 'Within its bounds, the'} relation never reaches "
+            f"{count} of the readings, the first "
             f"{readings.ravel()[missed][0]:.6g}, so their estimates are NaN. So are their "
             "intervals, if no x comes near enough."
         )

@@ -97,8 +97,8 @@ class CoefficientDisplay(Display):
             # An unbounded interval runs off the picture.
             ax.hlines(rows + 0.12, *np.clip(self.corrected_interval, *edges).T, color=CORRECTED)
         ax.set_yticks(rows, self.names, parse_math=False)
-        ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), xlabel="coefficient")
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), xlabel="coefficient", ylabel="term")
+        ax.legend()
 
 
 @dataclass(eq=False, repr=False)
@@ -183,4 +183,4 @@ class ConfidenceRegionDisplay(Display):
         ax.plot(*self.corrected, "o", color=CORRECTED, label="corrected")
         ax.plot(*self.naive, "s", color=NAIVE, label="naive")
         ax.set(xlabel=self.names[0], ylabel=self.names[1])
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+        ax.legend()

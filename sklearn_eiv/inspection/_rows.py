@@ -182,7 +182,7 @@ class FitDisplay(Display):
         else:
             ax.errorbar(x, y, y_std, x_std, fmt="none", ecolor="0.55", elinewidth=0.8, zorder=1)
         if self.identity:
-            ax.plot(self.grid, self.grid, ":", color="black", linewidth=1, label="identity")
+            ax.plot(self.grid, self.grid, color="0.7", linewidth=3, zorder=1, label="identity")
         ax.plot(self.grid, self.naive, "--", color=NAIVE, label="naive")
         ax.plot(self.grid, self.corrected, color=CORRECTED, label="corrected")
         if self.band is not None:

@@ -9,6 +9,9 @@ from ._models import Model, exponential, multilinear, polynomial, quadratic, uni
 from ._output import Output
 from ._run import ODR, odr
 
+# Their older names, which SciPy still has.
+odr_error, odr_stop = OdrError, OdrStop
+
 __all__ = [
     "ODR",
     "Data",

@@ -342,7 +342,10 @@ def _results(
                 )
             )
         )
-    values = np.linalg.svd(np.nan_to_num(fit.factor, posinf=0, neginf=0), compute_uv=False)
+    factor = np.nan_to_num(fit.factor, posinf=0, neginf=0)
+    values = np.linalg.svd(
+        factor / (np.abs(factor).max(axis=0, initial=0) + 1e-300), compute_uv=False
+    )
     y_shape = np.shape(job.data.y) or (
         feet.fitted.shape if len(feet.fitted) > 1 else (len(problem),)
     )
@@ -356,7 +359,7 @@ def _results(
         "sum_square": fit.chi2,
         "sum_square_delta": in_x,
         "sum_square_eps": max(fit.chi2 - in_x, 0.0),
-        "inv_condnum": float(values[-1] / values[0]) ** 2 if values.any() else 0.0,
+        "inv_condnum": float(values[-1] / values[0]) if values.any() else 0.0,
         "rel_error": EPS,
         "info": info,
     }

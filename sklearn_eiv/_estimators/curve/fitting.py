@@ -71,6 +71,8 @@ def fit_curve(
         cov_type = "hc3" if cov_type == "model" else cov_type
     covariance, rank = None, seen.basis.shape[1]
     notes = _doubts(names, limits, fit, seen, options)
+    if fit.converged and not (options.implicit or fit.exact) and len(limits.free):
+        notes += _worse_than_constant(problem, chi2)
     if cov_type == "model" or (cov_type and (fit.exact or np.isnan(dof) or not rank)):
         covariance = Spread(np.eye(rank) * (factor if cov_type == "model" else chi2 / dof))
     elif cov_type:
@@ -83,7 +85,8 @@ def fit_curve(
     if covariance is not None and np.isnan(covariance.matrix).any():
         message = (
             f"Too few rows: {n:.4g}, counted by their weights, leave no scatter to judge {rank} "
-            "parameters by, so there are no standard errors."
+            "parameters by, so there are no standard errors. sample_weight holds counts: state "
+            "precisions as y_error_std."
         )
         notes.append(IdentificationWarning(cite("too-few-rows", message)))
     if shifted and not options.bias_correction and fit.converged:
@@ -143,6 +146,18 @@ def _doubts(
         )
         notes.append(IdentificationWarning(cite("curve-parameters", message)))
     return notes
+
+
+def _worse_than_constant(problem: Problem, chi2: float) -> list[Warning]:
+    if not problem.all_loose:
+        return []
+    y, weight = problem.y[0], np.ones(len(problem)) / problem.variance
+    flat = problem.total(weight * (y - problem.total(weight * y) / problem.total(weight)) ** 2)
+    message = (
+        "The curve fits the rows far worse than a constant would. This may be a false minimum: try "
+        "other initial values, or bounds. Otherwise the function does not suit the data."
+    )
+    return [ErrorModelWarning(cite("not-converged", message))] * bool(chi2 > 2 * flat > 0)
 
 
 def _biased(names: list[str], limits: Parameters, moved: Array, stderr: Array) -> list[Warning]:

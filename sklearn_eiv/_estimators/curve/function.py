@@ -76,7 +76,7 @@ def read_parameters(
         if values.ndim != 1 or not len(required) <= len(values) <= len(names):
             raise ValueError(
                 f"initial has {values.size} value(s), and the function has the parameters "
-                f"{names}. Its first argument is x."
+                f"{names}. Its first argument is taken for x: write function(x, a, b, ...)."
             )
         starts = dict(zip(names, values, strict=False))
     held = {name: value for name, value in defaults.items() if name not in starts} | _by_name(
@@ -84,23 +84,25 @@ def read_parameters(
     )
     if lacking := [name for name in names if name not in starts | held]:
         raise ValueError(f"initial has no value for the parameter {lacking[0]!r}.")
+    hint = ""
     if (
         isinstance(bounds, tuple | list)
         and len(bounds) == 2
         and all(np.size(side) in (1, len(names)) for side in bounds)
     ):
+        hint = " A pair is read as (lows, highs), as by curve_fit. A dict by name is clearer."
         sides = (np.broadcast_to(side, len(names)) for side in bounds)
         bounds = dict(zip(names, zip(*sides, strict=True), strict=True))
     limits, table = _by_name(bounds, "bounds", names), np.empty((3, len(names)))
     for j, name in enumerate(names):
-        table[:, j] = _read_one(name, (starts | held)[name], limits.get(name, (None, None)))
+        table[:, j] = _read_one(name, (starts | held)[name], limits.get(name, (None, None)), hint)
     free = [j for j, name in enumerate(names) if name not in held and table[1, j] < table[2, j]]
     if not names:
         raise ValueError("The function has no parameter. Write it as function(x, a, b, ...).")
     return names, Parameters(table[0], np.array(free, int), table[1], table[2])
 
 
-def _read_one(name: str, start: object, limits: object) -> tuple[float, float, float]:
+def _read_one(name: str, start: object, limits: object, hint: str) -> tuple[float, float, float]:
     value = read_numbers(start, f"The initial or fixed value of {name!r}")
     if value.shape or not np.isfinite(value):
         raise ValueError(
@@ -115,6 +117,7 @@ def _read_one(name: str, start: object, limits: object) -> tuple[float, float, f
     if not low <= value <= high:
         raise ValueError(
             f"The parameter {name!r} starts at {value:g}, outside its bounds ({low:g}, {high:g})."
+            f"{hint}"
         )
     return float(value), low, high
 
@@ -124,17 +127,7 @@ def check_start(problem: Problem, names: list[str], limits: Parameters) -> Probl
     function, start, n = problem.function, limits.start, len(problem)
     assert isinstance(function, Adapted)
     fitted = _first_call(function, "function", problem.x, names, start, (n,))
-    try:
-        some = function.strictly(start, problem.x[:, ::-2])
-    except (ValueError, IndexError):
-        some = np.zeros(0)
-    if some.shape != ((n + 1) // 2,):
-        problem = replace(problem, by_row=False)
-    elif np.abs(some - fitted[::-2]).max() > 1e-6 * np.abs(fitted).max():
-        raise ValueError(
-            "The function's value in one row depends on the other rows, as with x.mean() or "
-            "x.max(), so it is not a curve. Put a fixed number in their place."
-        )
+    problem = replace(problem, by_row=takes_any_rows(problem, start))
     if isinstance(problem.jacobian, Adapted):
         _first_call(problem.jacobian, "jacobian", problem.x, names, start, (n, len(names)))
         for j in wrong_derivatives(problem, limits, fitted[None]):
@@ -143,6 +136,27 @@ def check_start(problem: Problem, names: list[str], limits: Parameters) -> Probl
                 "it, or leave it out."
             )
     return problem
+
+
+def takes_any_rows(problem: Problem, params: Array) -> bool:
+    """False if the function holds arrays of its own for these rows. It must not mix the rows."""
+    function, x, n = problem.function, problem.x, len(problem)
+    assert isinstance(function, Adapted)
+    fitted, middle = function(params, x)[0], np.abs(x[0] - x[0].mean()).argmin()
+    for rows in np.array([middle, middle]), np.arange(n - 1, -1, -(n // 50 + 2)):
+        try:
+            some = function.strictly(params, x[:, rows])
+        except (ArithmeticError, ValueError, IndexError):
+            return False
+        if some.shape != rows.shape:
+            return False
+        same = np.abs(some - fitted[rows]).max() <= 1e-6 * np.abs(fitted).max()
+        if not same and n > 2 and np.isfinite(fitted).all():
+            raise ValueError(
+                "The function's value in one row depends on the other rows, as with x.mean() or "
+                "x.max(), so it is not a curve. Put a fixed number in their place."
+            )
+    return True
 
 
 def wrong_derivatives(problem: Problem, limits: Parameters, fitted: Array) -> list[int]:

@@ -27,7 +27,7 @@ from ...exceptions import InputWarning
 from ...results import Summary, p_clause
 from .feet import nearer_branches, settle
 from .fitting import CurveFit, Options, fit_curve
-from .function import Adapted, check_start, read_parameters
+from .function import Adapted, check_start, read_parameters, takes_any_rows
 from .problem import Parameters, Problem, apply, differences
 from .rows import make_problem
 from .solver import default_tolerance
@@ -234,6 +234,8 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
         problem = make_problem(estimator.function, estimator.jacobian, block, constant)
         problem = check_start(problem, names, limits)
         found = fit_curve(problem, names, limits, options, block.clusters)
+        # At the start, a parameter of zero can hide how the rows are mixed.
+        takes_any_rows(problem, found.fit.params)
     pvalue = found.pvalue if stated else np.nan
     figures = {"Chi-square": found.chi2, "Reduced chi-square": found.chi2 / found.dof}
     advice = (
@@ -255,6 +257,7 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
             **({"p for lack of fit": pvalue} if stated else {}),
         },
         feature=int((mean.diagonal()[:-1] > 0).argmax()),
+        takes_any_rows=problem.by_row,
         function=estimator.function,
         chi2_=found.chi2,
         reduced_chi2_=found.chi2 / found.dof,

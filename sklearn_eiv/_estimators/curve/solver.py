@@ -10,6 +10,7 @@ from .feet import Feet, nearer_branches
 from .problem import Parameters, Problem, apply
 
 FEW_ROWS = 300  # up to which every way of starting is tried
+_SHORT = 100  # steps that each start of an implicit curve gets, before the best goes on
 _SAMPLE = 1500  # rows on which a long table is started
 
 
@@ -19,10 +20,22 @@ class Solution:
     naive: Descent | None  # least squares, which an implicit curve lacks
 
 
-def _better(first: Descent, second: Descent) -> Descent:
-    """The first, unless the second is clearly nearer, or as near and converged."""
+def _better(limits: Parameters, first: Descent, second: Descent) -> Descent:
+    """The first, unless the second is clearly nearer, or as near and converged.
+
+    One curve can have several sets of parameters, as an angle does. The start then decides.
+    """
+    if first.converged and second.converged and _level(first, second):
+        both = np.array([first.params, second.params])
+        scale = np.abs(limits.start) + np.abs(both).min(axis=0) + 1e-300
+        moves = (np.abs(both - limits.start) / scale).sum(axis=1)
+        return second if moves[1] < moves[0] - 1e-3 else first
     margin = 1e-6 if first.converged or not second.converged else -1e-6
     return second if not first.exact and not first.chi2 <= second.chi2 * (1 + margin) else first
+
+
+def _level(first: Descent, second: Descent) -> bool:
+    return (first.exact and second.exact) or abs(first.chi2 - second.chi2) <= 1e-6 * second.chi2
 
 
 def _doubtful(problem: Problem, fit: Descent) -> bool:
@@ -39,14 +52,39 @@ def _from_afar(
 ) -> Descent:
     """Bold steps cross long valleys, and cautious ones keep clear of plateaus."""
     fit = descend(problem, limits, limits.start, u, max_iter, tol)
-    if not _doubtful(problem, fit):
+    wandered = (np.abs(fit.params) > 1e3 * np.maximum(np.abs(limits.start), 1)).any()
+    if not (wandered or _doubtful(problem, fit)):
         return fit
     other = descend(problem, limits, limits.start, u, max_iter, tol, relative=np.inf)
-    best = _better(fit, other)
-    if np.isclose(fit.chi2, other.chi2, rtol=1e-6, atol=0) or best.exact:
+    best = _better(limits, fit, other)
+    if _level(fit, other) or best.exact:
         return best
     # Hard ground. Short steps are also the least apt to swap two terms of the same form.
-    return _better(descend(problem, limits, limits.start, u, max_iter, tol, relative=0.5), best)
+    return _better(limits, best, descend(problem, limits, limits.start, u, max_iter, tol, 0.5))
+
+
+def _implicit(
+    problem: Problem, limits: Parameters, u: Array | None, max_iter: int, tol: float
+) -> Descent:
+    """Far from the points, distances can lead off to a huge curve that they all lie beside.
+
+    So also start from a few steps on the function's own values, and from a fit that lets the points
+    miss the curve a little.
+    """
+    short = min(max_iter, _SHORT)
+    fit = _from_afar(problem, limits, u, short, tol)
+    if _doubtful(problem, fit):
+        values = problem.residual(problem.function(limits.start, problem.x), 0 * problem.x)
+        loose = replace(problem, variance=np.full(1, 0.05 * np.mean(values**2) or 1.0))
+        for rough in (
+            descend(problem.without_x_errors(), limits, limits.start, None, 5, 1e-3, np.inf),
+            descend(loose, limits, limits.start, u, 30, 1e-3),
+        ):
+            fit = _better(limits, fit, descend(problem, limits, rough.params, u, short, tol))
+    if fit.converged or fit.n_iter < short or short == max_iter:
+        return fit
+    rest = descend(problem, limits, fit.params, fit.feet.u, max_iter - short, tol)
+    return replace(rest, n_iter=rest.n_iter + short)
 
 
 def default_tolerance(n_rows: int) -> float:
@@ -76,13 +114,13 @@ def solve(
                 polish(problem, limits, fit, max_iter, tol), fit if problem.root is None else naive
             )
     if implicit:
-        return Solution(_from_afar(problem, limits, u, max_iter, tol), None)
+        return Solution(_implicit(problem, limits, u, max_iter, tol), None)
     naive = _from_afar(problem.without_x_errors(), limits, None, max_iter, tol)
     if problem.root is None:
         return Solution(naive, naive)
     fit = descend(problem, limits, naive.params, u, max_iter, tol)
     if _doubtful(problem, fit):
-        fit = _better(fit, descend(problem, limits, limits.start, u, max_iter, tol, np.inf))
+        fit = _better(limits, fit, descend(problem, limits, limits.start, u, max_iter, tol, np.inf))
     return Solution(polish(problem, limits, fit, max_iter, tol), naive)
 
 

@@ -46,7 +46,7 @@ class PassingBablokRegressor(FormulaRegressor[PassingBablokRecord]):
     covariance_ : ndarray of shape (k, k)
         The covariance of the parameters, the intercept first.
     linearity_pvalue_ : float
-        Of the cusum test. A small value says that the relation is not straight.
+        Of the cusum test. A small value suggests a bend. Its level is rough: see the manual.
     naive_coef_, naive_intercept_ : ndarray of shape (1,), float
         Least squares.
     term_names_ : ndarray of shape (1,)

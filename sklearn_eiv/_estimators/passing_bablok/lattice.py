@@ -20,6 +20,10 @@ def _whole(values: Array, scale: float, rounding: float) -> Array | None:
     return whole
 
 
+def _is_single(values: Array) -> bool:
+    return bool(np.abs(values).max() < 1e38 and (values.astype(np.float32) == values).all())
+
+
 def _scales(values: Array) -> Iterator[tuple[float, float]]:
     size = np.abs(values).max()
     decimals = 10.0 ** np.arange(max(-np.floor(np.log10(size)), 0), 20 - np.log10(size))
@@ -28,7 +32,7 @@ def _scales(values: Array) -> Iterator[tuple[float, float]]:
     gaps = np.diff(np.sort(values[:: len(values) // 5000 + 1]))
     if len(gaps := gaps[gaps > 1e-9 * size]):
         yield np.round(size / gaps.min()) / size, 8 * EPS
-    if size < 1e38 and (values.astype(np.float32) == values).all():
+    if any(map(_is_single, np.split(values, 2))):
         yield from ((scale, _SINGLE) for scale in decimals)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.linear import LinearRecord
 from ..._base.one_predictor import Line, Pairs, line_record, unrelated
 from ..._base.relation import NewRows
-from ..._core.blocks import Partition, block_slices
+from ..._core.blocks import Block, Partition, block_slices
 from ..._core.linalg import Array
 from ..._core.questions import cite
 from ..._core.trends import spread_line
@@ -57,6 +57,10 @@ class PassingBablokRecord(LinearRecord):
             std = self.spread_line[0] + self.spread_line[1] * np.abs(self.mean(rows))
             rows = replace(rows, y_error_std=std / np.sqrt(1 + size))
         return super().variance(rows, observation)
+
+    def point_errors(self, block: Block, feature: int, target: int) -> Array:
+        """None were stated, and the fit does not rest on those that it implies."""
+        return np.zeros((len(block.X), 2, 2))
 
     def limits(self, rows: NewRows, confidence_level: float, observation: bool = False) -> Array:
         noisy = rows.observed if rows.x_error_std is None else rows.x_error_std.any()
@@ -110,10 +114,10 @@ def _covariance(centre: float, resamples: Array | None) -> Array:
     return np.cov([[1, centre], [0, 1]] @ resamples)
 
 
-def _doubts(x: Array, slope: float, limits: Array, levels: Array, exact: bool) -> list[Warning]:
-    low, high = limits[np.abs(levels - 0.95).argmin(), 1]
+def _doubts(slope: float, limits: Array, exact: bool, both_signs: bool) -> list[Warning]:
+    low, high = limits
     found = {
-        _BOTH_SIGNS: x.min() < 0 < x.max() and not exact,
+        _BOTH_SIGNS: both_signs and not exact,
         _NO_WIDTH: slope in (low, high) and np.isfinite(slope) and not exact,
         _UNBOUNDED: np.isinf([low, high]).any(),
     }
@@ -131,10 +135,9 @@ def fit_record(
     (x, y), cov_type = _copies(pairs), pairs.settings.cov_type
     whole_x, whole_y = on_lattice(x, y)
     sign, pvalue = kendall(whole_x, whole_y)
-    points, levels = (
-        (whole_x, -whole_y if sign < 0 else whole_y),
-        levels[: None if cov_type == "ranks" else 0],
-    )
+    points = whole_x, -whole_y if sign < 0 else whole_y
+    # The bootstrap suffers as much from ties, which the classical interval shows.
+    levels = levels if cov_type == "ranks" else np.array([0.95] * bool(cov_type))
     ranking = Ranking.of(*points)
     slopes = sign * ranking.with_limits(levels)
     intercepts = np.array([intercept_at(x, y, slope) for slope in slopes])
@@ -157,7 +160,12 @@ def fit_record(
             )
             notes.append(ErrorModelWarning(cite("passing-bablok-doubts", message)))
     if len(levels):
-        notes += _doubts(x, slope, limits, levels, not pairs.design.residual_root.any())
+        middle, exact = (
+            limits[np.abs(levels - 0.95).argmin(), 1],
+            not pairs.design.residual_root.any(),
+        )
+        notes += _doubts(slope, middle, exact, cov_type == "ranks" and x.min() < 0 < x.max())
+    levels = levels if cov_type == "ranks" else levels[:0]
     # The method takes the variance of y's error to be the slope times that of x's.
     size = abs(slope) if 0 < abs(slope) < np.inf else 1.0
     line = Line(

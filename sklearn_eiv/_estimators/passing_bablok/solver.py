@@ -90,7 +90,8 @@ def bootstrap_lines(
 def linearity_pvalue(x: Array, y: Array, intercept: float, slope: float) -> float:
     """The cusum test: whether the points above and below the line alternate along it by chance."""
     residual = y - intercept - slope * x
-    side = np.sign(residual) * (np.abs(residual) > 16 * EPS * (np.abs(y) + np.abs(slope * x)))
+    rounding = 16 * EPS * (np.abs(y) + np.abs(slope * x))
+    side = np.sign(residual) * (np.abs(residual) > rounding)
     above, below = np.count_nonzero(side > 0), np.count_nonzero(side < 0)
     if not (above and below):
         return 1.0
@@ -100,4 +101,8 @@ def linearity_pvalue(x: Array, y: Array, intercept: float, slope: float) -> floa
     # Points that are level along the line have no order.
     distinct = np.diff(along[order]) > 16 * EPS * np.abs(along[order[1:]])
     most = np.abs(cusum[:-1][distinct]).max(initial=0) / np.sqrt(float(above) * below)
-    return float(special.kolmogorov(most / np.sqrt(below + 1)))
+    # The paper's divisor suits a line that follows the points. Ties pin it, and then the sum
+    # wanders as far as that of shuffled signs.
+    some = slice(None, None, len(y) // 200 + 1)
+    pinned = (np.diff(np.sort(residual[some])) <= rounding[some].max()).mean() > 1 / 3
+    return float(special.kolmogorov(most / np.sqrt(below + (above if pinned else 1))))

@@ -25,8 +25,8 @@ class WeightedDemingRegressor(FormulaRegressor[WeightedDemingRecord]):
     Parameters
     ----------
     x_error_variance, y_error_variance : float, default=1.0
-        The methods' error variances at any one level, or their squared coefficients of variation.
-        Only the ratio counts.
+        The methods' error variances at any one level. Only the ratio counts, so if the slope is
+        near 1, their squared coefficients of variation will do.
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     max_iter : int, default=100
@@ -51,7 +51,7 @@ class WeightedDemingRegressor(FormulaRegressor[WeightedDemingRecord]):
     covariance_ : ndarray of shape (k, k)
         The covariance of the parameters, the intercept first.
     x_relative_error_, y_relative_error_ : float
-        The errors' estimated standard deviations, as fractions of the level.
+        The errors' estimated standard deviations, as fractions of each method's own readings.
     n_iter_ : int
         The reweightings.
     naive_coef_, naive_intercept_ : ndarray of shape (1,), float

@@ -35,11 +35,12 @@ def fit_record(pairs: Pairs, ratio: float, max_iter: int, tol: float) -> Weighte
         levels = problem.levels(found[0])
         relative = (y - level - slope * x) / levels / np.sqrt(1 + ratio * slope**2)
         errors = np.sqrt(block.counts @ relative**2 / design.dof * np.array([ratio, 1]))
+        own = errors * (block.counts @ levels) / (block.counts @ np.hstack([block.X, block.y]))
     notes = [] if settled else [not_converged(n_iter, max_iter)]
     doubts = unrelated(pairs.pvalue)
     if not doubts and design.residual_root.any():
         trend = spread_trend(levels, relative, block.counts)
-        doubts = _not_proportional(trend, bool(levels.min() <= 0))
+        doubts = _not_proportional(trend, bool(levels.min() <= 0)) + _other_scale(slope, ratio)
     tails, cov_type = None, pairs.settings.cov_type
     if cov_type and np.isfinite(slope) and levels.all():
         z = design.inner_columns(block.X) / levels
@@ -52,7 +53,7 @@ def fit_record(pairs: Pairs, ratio: float, max_iter: int, tol: float) -> Weighte
         error_model=f"Errors in proportion to the level; variance of x over y: {ratio:.4g}",
         notes=[*notes, *doubts],
         tails=tails if cov_type == "hc3" else None,
-        statistics={"Relative error of x": errors[0], "Relative error of y": errors[1]},
+        statistics={"Relative error of x": own[0], "Relative error of y": own[1]},
     )
     record = line_record(pairs, line)
     if (
@@ -69,9 +70,21 @@ def fit_record(pairs: Pairs, ratio: float, max_iter: int, tol: float) -> Weighte
         **vars(record),
         n_iter_=n_iter,
         shares=np.outer(errors, problem.blend) if np.isfinite(slope) else None,
-        x_relative_error_=float(errors[0]),
-        y_relative_error_=float(errors[1]),
+        x_relative_error_=float(own[0]),
+        y_relative_error_=float(own[1]),
     )
+
+
+def _other_scale(slope: float, ratio: float) -> list[Warning]:
+    """A ratio that was meant for one scale says something else when the units differ."""
+    implied = abs(slope) * np.sqrt(ratio)
+    message = (
+        f"The slope is {slope:.4g}, so the methods are on different scales, and the stated ratio "
+        f"makes x's relative error {implied:.3g} times y's. If that is not meant, convert y to the "
+        "units of x, or state each variance in its own squared units."
+    )
+    differs = ratio and np.isfinite(slope) and not (0.5 < abs(slope) < 2 or 0.5 < implied < 2)
+    return [ErrorModelWarning(cite("percentage-errors", message))] * bool(differs)
 
 
 def _not_proportional(trend: float, below_zero: bool) -> list[Warning]:

@@ -286,7 +286,7 @@ def test_bad_functions_and_parameters_are_named():
         ({"function": lambda x, a, b: np.log(x - a - b)}, "returned NaN"),
         ({"function": lambda x, a, b: x[1:] * a * b}, r"shape \(29,\).*\(30,\)"),
         ({"function": lambda x, a, b: a + b * (x - x.mean())}, "other rows"),
-        ({"function": lambda beta, x: x}, r"initial has 2 value.*first argument is x"),
+        ({"function": lambda beta, x: x}, r"initial has 2 value.*first argument is taken for x"),
         ({"function": "growth"}, "function must be callable"),
         ({"initial": {"a": 1, "c": 1}}, "initial names the parameter 'c'"),
         ({"initial": {"a": 1}}, "no value for the parameter 'b'"),
@@ -334,3 +334,44 @@ def test_trial_points_may_leave_the_domain():
     assert covers(model.fit(X, y).conf_int(0.999), [2, 1]).all()
     with pytest.warns(InputWarning, match="NaN or infinite"):
         assert np.isnan(model.predict([[0.0]]))
+
+
+def test_functions_that_mix_or_hold_rows():
+    X, y = np.c_[[1.0, 1, 2, 2, 3, 3]], np.array([1.1, 0.9, 2.1, 1.8, 3.2, 3])
+    for function, start in (
+        (lambda x, a: a * x / x.max(), [1]),
+        (lambda x, a, b: a * np.exp(b * (x - x.min())), [1, 0]),
+    ):
+        with pytest.raises(ValueError, match="depends on the other rows"):
+            CurveRegressor(function, start).fit(X, y)
+    group = np.arange(6) % 2
+    model = CurveRegressor(lambda x, a, b: (a + b * group) * x, [1, 0])
+    assert_allclose(
+        model.fit(X, y).coef_, np.linalg.lstsq(X * np.c_[[1] * 6, group], y, rcond=None)[0]
+    )
+    with pytest.raises(ValueError, match="Pass it as a column of X"):
+        bootstrap(model, X, y)
+
+
+def test_a_false_minimum_is_warned_of():
+    x = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
+    y = np.random.default_rng(0).normal(210 * x / (0.06 + x), 10)
+    with pytest.warns(ErrorModelWarning, match="worse than a constant"):
+        CurveRegressor(lambda x, top, half: top * x / (half + x), [200, -0.1]).fit(x[:, None], y)
+
+
+@pytest.mark.parametrize("start", [[0, 0, 5, 2, 0], [1, 2, 4, 4, 0.5], [1, 2, 3, 3, 0]], ids=str)
+def test_an_ellipse_from_rough_starts(start):
+    def ellipse(x, a, b, p, q, angle):
+        u, v, cos, sin = x[0] - a, x[1] - b, np.cos(angle), np.sin(angle)
+        return ((u * cos + v * sin) / p) ** 2 + ((v * cos - u * sin) / q) ** 2 - 1
+
+    rng = np.random.default_rng(0)
+    angle = rng.uniform(0, 2 * np.pi, 40)
+    X = rng.normal([1, 2] + 3 * np.c_[np.cos(angle), np.sin(angle)], 0.1) * [2, 0.7]
+    X = X @ [[0.8, 0.6], [-0.6, 0.8]]
+    model = ImplicitCurve(ellipse, start).fit(X)
+    assert_allclose(model.chi2_, ImplicitCurve(ellipse, [0.8, 2.3, 6, 2, 0.6]).fit(X).chi2_)
+    assert np.abs(model.coef_).max() < 20
+    with pytest.raises(TypeError, match="implicit curve"):
+        FitDisplay.from_estimator(model, X, None)

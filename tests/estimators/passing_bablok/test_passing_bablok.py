@@ -36,7 +36,12 @@ def literal(x, y):
 def test_mcr():
     case, table = load_case("creatinine_passing_bablok")
     X, y = xy(case, table)
-    for own in (X, y), (X.astype("float32"), y.astype("float32")), (X / 88.4, y / 88.4):
+    for own in (
+        (X, y),
+        (X.astype("float32"), y.astype("float32")),
+        (X, y.astype("float32")),
+        (X / 88.4, y / 88.4),
+    ):
         model, unit = PassingBablokRegressor().fit(*own), float(own[1].iloc[0]) / y.iloc[0]
         assert_allclose(model.conf_int()[1], case["expected"]["ci95"][1], rtol=1e-9)
         assert_allclose(model.intercept_ / unit, case["expected"]["params"][0], rtol=1e-5)
@@ -138,8 +143,9 @@ def test_it_says_when_it_cannot_be_trusted():
     with pytest.warns(IdentificationWarning, match="both signs"):
         model.fit(*readings(rng, 50, (1, 1), False, span=(-20, 20)))
     X, y = readings(rng, 500, (0.3, 0.3), False, span=(2, 9))
-    with pytest.warns(IdentificationWarning, match="no width"):
-        model.fit(X.round(), y.round())
+    for own in model, PassingBablokRegressor(cov_type="bootstrap", n_resamples=20):
+        with pytest.warns(IdentificationWarning, match="no width"):
+            own.fit(X.round(), y.round())
     with pytest.warns(IdentificationWarning) as caught:
         model.fit([[1], [2], [3], [4]], [1.1, 1.9, 3.2, 3.9])
     assert "too few distinct rows" in str(caught[-1].message)

@@ -74,6 +74,10 @@ def test_what_it_refuses_and_warns_of():
     with pytest.warns(ErrorModelWarning, match="not in proportion to the level"):
         model.fit(X, y)
     X, y = readings(rng, 50)
+    with pytest.warns(ErrorModelWarning, match="different scales"):
+        model.fit(X, 88.4 * y)
+    converted = WeightedDemingRegressor(y_error_variance=88.4**2).fit(X, 88.4 * y)
+    assert_allclose(converted.y_relative_error_, model.fit(X, y).y_relative_error_, rtol=0.01)
     with pytest.raises(ValueError, match="'x0' has 1 that are not positive"):
         model.fit(X - X.min(), y)
     with pytest.raises(ValueError, match="y has 50 that are not positive"):
