@@ -158,14 +158,37 @@ def test_any_is_rare():
     assert sum(bool(re.search(r"\bAny\b", line)) for line in lines) <= 0.01 * len(lines)
 
 
-def test_the_demo_runs_and_saves_its_plot(tmp_path, monkeypatch, capsys):
+def test_every_warning_names_its_entry_among_the_questions():
+    cited, theirs = set(), {"UndefinedMetricWarning"}
+    for path in MODULES:
+        for node in ast.walk(ast.parse(path.read_text())):
+            name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+            if name == "cite":
+                cited.add(node.args[0].value)
+            elif name.endswith("Warning") and name not in theirs:
+                assert ast.unparse(node.args[0]).startswith("cite("), (path, node.lineno)
+    page = (ROOT / "doc" / "questions.rst").read_text()
+    assert cited == set(re.findall(r"(\S+)\n\^+\n", page))
+
+
+def test_the_readme_and_the_front_page_show_one_example():
+    found = [
+        re.findall(">>> .*", (ROOT / name).read_text()) for name in ("README.md", "doc/index.rst")
+    ]
+    assert found[0] == found[1] and len(found[0]) == 10
+
+
+def test_the_demo_runs_and_draws_both(tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.setattr(sys, "argv", ["demo", str(tmp_path / "demo.png")])
-    found = runpy.run_path(str(ROOT / "examples" / "plot_masked_diabetes.py"))
+    pipeline, masked = runpy.run_path(str(ROOT / "examples" / "demo.py"))["results"]
     plt.close("all")
-    assert (tmp_path / "demo.png").exists() and "1000 maskings" in capsys.readouterr().out
-    unmasked = found["fits"]["unmasked"].coef_[2:]
+    assert plt.imread(tmp_path / "demo.png").shape[0] > 700
+    assert "1000 maskings" in capsys.readouterr().out
+    plain, wrapped, _ = pipeline["scores"].values()
+    assert max(plain) < min(wrapped)
+    unmasked = masked["fits"]["unmasked"].coef_[2:]
     naive, corrected = (
-        pd.DataFrame(values).mean()[2:] / unmasked for values in found["draws"].values()
+        pd.DataFrame(values).mean()[2:] / unmasked for values in masked["draws"].values()
     )
     assert (naive < 0.75).all() and (abs(corrected - 1) < 0.02).all()
