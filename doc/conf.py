@@ -49,6 +49,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
     "within_subsection_order": "FileNameSortKey",
+    "ignore_pattern": "demo.py",
     "download_all_examples": False,
     "write_computation_times": False,
 }

@@ -1,6 +1,6 @@
 """
-Correcting a logistic pipeline
-==============================
+SIMEX for a logistic pipeline
+=============================
 
 The breast cancer table has a standard error beside each mean. SIMEX adds more of that noise to the
 raw columns, refits the classifier, and follows the coefficients back to no noise.

@@ -1,6 +1,6 @@
 """
-Correcting a Poisson regression
-===============================
+SIMEX for a Poisson regression
+==============================
 
 Disease progression in the real diabetes table is positive, so a log link suits it. The
 error of 7 mmHg in one reading of blood pressure is an assumption. The other columns are exact.

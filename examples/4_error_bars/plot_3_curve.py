@@ -24,10 +24,6 @@ model = CurveRegressor(
 )
 print(model.fit(X, y).summary())
 
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
-FitDisplay.from_estimator(model, X, y, ax=left)
-left.set(title="Least squares flattens the curve", xlabel="x")
-
 # %%
 # A circle has no target, so it is given as an equation. Each point is joined to the nearest place
 # on it.
@@ -42,6 +38,9 @@ points = rng.normal([1, 2] + 3 * np.column_stack([np.cos(angle), np.sin(angle)])
 ring = ImplicitCurve(circle, [0, 0, 1]).fit(points)
 print(ring.summary())
 
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
+FitDisplay.from_estimator(model, X, y, ax=left)
+left.set(title="Least squares flattens the curve", xlabel="x")
 right.plot(*np.stack([points, ring.estimate_latent(points)], axis=1).T, color="0.6")
 right.plot(*points.T, ".", color="0.25")
 right.add_patch(plt.Circle(ring.coef_[:2], ring.coef_[2], fill=False, color="C0"))

@@ -21,7 +21,7 @@ from .solver import METHODS, Options, solve_berkson
 class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
     r"""A polynomial in a true value that scatters round the setting the experimenter chose.
 
-    The model is :math:`y = a + b_1 \xi + \dots + b_p \xi^p + \varepsilon`, where
+    The model is :math:`y = a + b_1 \xi + \cdots + b_p \xi^p + \varepsilon`, where
     :math:`\xi = x + \delta` for the setting x, and both errors are normal. The curve and both
     variances follow from (setting, response) alone, because the scatter of y grows with the
     curve's slope.

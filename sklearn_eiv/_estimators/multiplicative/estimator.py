@@ -56,7 +56,7 @@ class NoiseModel(ErrorModel):
 class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
     r"""Regression on predictors that were multiplied by noise of known law or variance.
 
-    The model is :math:`y = a + X b + \varepsilon` with :math:`Z = X \circ U` observed. With
+    The model is :math:`y = a + X b + \varepsilon` with :math:`Z = X \odot U` observed. With
     :math:`M = E[UU']`, Hwang's estimator is :math:`\hat b = (Z'Z \oslash M)^{-1} Z'y`.
 
     Parameters
