@@ -17,6 +17,7 @@ extensions = [
     "matplotlib.sphinxext.plot_directive",
     "mathml",
     "numpydoc",
+    "sphinx_copybutton",
     "sphinx_gallery.gen_gallery",
 ]
 exclude_patterns = ["_build", "_templates"]
@@ -39,6 +40,8 @@ html_theme_options = {
     "header_links_before_dropdown": 7,
 }
 html_sidebars = {page: [] for page in ("index", "tutorial", "questions", "figures")}
+
+copybutton_exclude = ".linenos, .gp, .go"  # prompts and output
 
 plot_include_source = True
 plot_html_show_source_link = False

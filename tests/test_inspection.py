@@ -153,3 +153,22 @@ def test_sensitivity_keeps_the_other_columns_errors(stated):
     assert_allclose(
         curve.coef[0, 1:], eiv.AdditiveEIVRegressor(x_error_variance=[0.3, 0.2]).fit(X, y).coef_
     )
+
+
+def test_sensitivity_in_any_order_and_of_many_terms():
+    X, y = make_additive(300, coef=[1, 0.35, *[0.1] * 10], x_error_variance=0.2, random_state=0)
+    X[:, 1] += X[:, 0]
+    model, values = eiv.AdditiveEIVRegressor(reliability={0: 0.9}), np.linspace(1, 0.2, 17)
+    options = {"param_name": "reliability", "feature": 0}
+    falling, rising = (
+        inspection.SensitivityDisplay.from_estimator(model, X, y, param_range=own, **options)
+        for own in (values, values[::-1])
+    )
+    assert falling.curve.impossible_from == rising.curve.impossible_from > 0.2
+    assert_array_equal(falling.curve.significance_lost, rising.curve.significance_lost)
+    assert_array_equal(falling.curve.coef, rising.curve.coef[::-1])
+    legend = rising.ax_.get_legend()
+    assert legend.get_title().get_text() == "8 of 12 that move most"
+    assert {text.get_text() for text in legend.get_texts()[:2]} == {"x0", "x1"}
+    with pytest.raises(ValueError, match="param_name='reliability'"):
+        inspection.sensitivity_curve(model, X, y, param_range=values)

@@ -48,3 +48,13 @@ def test_a_precise_fit_far_from_zero_shows_its_error():
     for report in model.summary(), bootstrap(model, x, y, n_resamples=20, random_state=0):
         (row,) = (line for line in str(report).splitlines() if line.startswith("intercept"))
         assert re.search(r"24\d{5}\.\d{5} +0\.000\d\d ", row)
+
+
+def test_odds_name_their_class_and_long_labels_stay_whole():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        rng.normal(size=(100, 2)), columns=[f"{'a' * 30}{j}{'z' * 30}" for j in (1, 2)]
+    )
+    text = str(eiv.LogisticEIVClassifier().fit(X, rng.choice(["no", "yes"], 100)).summary())
+    assert "Odds: of yes against no" in text and f"\n{X.columns[1]}\n" in text
+    assert max(map(len, text.splitlines())) < 90

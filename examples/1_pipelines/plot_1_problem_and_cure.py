@@ -68,7 +68,7 @@ for ax, (title, name, color, rows, kind) in zip(axes, panels, strict=True):
         "k--",
         label="fitted to clean rows",
     )
-    label = f"{name}: R² {scores[name][0]:.2f}"
+    label = f"{name}: test R² {scores[name][0]:.2f}"
     ax.plot(grid[:, 0], runs[0][name].predict(grid), color=color, linewidth=3, label=label)
     ax.set(title=title, xlabel="mean radius", ylabel="largest area", xlim=(2, 28), ylim=(0, 3600))
     ax.legend(loc="upper left", frameon=False)

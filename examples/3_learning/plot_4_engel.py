@@ -38,7 +38,7 @@ titles = [
     "In francs the residuals fan out",
     "In logs they are even",
     "So the fit is in logs",
-    "But the contrast has no minimum inside",
+    "But the data only bound the slope",
 ]
 for ax, title in zip(axes.flat, titles, strict=True):
     ax.set_title(title)

@@ -2,7 +2,7 @@
 A curve and a circle, with errors on both axes
 ==============================================
 
-These data are synthetic. The curve is exp(0.6 x), with errors of 0.3 in x and 0.5 in y.
+These data are synthetic. The curve is exp(0.6 x), with errors of 0.5 in x and 0.5 in y.
 """
 
 import matplotlib.pyplot as plt
@@ -18,9 +18,9 @@ def growth(x, height, rate):
 
 rng = np.random.default_rng(0)
 true = rng.uniform(0, 4, 150)
-X, y = rng.normal(true, 0.3)[:, None], rng.normal(growth(true, 1, 0.6), 0.5)
+X, y = rng.normal(true, 0.5)[:, None], rng.normal(growth(true, 1, 0.6), 0.5)
 model = CurveRegressor(
-    growth, [2, 0.4], x_error_variance=0.09, y_error_variance=0.25, bias_correction=True
+    growth, [2, 0.4], x_error_variance=0.25, y_error_variance=0.25, bias_correction=True
 )
 print(model.fit(X, y).summary())
 
@@ -40,7 +40,9 @@ print(ring.summary())
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
 FitDisplay.from_estimator(model, X, y, ax=left)
-left.set(title="Least squares flattens the curve", xlabel="x")
+left.plot(grid := np.linspace(0, 4.5), growth(grid, 1, 0.6), "k:", label="truth")
+left.legend()
+left.set(ylim=(-1, 15), title="Least squares flattens the curve", xlabel="x")
 right.plot(*np.stack([points, ring.estimate_latent(points)], axis=1).T, color="0.6")
 right.plot(*points.T, ".", color="0.25")
 right.add_patch(plt.Circle(ring.coef_[:2], ring.coef_[2], fill=False, color="C0"))

@@ -19,7 +19,11 @@ sizes = [10, 20, 50, 100, 300, 1000]
 _, (left, ax) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 X, y = make_additive(100, coef=[1, 2], x_error_variance=1, latent_covariance=8, random_state=0)
 ConfidenceRegionDisplay.from_estimator(OrthogonalEIVRegressor().fit(X, y), ax=left)
-left.set_title("One region, for true slopes of 1 and 2")
+left.plot(1, 2, "k*", markersize=12, label="truth")
+left.set(
+    title="One region holds the truth", xlim=(0.6, 1.6), xlabel="first slope", ylabel="second slope"
+)
+left.legend(loc="upper right")
 for signal in 0.5, 2, 8:
     runs = [
         simulate_orthogonal([1], signal, n, n_replications=50_000, random_state=0) for n in sizes

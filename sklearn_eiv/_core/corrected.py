@@ -85,9 +85,12 @@ def solve_corrected(
         advice = "" if modified else " small_sample_correction=True shrinks the correction instead."
         if left is not None and left * values.max() < _FULL and left < 0.95:
             raise ErrorModelError(
-                f"The stated error leaves the noisy columns no variance of their own, but the "
-                f"exact columns, such as dummies, absorb {1 - left:.0%} of it. Set "
-                "dof_correction=True, which allows for that."
+                cite(
+                    "error-too-large",
+                    f"The stated error leaves the noisy columns no variance of their own, but the "
+                    f"exact columns, such as dummies, absorb {1 - left:.0%} of it. Set "
+                    "dof_correction=True, which allows for that.",
+                )
             )
         raise no_room(design, error, restate, advice)
     inverse = (vectors / (1 - shrink * values)) @ vectors.T
@@ -194,8 +197,11 @@ def no_room(
     else:
         cause += advice
     return ErrorModelError(
-        f"The stated error leaves column {design.names[column]!r} no variance of its own: "
-        f"{stated}, and {limit}{company}. {cause}"
+        cite(
+            "error-too-large",
+            f"The stated error leaves column {design.names[column]!r} no variance of its own: "
+            f"{stated}, and {limit}{company}. {cause}",
+        )
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.blocks import Block
 from .._core.features import Labels
 from .._core.linalg import Array
+from .._core.questions import cite
 from ..exceptions import ErrorModelError
 from .columns import Columns
 from .constant_errors import (
@@ -216,10 +217,13 @@ def _checked_variance(cells: Cells, errors: RawErrors, j: int, name: str) -> flo
         name, stated = "its median error variance", np.median(errors.row_std[weight > 0, j]) ** 2
     if stated >= largest and stated > 0:
         raise ErrorModelError(
-            f"The stated error leaves column {label!r} no variance of its own: {name} is "
-            f"{stated:.6g}, and the largest value that would fit is just under {largest:.6g}. "
-            "Check that a standard deviation was not squared twice, and that X was not scaled "
-            "after the error was stated."
+            cite(
+                "error-too-large",
+                f"The stated error leaves column {label!r} no variance of its own: {name} is "
+                f"{stated:.6g}, and the largest value that would fit is just under {largest:.6g}. "
+                "Check that a standard deviation was not squared twice, and that X was not scaled "
+                "after the error was stated.",
+            )
         )
     return variance
 

@@ -121,8 +121,8 @@ def method_bias(
     if X is None or y is None:
         raise ValueError(
             f"This {type(last).__name__} has no covariance{' for these clusters' * clustered}, so "
-            "the intervals come from resamples. "
-            "Give the rows of the fit: method_bias(model, levels, X, y)."
+            "the intervals come from resamples. Give the rows of the fit: method_bias(model, "
+            "levels, X, y)."
         )
     template = clone(model)
     if hasattr(last, "cov_type"):

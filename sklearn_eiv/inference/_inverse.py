@@ -199,9 +199,8 @@ def inverse_predict(
     if count := np.count_nonzero(missed := np.isnan(found[0])):
         message = (
             f"{'The' if bounds is None else 'Within its bounds, the'} relation never reaches "
-            f"{count} of the readings, the first "
-            f"{readings.ravel()[missed][0]:.6g}, so their estimates are NaN. So are their "
-            "intervals, if no x comes near enough."
+            f"{count} of the readings, the first {readings.ravel()[missed][0]:.6g}, so their "
+            "estimates are NaN. So are their intervals, if no x comes near enough."
         )
         warn(IdentificationWarning(cite("outside-the-curve", message)))
     estimate, lower, upper = (row.reshape(readings.shape)[()] for row in found)

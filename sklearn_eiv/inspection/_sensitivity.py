@@ -1,7 +1,7 @@
 """How the coefficients depend on the error that is assumed."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -23,6 +23,15 @@ from ..exceptions import ErrorModelError
 from ._base import Axes, Display, Terms, choose_terms
 
 _NEEDS = "sensitivity_curve needs an estimator of sklearn_eiv as the last step"
+_MOST_TERMS = 8
+
+
+def _by_error(name: str, values: Array) -> Array:
+    """The order of the values, from the least error to the most."""
+    own = name.rpartition("__")[2]
+    if own not in ("reliability", "x_error_variance", "noise_variance", "x_relative_error"):
+        return np.arange(len(values))
+    return np.argsort(-values if own == "reliability" else values, kind="stable")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +53,10 @@ class SensitivityCurve:
     warnings : list of list of str
         What each fit warned of, such as a negative residual variance.
     impossible_from : float
-        The first value that is impossible, or NaN.
+        The least error that is impossible, or NaN.
     significance_lost : ndarray of shape (k,)
-        For each parameter, the first value at which its interval holds zero after one that did
-        not, or NaN.
+        For each parameter, the least error at which its interval holds zero after a smaller one at
+        which it did not, or NaN.
     is_intercept : ndarray of bool of shape (k,)
         Which parameters are intercepts.
     """
@@ -89,7 +98,7 @@ def sensitivity_curve(
     y : array-like of shape (n_samples,) or (n_samples, n_targets)
         The target.
     param_range : array-like of shape (n_values,)
-        The values to try, from the least error to the most.
+        The values to try, in any order.
     param_name : str, default="x_error_variance"
         The parameter to vary, such as ``"reliability"`` or ``"noise_variance"``. In a Pipeline, a
         name with no step refers to the last.
@@ -125,6 +134,11 @@ def sensitivity_curve(
         raise ValueError("param_range must be a list of numbers. To vary one column, use feature.")
     if record_type(estimator) is None:
         raise TypeError(f"{_NEEDS}.")
+    stated = final_step(estimator).get_params(deep=False)
+    if param_name == "x_error_variance" and stated.get("reliability") is not None:
+        raise ValueError(
+            "This estimator states a reliability. To vary it, set param_name='reliability'."
+        )
     level = check_level(confidence_level)
     fit = partial(_fit, estimator, X, y, fit_params, param_name, feature, statistic, level)
     outcomes = run_tasks(fit, values.tolist(), n_jobs)
@@ -135,7 +149,9 @@ def sensitivity_curve(
     names, table = first.names, np.full((3, len(values), len(first.names)), np.nan)
     table[:, possible] = np.stack([own.as_in(first, numbers) for own, numbers, _ in fits], axis=1)
     coef, lower, upper = table
-    lost = np.logical_or.accumulate((lower > 0) | (upper < 0)) & (lower <= 0) & (upper >= 0)
+    order = _by_error(param_name, values)
+    clear, unclear = ((lower > 0) | (upper < 0))[order], ((lower <= 0) & (upper >= 0))[order]
+    lost = np.logical_or.accumulate(clear) & unclear
     return SensitivityCurve(
         param_name,
         values,
@@ -145,8 +161,8 @@ def sensitivity_curve(
         upper,
         possible,
         [o[2] if isinstance(o, tuple) else [str(o)] for o in outcomes],
-        np.nan if possible.all() else float(values[possible.argmin()]),
-        np.where(lost.any(axis=0), values[lost.argmax(axis=0)], np.nan),
+        np.nan if possible.all() else float(values[order][possible[order].argmin()]),
+        np.where(lost.any(axis=0), values[order][lost.argmax(axis=0)], np.nan),
         first.is_intercept,
     )
 
@@ -217,7 +233,7 @@ class SensitivityDisplay(Display):
     curve : SensitivityCurve
         The numbers.
     terms : list of str or int, default=None
-        Names, or positions in ``coef_``. None shows all but the intercept.
+        Names, or positions in ``coef_``. None shows all but the intercept, or the 8 that move most.
     """
 
     curve: SensitivityCurve
@@ -262,10 +278,15 @@ class SensitivityDisplay(Display):
         return cls(sensitivity_curve(estimator, X, y, **options), terms)._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
-        curve, shown = (
-            self.curve,
-            choose_terms(self.curve.names, self.terms, self.curve.is_intercept),
-        )
+        curve, order = self.curve, _by_error(self.curve.param_name, self.curve.param_range)
+        arrays = "param_range", "coef", "lower", "upper", "possible"
+        curve = replace(curve, **{name: vars(curve)[name][order] for name in arrays})
+        shown, title = choose_terms(curve.names, self.terms, curve.is_intercept), None
+        if self.terms is None and len(shown) > _MOST_TERMS:
+            shown, title = (
+                _moved_most(curve, shown),
+                f"{_MOST_TERMS} of {len(shown)} that move most",
+            )
         x, entries = curve.param_range, {}
         ax.axhline(0, color="0.6", linewidth=0.8)
         for number, j in enumerate(shown):
@@ -294,4 +315,12 @@ class SensitivityDisplay(Display):
             marks = ax.plot(x[rows], heights, "kx", markersize=9, clip_on=False)
             entries["no longer significant"] = marks[0]
         ax.set(xlabel=f"assumed {curve.param_name}", ylabel="coefficient")
-        ax.legend(entries.values(), entries.keys())
+        ax.legend(entries.values(), entries.keys(), title=title)
+
+
+def _moved_most(curve: SensitivityCurve, terms: list[int]) -> list[int]:
+    """Against their first intervals if they have any, and else against their own sizes."""
+    coef, width = curve.coef[curve.possible], (curve.upper - curve.lower)[curve.possible][0]
+    scale = width if np.isfinite(width).any() else np.abs(coef).max(axis=0)
+    moves = np.nan_to_num(np.ptp(coef, axis=0) / np.where(scale > 0, scale, np.inf))
+    return sorted(terms, key=lambda j: -moves[j])[:_MOST_TERMS]

@@ -75,7 +75,9 @@ class Table:
             ["", *_shortened(self.labels)],
             ["", *(self.remarks or [""] * len(self.labels))],
         )
-        width = max(map(len, labels))
+        width = min(max(map(len, labels)), _WIDEST_LABEL)
+        # A label that is still too long gets a line of its own.
+        labels = [own + f"\n{' ' * width}" * (len(own) > width) for own in labels]
         head, *rows = (
             "  ".join([label.ljust(width), *cells, remark]).rstrip()
             for label, remark, *cells in zip(labels, remarks, *columns, strict=True)

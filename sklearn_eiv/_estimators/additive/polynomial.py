@@ -135,9 +135,13 @@ def solve_polynomial(
         )
     except ErrorModelError:
         raise ErrorModelError(
-            "The stated error leaves the powers and products of the noisy columns no variance of "
-            "their own. Few rows can do that even if the statement is right, the more so the "
-            "higher the degree. Lower the degree, or set small_sample_correction=True."
+            cite(
+                "error-too-large",
+                "The stated error leaves the powers and products of the noisy columns no variance "
+                "of "
+                "their own. Few rows can do that even if the statement is right, the more so the "
+                "higher the degree. Lower the degree, or set small_sample_correction=True.",
+            )
         ) from None
     variance = design.moments.covariance[-1, -1]
     fit = replace(fit, r2=1 - fit.residual_variance / variance if variance else 1.0)
