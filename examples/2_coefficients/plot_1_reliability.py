@@ -34,7 +34,8 @@ SensitivityDisplay.from_estimator(
     ax=right,
 )
 right.invert_xaxis()
-right.get_legend().set_loc("lower left")
+right.get_legend().set_loc("upper left")
+right.set_ylim(-5, 24)
 left.set_title("Correcting bp raises its coefficient")
 right.set_title("How much depends on the reliability")
 plt.show()

@@ -45,7 +45,7 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constraine
 FitDisplay.from_estimator(line, X, y, identity=True, ax=left)
 left.set(title="The line is near identity", xlabel="chemical, % iron", ylabel="magnetic, % iron")
 AgreementDisplay.from_measurements(X, y, ax=right)
-right.set(title="But single specimens differ by up to 9", ylim=(-13, 17))
+right.set(title="But single specimens differ widely", ylim=(-13, 17))
 plt.show()
 
 # %%

@@ -45,7 +45,7 @@ def summary(
     """
     record = self._fitted()
     table = record.summary(type(self).__name__, confidence_level)
-    if len(classes := getattr(self, "classes_", ())) == 2:
+    if len(classes := getattr(self, "classes_", [])) == 2:
         table.statistics["Odds"] = f"of {classes[1]} against {classes[0]}"
     return record.ratios(table) if check_flag(exponentiate, "exponentiate") else table
 

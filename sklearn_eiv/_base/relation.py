@@ -83,9 +83,9 @@ class Relation(Record, ABC):
         half = critical_value(self.interval_dof(rows), confidence_level) * std
         return self.mean(rows)[:, :, None] + half[:, :, None] * [-1, 1]
 
-    @abstractmethod
     def span(self) -> tuple[float, float]:
-        """About where the first column's true values lay."""
+        """About where the first column's true values lay, for inverse prediction."""
+        raise TypeError("This model does not keep where its rows lay, so it cannot be inverted.")
 
     def trace(self, X: Array) -> Array:
         """The relation at true values, ``(rows,)``: NaN, with no complaint, where it has none."""

@@ -148,9 +148,11 @@ def test_correct_errors_on_correlated_columns_are_not_blamed(load):
             assert np.isfinite(fuller.fit(noisy, y).coef_).all()
             penalised = eiv.EIVRegressor(make_pipeline(StandardScaler(), RidgeCV()), **stated)
             assert penalised.set_params(random_state=0).fit(noisy, y).score(X, y) > 0.4
+            net = eiv.ElasticNetEIVRegressorCV(l1_ratio=0, alphas=20, **stated)
+            assert net.fit(noisy, y).score(X, y) > 0.4
     assert messages
     for message in messages:
-        assert re.search("a correct statement can do that.* small_sample.*RidgeCV", message)
+        assert re.search("a correct statement can do that.* small_sample.*ElasticNetEIV", message)
         assert "squared twice" not in message
 
 

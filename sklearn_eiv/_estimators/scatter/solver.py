@@ -105,7 +105,9 @@ def solve_scatter(
             return _least_squares(
                 frame, IdentificationWarning(cite("uneven-error-bars", _UNBOUNDED))
             )
-        best = replace(best, point=flat) if value <= best.value + 10 * tol + 1e-14 else best
+        # The two frames round the likelihood differently.
+        least = max(best.value, likelihood(best.point)[0])
+        best = replace(best, point=flat) if value <= least + 10 * tol + 1e-14 else best
     return _solution(likelihood, best, max_iter)
 
 

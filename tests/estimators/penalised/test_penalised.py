@@ -145,6 +145,7 @@ def test_empty_cells_and_own_errors_get_their_expected_values(shape):
 
 
 @whole_path
+@pytest.mark.filterwarnings("ignore:relaxed=True is not applied")
 @pytest.mark.parametrize(
     ("name", "limit"),
     [("100 x 250, sd 0.75", 0.8), ("2000 x 100, sd 0.75", 0.2), ("2000 x 100, 30% missing", 0.5)],
@@ -249,7 +250,7 @@ def test_there_are_no_standard_errors_but_there_is_the_bootstrap():
             request()
     result = bootstrap(model, X, y, n_resamples=30, method="percentile", random_state=0)
     assert_allclose(result.estimate, params(model))
-    assert result.conf_int()[1, 0] > 1 and "cells are empty" in str(model.summary())
+    assert result.conf_int()[1, 0] > 1 and "cells are empty" in model.summary().error_model
 
 
 @pytest.mark.parametrize("kind", [Net, NetCV])
