@@ -125,6 +125,7 @@ def test_limits_of_agreement_and_their_exact_intervals():
     assert_covers(hits)
     near, far = (agreement._quantiles(n, 1.96, np.array([0.025, 0.975])) for n in (10_000, 10_001))
     assert_allclose(near, far, rtol=1e-4)
+    assert_allclose(agreement._quantiles(10**8, 1.96, np.array([0.025, 0.975])), 1.96, rtol=2e-4)
 
 
 def test_agreement_says_when_one_band_will_not_do():

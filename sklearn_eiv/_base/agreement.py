@@ -41,12 +41,7 @@ def read_differences(x: ArrayLike, y: ArrayLike, percent: bool) -> tuple[Array, 
 
 def _quantiles(n: int, z: float, tails: Array) -> Array:
     """Those of ``(mean + z sigma - sample mean) / s``: a noncentral t, over the root of n."""
-    if n <= 10_000:
-        return stats.nct.ppf(tails, n - 1, z * np.sqrt(n)) / np.sqrt(n)
-    # SciPy's series give out, and by now Johnson and Welch's (1940) normal form has five digits.
-    normal = special.ndtri(tails)
-    shrink = 1 - normal**2 / (2 * (n - 1))
-    return (z + normal * np.sqrt(z * z / (2 * (n - 1)) + shrink / n)) / shrink
+    return stats.nct.ppf(tails, n - 1, z * np.sqrt(n)) / np.sqrt(n)
 
 
 def _doubts(mean: Array, difference: Array, percent: bool) -> list[str]:

@@ -13,10 +13,24 @@ from .._core.linalg import Array
 from .._core.questions import cite
 from .._core.tails import Spread, Tails
 from .._input.data import Data, read_data, scan
-from .._input.parameters import check_choice, check_flag, read_predict_from
 from ..exceptions import IdentificationWarning
 from .linear import LinearRecord
-from .linear_fit import LinearFit, Settings, linear_record
+from .linear_fit import LinearFit, Settings, linear_record, read_settings
+
+SHARED_ATTRIBUTES = """
+    naive_coef_, naive_intercept_ : ndarray of shape (1,), float
+        Least squares.
+    term_names_ : ndarray of shape (1,)
+        The predictor's name.
+    latent_mean_, latent_covariance_ : ndarray of shape (1,), (1, 1)
+        The mean of x, and its variance less its error's.
+    warnings_ : list of str
+        What the fit warned of.
+    n_features_in_ : int
+        Always 1.
+    feature_names_in_ : ndarray of shape (1,)
+        The column's name, if X had one.
+"""
 
 
 @dataclass(frozen=True)
@@ -61,9 +75,8 @@ def read_pairs(
     allow_lazy: bool = False,
 ) -> Pairs:
     """Check a call of ``fit``."""
-    check_choice(estimator.cov_type, "cov_type", (*cov_types, None))
-    observed, name = read_predict_from(estimator.predict_from), type(estimator).__name__
-    intercept = check_flag(fit_intercept, "fit_intercept")
+    options = estimator.cov_type, estimator.predict_from, fit_intercept
+    settings, name = read_settings(*options, cov_types=cov_types), type(estimator).__name__
     data = read_data(X, y, weight, allow_lazy=allow_lazy, any_width=True)
     if data.columns.count > 1:
         raise ValueError(
@@ -76,10 +89,12 @@ def read_pairs(
             f"sample_weight counts copies of rows. It adds up to {moments.weight:.4g}, and at "
             "least 3 rows are needed."
         )
-    if not make_design(moments, labels, noisy).rank:
+    design = make_design(moments, labels, noisy)
+    if not design.rank:
         raise ValueError(f"Column {labels[0]!r} is constant, so no line can be fitted to it.")
-    design = make_design(moments, labels, noisy, fit_intercept=intercept)
-    return Pairs(data, design, Settings(estimator.cov_type, observed, intercept, False, False))
+    if not settings.fit_intercept:
+        design = make_design(moments, labels, noisy, fit_intercept=False)
+    return Pairs(data, design, settings)
 
 
 def unrelated(pvalue: float) -> list[Warning]:

@@ -1,4 +1,4 @@
-"""Lines of y on one x, from weighted sums, and their jackknife.
+"""Lines of y on one x, from weighted sums.
 
 A line is its ``(level at the centre, slope)``, and sums are of ``(1, x, y, xx, xy, yy)`` about that
 centre. Both lie on the first axis, so that many lines can be found at once.
@@ -36,16 +36,3 @@ def standardized_axis(sums: Array, sign: float, fit_intercept: bool) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         slope = sign * np.sqrt(np.maximum(yy, 0) / np.where(xx > 0, xx, 0))
         return np.array([y - slope * x, slope])
-
-
-def jackknife_sums(changes: Array, counts: Array) -> tuple[Array, Array]:
-    """Sum the changes of a line when one copy of each row, or all that it has, is left out."""
-    changes = changes / np.minimum(counts, 1)
-    with np.errstate(invalid="ignore"):
-        return changes @ counts, (changes * counts) @ changes.T
-
-
-def jackknife_covariance(total: Array, squares: Array, n: float) -> Array:
-    """The covariance of the line, from `jackknife_sums` over all rows."""
-    with np.errstate(invalid="ignore"):
-        return (squares - np.outer(total, total) / n) * (1 - 1 / n)

@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.agreement import agreement, read_differences
 from .._core.linalg import Array
-from .._input.parameters import check_integer
 from .._input.tables import column_names
 from ..results import Agreement
-from ._base import CORRECTED, NAIVE, Axes, Display
+from ._base import CORRECTED, NAIVE, Axes, Display, choose_rows
 
 
 def _name(values: ArrayLike, default: str) -> str:
@@ -78,8 +76,7 @@ class AgreementDisplay(Display):
         """
         mean, difference = read_differences(x, y, percent)
         found = agreement(mean, difference, percent, coverage, confidence_level)
-        size = min(check_integer(max_points, "max_points", 1), len(mean))
-        rows = np.sort(np.random.default_rng(0).choice(len(mean), size, replace=False))
+        rows = choose_rows(len(mean), max_points)
         names = _name(x, "x"), _name(y, "y")
         return cls(mean[rows], difference[rows], found, *names)._shown(plot, ax)
 

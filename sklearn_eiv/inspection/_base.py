@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.linalg import Array
 from .._input.columns import Columns
+from .._input.parameters import check_integer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +58,12 @@ class Display:
 
     def _shown(self, plot: bool, ax: Axes | None) -> Self:
         return self.plot(ax) if plot else self
+
+
+def choose_rows(n_rows: int, max_points: int) -> Array:
+    """The rows to draw: all, or a fixed sample in their own order."""
+    size = min(check_integer(max_points, "max_points", 1), n_rows)
+    return np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
 
 
 def choose_terms(names: list[str], terms: Terms, is_intercept: Array | None) -> list[int]:

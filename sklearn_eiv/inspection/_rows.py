@@ -13,9 +13,8 @@ from .._core.blocks import Block, Partition
 from .._core.linalg import Array
 from .._core.residuals import latent_values, standardized
 from .._input.columns import Columns
-from .._input.parameters import check_integer
 from .._input.per_row import ROW_ERRORS, given
-from ._base import CORRECTED, NAIVE, Axes, Display
+from ._base import CORRECTED, NAIVE, Axes, Display, choose_rows
 
 
 @dataclass(frozen=True)
@@ -42,8 +41,7 @@ def _sample(
     if unknown := set(errors) - set(ROW_ERRORS):
         raise TypeError(f"Unknown argument {unknown.pop()!r}. The per-row errors are {ROW_ERRORS}.")
     relation, rows = drawn_rows(estimator, X, y, given(**errors))
-    size = min(check_integer(max_points, "max_points", 1), len(rows))
-    block = rows.take(np.sort(np.random.default_rng(0).choice(len(rows), size, replace=False)))
+    block = rows.take(choose_rows(len(rows), max_points))
     columns, names = relation.columns, relation.coefficients.targets
     feature = columns.position(relation.feature if feature is None else feature, "feature")
     target = Columns(block.y.shape[1], names, "y").position(target, "target")

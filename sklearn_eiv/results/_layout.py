@@ -44,10 +44,10 @@ def figures(rows: Array, stderr: Array) -> Array:
     return cells
 
 
-def _aligned(cells: Sequence[str], space: str) -> list[str]:
+def _aligned(cells: Sequence[str]) -> list[str]:
     """Pad a column on the right, so that its decimal points line up."""
     tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
-    return [cell + space * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)]
+    return [cell + " " * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
 def _shortened(labels: Sequence[str]) -> list[str]:
@@ -69,7 +69,7 @@ class Table:
     remarks: Sequence[str] = ()  # after each row
 
     def text(self) -> str:
-        columns = [[name, *_aligned(cells, " ")] for name, cells in self.columns.items()]
+        columns = [[name, *_aligned(cells)] for name, cells in self.columns.items()]
         columns = [[cell.rjust(max(map(len, own))) for cell in own] for own in columns]
         labels, remarks = (
             ["", *_shortened(self.labels)],
@@ -91,7 +91,7 @@ class Table:
         return "\n".join([*prose[0], "\n\n".join(sections), *prose[1]])
 
     def html(self) -> str:
-        columns = [_aligned(cells, " ") for cells in self.columns.values()]
+        columns = [_aligned(cells) for cells in self.columns.values()]
         columns += [list(self.remarks)] * any(self.remarks)
         style = ' style="text-align: right; white-space: pre; font-family: monospace"'
         cells = [[f"<td{style}>{escape(cell)}</td>" for cell in own] for own in columns]

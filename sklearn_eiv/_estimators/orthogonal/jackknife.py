@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._core import jackknife
 from ..._core.blocks import Block, Rows
 from ..._core.design import Design
 from ..._core.linalg import Array
@@ -18,8 +19,8 @@ from .solver import OrthogonalFit
 def jackknife_covariance(rows: Rows, design: Design, fit: OrthogonalFit) -> Array:
     """Return ``(n - 1) / n`` times the scatter of the refits: NaN if one of them has no answer."""
     width = max(len(fit.pencil.data) ** 2, len(design.y_centre) * design.n_params)
-    total, products = rows.sum(partial(_changes, design, fit), width=width)
-    return (products - np.outer(total, total) / design.n) * (1 - 1 / design.n)
+    sums = rows.sum(partial(_changes, design, fit), width=width)
+    return jackknife.jackknife_covariance(*sums, design.n)
 
 
 def _changes(design: Design, fit: OrthogonalFit, block: Block) -> tuple[Array, Array]:
@@ -48,5 +49,4 @@ def _changes(design: Design, fit: OrthogonalFit, block: Block) -> tuple[Array, A
     change = np.concatenate(
         [-residual[:, :, None] * exact[:, None, :], slopes - fit.slopes[n_exact:].T], axis=2
     ).reshape(len(X), -1)
-    change /= removed[:, None]
-    return block.counts @ change, (change * block.counts[:, None]).T @ change
+    return jackknife.jackknife_sums(change.T, block.counts)

@@ -6,13 +6,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.one_predictor import read_pairs
+from ..._base.one_predictor import SHARED_ATTRIBUTES, read_pairs
+from ..._base.refit import with_sections
 from ..._base.regressor import FormulaRegressor
 from ..._core.random import Seed, make_generator
 from ..._input.parameters import MAX_REFITS, check_between, check_integer
 from .record import PassingBablokRecord, fit_record
 
 
+@with_sections(SHARED_ATTRIBUTES)
 class PassingBablokRegressor(FormulaRegressor[PassingBablokRecord]):
     """Passing and Bablok's line: the slope is a shifted median of all pairwise slopes.
 
@@ -47,18 +49,6 @@ class PassingBablokRegressor(FormulaRegressor[PassingBablokRecord]):
         The covariance of the parameters, the intercept first.
     linearity_pvalue_ : float
         Of the cusum test. A small value suggests a bend. Its level is rough: see the manual.
-    naive_coef_, naive_intercept_ : ndarray of shape (1,), float
-        Least squares.
-    term_names_ : ndarray of shape (1,)
-        The predictor's name.
-    latent_mean_, latent_covariance_ : ndarray of shape (1,), (1, 1)
-        The mean of x, and its variance less its error's.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        Always 1.
-    feature_names_in_ : ndarray of shape (1,)
-        The column's name, if X had one.
 
     Examples
     --------

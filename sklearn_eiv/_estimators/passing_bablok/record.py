@@ -22,7 +22,7 @@ MAX_ROWS = 50_000_000
 _RANKS = "Passing and Bablok's intervals come from ranks. Fit with cov_type='bootstrap'."
 _BOTH_SIGNS = (
     "x has both signs, so the classical interval of the intercept is far too narrow: it may cover "
-    "less than a fifth of the time. The slope's is unharmed. Use cov_type='bootstrap'."
+    "less than a quarter of the time. The slope's is unharmed. Use cov_type='bootstrap'."
 )
 _NO_WIDTH = (
     "So many pairs have the same slope that its interval has no width, on one side or both. The "

@@ -4,12 +4,14 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
-from ..._base.one_predictor import read_pairs
+from ..._base.one_predictor import SHARED_ATTRIBUTES, read_pairs
+from ..._base.refit import with_sections
 from ..._base.regressor import FormulaRegressor
 from ...results import TestResult, read_coefficients
 from .record import AxisRecord, fit_record
 
 
+@with_sections(SHARED_ATTRIBUTES)
 class StandardizedMajorAxisRegressor(FormulaRegressor[AxisRecord]):
     """The standardised (reduced) major axis: the slope is ``sign(r) sd(y) / sd(x)``.
 
@@ -39,18 +41,6 @@ class StandardizedMajorAxisRegressor(FormulaRegressor[AxisRecord]):
         The covariance of the parameters, the intercept first.
     correlation_ : float
         Of x and y; about the origin if there is no intercept.
-    naive_coef_, naive_intercept_ : ndarray of shape (1,), float
-        Least squares.
-    term_names_ : ndarray of shape (1,)
-        The predictor's name.
-    latent_mean_, latent_covariance_ : ndarray of shape (1,), (1, 1)
-        The mean of x, and its variance less its error's.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        Always 1.
-    feature_names_in_ : ndarray of shape (1,)
-        The column's name, if X had one.
 
     Examples
     --------

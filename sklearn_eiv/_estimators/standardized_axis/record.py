@@ -9,8 +9,9 @@ from ..._base.coefficients import critical_value
 from ..._base.linear import LinearRecord
 from ..._base.one_predictor import Line, Pairs, line_record, unrelated
 from ..._core.blocks import Block
+from ..._core.jackknife import jackknife_covariance, jackknife_sums
 from ..._core.linalg import Array
-from ..._core.lines import jackknife_covariance, jackknife_sums, products, standardized_axis
+from ..._core.lines import products, standardized_axis
 from ...results import Summary, TestResult, wald_result
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from ..._base.one_predictor import read_pairs
+from ..._base.one_predictor import SHARED_ATTRIBUTES, read_pairs
+from ..._base.refit import with_sections
 from ..._base.regressor import FormulaRegressor
 from ..._input.constant_errors import ErrorSize
 from ..._input.parameters import check_between, check_integer
@@ -15,6 +16,7 @@ from ..._input.positive import check_positive
 from .record import WeightedDemingRecord, fit_record
 
 
+@with_sections(SHARED_ATTRIBUTES)
 class WeightedDemingRegressor(FormulaRegressor[WeightedDemingRecord]):
     """Linnet's line for two methods whose errors are each a fixed share of the level.
 
@@ -54,18 +56,6 @@ class WeightedDemingRegressor(FormulaRegressor[WeightedDemingRecord]):
         The errors' estimated standard deviations, as fractions of each method's own readings.
     n_iter_ : int
         The reweightings.
-    naive_coef_, naive_intercept_ : ndarray of shape (1,), float
-        Least squares.
-    term_names_ : ndarray of shape (1,)
-        The predictor's name.
-    latent_mean_, latent_covariance_ : ndarray of shape (1,), (1, 1)
-        The mean of x, and its variance less its error's.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        Always 1.
-    feature_names_in_ : ndarray of shape (1,)
-        The column's name, if X had one.
 
     Examples
     --------

@@ -24,6 +24,8 @@ from ...results import p_clause
 from .relative import percentage_doubts, settle_bars
 from .solver import YorkFit, solve_york, too_large, york_frame
 
+_BARS = "x_error_std", "y_error_std"
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class YorkRecord(ProportionalRecord):
@@ -46,12 +48,11 @@ def fit_record(estimator: BaseEstimator, data: Data, settings: Settings) -> York
         constant = _constant_beside(data, shares, constants)
         scan(data)
         check_positive(data, shares > 0, "give each row a bar that has a floor")
-        bars, notes = settle_bars(
-            data, settings.fit_intercept, Bars(np.diag(shares), constant), max_iter, tol
-        )
-        sides = {"x_error_std": shares[:-1].any(), "y_error_std": shares[-1]}
-        names = sorted({*own, *(name for name, share in sides.items() if share)})
-        data = replace(data, rows=with_bars(data.rows, bars), errors=names)
+        bars, rows = Bars(np.diag(shares), constant), data.rows
+        data = replace(data, rows=with_bars(rows, bars), errors=sorted({*own, *_barred(shares)}))
+        start = york_frame(*error_bars.first_pass(estimator, data, settings, constant)[:2])
+        bars, notes = settle_bars(rows, start, bars, max_iter, tol)
+        data = replace(data, rows=with_bars(rows, bars))
     design, errors, doubts = error_bars.first_pass(estimator, data, settings, constant)
     if not stated:
         unit = np.diag(np.append(np.zeros(data.columns.count), 1.0))
@@ -78,6 +79,11 @@ def fit_record(estimator: BaseEstimator, data: Data, settings: Settings) -> York
     )
 
 
+def _barred(shares: Array) -> list[str]:
+    """The per-row errors that relative ones stand for."""
+    return [name for name, own in zip(_BARS, np.split(shares, [-1]), strict=True) if own.any()]
+
+
 def _constant_beside(data: Data, shares: Array, constants: tuple[object, object]) -> Array:
     """The constant errors of the columns that have no relative one."""
     names = [name for name in data.errors if name != "xy_error_corr"]
@@ -89,12 +95,9 @@ def _constant_beside(data: Data, shares: Array, constants: tuple[object, object]
             "one for each column."
         )
     if "xy_error_corr" in data.errors:
-        sides = {"x_error_std": shares[:-1].any(), "y_error_std": shares[-1]}
-        names = [name for name, share in sides.items() if share]
-        rest = (
-            None if share else value for share, value in zip(sides.values(), constants, strict=True)
-        )
-        read_constant_part(data.columns, [*data.errors, *names], *rest)
+        barred = _barred(shares)
+        rest = (None if name in barred else v for name, v in zip(_BARS, constants, strict=True))
+        read_constant_part(data.columns, [*data.errors, *barred], *rest)
     return constant
 
 

@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.blocks import Rows
-from ..._core.design import make_design
-from ..._core.frame import Frame, StatedErrors
+from ..._core.frame import Frame
 from ..._core.linalg import Array, psd_inverse
 from ..._core.newton import not_converged
 from ..._core.proportional import Bars, fixed_shares, with_bars
 from ..._core.questions import cite
-from ..._input.data import Data, scan
 from ...exceptions import ErrorModelWarning
-from .solver import YorkFit, solve_york, york_frame
+from .solver import YorkFit, solve_york
 
 
 def _inner(frame: Frame, fit: YorkFit) -> Array:
@@ -33,19 +31,12 @@ def _refit(rows: Rows, frame: Frame, bars: Bars, max_iter: int, tol: float) -> Y
 
 
 def settle_bars(
-    data: Data, fit_intercept: bool, bars: Bars, max_iter: int, tol: float
+    rows: Rows, frame: Frame, bars: Bars, max_iter: int, tol: float
 ) -> tuple[Bars, list[Warning]]:
     """Start from the readings, and take the bars from each fit in turn until it stays put."""
-    seen = scan(replace(data, rows=with_bars(data.rows, bars)), bars.constant)
-    assert seen.error_total is not None
-    mean = seen.error_total / seen.moments.weight
-    noisy = mean.diagonal()[:-1] > 0
-    design = make_design(seen.moments, data.columns.labels, noisy, fit_intercept=fit_intercept)
-    names = [*data.errors, *seen.ranges.keys() - {"sample_weight"}]
-    frame = york_frame(design, StatedErrors(bars.constant, mean, names, seen.ranges, ""))
-    inner, stride, last = _inner(frame, _refit(data.rows, frame, bars, max_iter, tol)), 1.0, np.inf
+    inner, stride, last = _inner(frame, _refit(rows, frame, bars, max_iter, tol)), 1.0, np.inf
     for _ in range(max_iter):
-        fit = _refit(data.rows, frame, _at(bars, frame, inner), max_iter, tol)
+        fit = _refit(rows, frame, _at(bars, frame, inner), max_iter, tol)
         step = _inner(frame, fit) - inner
         gain = step @ psd_inverse(fit.covariance) @ step
         if not (fit.identified and fit.chi2 and gain > tol * fit.chi2):
