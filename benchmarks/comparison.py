@@ -150,8 +150,9 @@ def speed():
     def best(call):
         return min(timeit.repeat(call, number=1, repeat=3))
 
-    for n, digits in (100_000, 15), (1_000_000, 15), (1_000_000, 2):
-        X, y = (part.round(digits) for part in readings(np.random.default_rng(0), n))
+    for n, digits, slope in (10**5, 15, 1), (10**6, 15, 1), (10**6, 2, 1), (10**6, 0, 1.05):
+        both = readings(np.random.default_rng(0), n, line=(0, slope))
+        X, y = (part.round(digits) for part in both)
         fit = partial(eiv.PassingBablokRegressor().fit, X, y)
         seconds, peer = best(fit), best(partial(np.argsort, X[:, 0], kind="stable"))
         tracemalloc.start()
