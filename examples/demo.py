@@ -1,4 +1,4 @@
-"""Run the front page's pipeline and the masked table, and draw both: ``make demo``."""
+"""Run three examples of the gallery, and draw them in one picture: ``make demo``."""
 
 import runpy
 import sys
@@ -9,6 +9,7 @@ import numpy as np
 
 HERE, output = Path(__file__).parent, Path(sys.argv[1])
 SCRIPTS = {
+    "Real self-reports, of which some were checked": "1_pipelines/plot_0_self_reports.py",
     "A pipeline on noisy rows": "1_pipelines/plot_1_problem_and_cure.py",
     "A table that was masked for privacy": "2_coefficients/plot_3_masked_diabetes.py",
 }
@@ -20,4 +21,4 @@ for title, script in SCRIPTS.items():
     results.append(runpy.run_path(str(HERE / script)))
     pictures.append(plt.imread(output))
 plt.imsave(output, np.vstack(pictures))
-print(f"\nBoth are drawn in {output}")
+print(f"\nAll are drawn in {output}")

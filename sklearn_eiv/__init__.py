@@ -19,7 +19,7 @@ from ._estimators.weighted_deming import WeightedDemingRegressor
 from ._estimators.wrapper import EIVClassifier, EIVRegressor
 from ._estimators.york import YorkRegressor
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdditiveEIVRegressor",

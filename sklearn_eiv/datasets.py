@@ -1,4 +1,6 @@
-"""Synthetic data with known truth, and one small published table."""
+"""Synthetic data with known truth, and two small published tables."""
+
+from importlib.resources import files
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,10 +10,19 @@ from ._core.linalg import Array, psd_root
 from ._core.random import Seed, make_generator
 from ._input.columns import Columns
 from ._input.constant_errors import ErrorSize, read_covariance, read_numbers
-from ._input.parameters import check_choice, check_integer
+from ._input.parameters import check_choice, check_flag, check_integer
 from .noise import ClippedNormal
 
-__all__ = ["load_pearson_york", "make_additive", "make_berkson", "make_energy_survey"]
+__all__ = [
+    "load_pearson_york",
+    "load_self_reports",
+    "make_additive",
+    "make_berkson",
+    "make_energy_survey",
+]
+
+_CM_PER_INCH = 2.54
+_KG_PER_POUND = 0.45359237
 
 _LATENT_LAWS = {
     "normal": lambda rng, size: rng.standard_normal(size),
@@ -240,3 +251,55 @@ def load_pearson_york() -> Bunch:
         y_error_std=1 / np.sqrt(y_weight),
         feature_names=["x"],
     )
+
+
+def load_self_reports(*, as_frame: bool = False) -> Bunch:
+    """Load the heights and weights that US adults reported, with those that were then measured.
+
+    The error is real. People overstate their height, and heavy people understate their weight. The
+    rows are the adults of the National Health and Nutrition Examination Survey (NHANES) of 2017-18
+    who have all of these values. They come without the survey's weights, so they do not describe
+    the US population.
+
+    The survey is by the National Center for Health Statistics, and is in the public domain. The
+    values are taken from the copy in Russ Poldrack's ``nhanes`` package, version 0.5.1.
+
+    Parameters
+    ----------
+    as_frame : bool, default=False
+        Whether to return pandas objects, and not arrays.
+
+    Returns
+    -------
+    Bunch
+        ``data`` has the reported height (cm) and weight (kg), age in years up to 80, and 1 for
+        men; ``feature_names`` names them. ``x_true`` has the same columns, with the measured
+        height and weight. ``target`` is the measured waist (cm).
+
+    Examples
+    --------
+    >>> from sklearn_eiv.datasets import load_self_reports
+    >>> reports = load_self_reports()
+    >>> reports.feature_names
+    ['height', 'weight', 'age', 'male']
+    >>> (reports.data - reports.x_true).mean(axis=0).round(1)
+    array([ 1.7, -0.6,  0. ,  0. ])
+    """
+    check_flag(as_frame, "as_frame")
+    with (files("sklearn_eiv") / "_data" / "self_reports.csv").open() as file:
+        table = np.loadtxt(file, delimiter=",", skiprows=1)
+    inches, pounds, height, weight, age, male, waist = table.T
+    names = ["height", "weight", "age", "male"]
+    reports = Bunch(
+        data=np.column_stack([inches * _CM_PER_INCH, pounds * _KG_PER_POUND, age, male]),
+        x_true=np.column_stack([height, weight, age, male]),
+        target=waist.copy(),
+        feature_names=names,
+    )
+    if as_frame:
+        import pandas as pd
+
+        reports.data = pd.DataFrame(reports.data, columns=names)
+        reports.x_true = pd.DataFrame(reports.x_true, columns=names)
+        reports.target = pd.Series(reports.target, name="waist")
+    return reports

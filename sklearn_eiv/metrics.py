@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ._base.interface import scored_rows
 from ._base.relation import Scored
 from ._base.searches import ErrorModelScorer, read_search
+from ._base.true_value_scorer import TrueValueScorer
 from ._base.verdict import judge
 from ._core.blocks import Partition
 from ._core.callers import warn
@@ -24,6 +25,7 @@ __all__ = [
     "error_model_is_identified",
     "error_model_scorer",
     "make_error_model_scorer",
+    "make_true_value_scorer",
 ]
 
 
@@ -153,6 +155,53 @@ def make_error_model_scorer(even_scatter: bool = True) -> _Scorer:
     return (
         error_model_scorer if check_flag(even_scatter, "even_scatter") else _UnevenScatterScorer()
     )
+
+
+class _TrueValueScorer(TrueValueScorer):
+    def __reduce__(self) -> tuple:
+        # Saved searches then refer to the public name.
+        return make_true_value_scorer, (self.scoring,)
+
+
+def make_true_value_scorer(scoring: object = None) -> TrueValueScorer:
+    """Make a scorer that judges any estimator on the held-out rows that have gold values.
+
+    It puts the gold values in place of the readings, and leaves out the rows that lack any. That
+    needs no model of the error, so it can compare a plain fit with a corrected one, or choose
+    among error variances or a pipeline's own parameters. The rows are taken as true values,
+    whatever ``predict_from`` says.
+
+    Parameters
+    ----------
+    scoring : str, callable, list, dict or None, default=None
+        Any of scikit-learn's ways to name a score. None takes the estimator's own ``score``.
+
+    Returns
+    -------
+    callable
+        Call it as ``scorer(estimator, X, y, sample_weight=None, *, x_true=None, y_true=None)``, or
+        pass it as ``scoring``. In a search, ``x_true`` and ``y_true`` reach it only with metadata
+        routing on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn import config_context
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sklearn_eiv import EIVRegressor
+    >>> from sklearn_eiv.datasets import make_additive
+    >>> from sklearn_eiv.metrics import make_true_value_scorer
+    >>> X, y, truth = make_additive(3000, x_error_variance=0.4, return_truth=True, random_state=0)
+    >>> checked = np.where(np.arange(3000)[:, None] % 5 == 0, truth.X, np.nan)
+    >>> grid = {"x_error_variance": [0, 0.2, 0.4, 0.5]}
+    >>> with config_context(enable_metadata_routing=True):
+    ...     model = EIVRegressor(Ridge()).set_fit_request(x_true=False)
+    ...     search = GridSearchCV(model, grid, scoring=make_true_value_scorer())
+    ...     search.fit(X, y, x_true=checked).best_params_
+    {'x_error_variance': 0.4}
+    """
+    return _TrueValueScorer(scoring)
 
 
 def error_model_is_identified(

@@ -13,9 +13,11 @@ from scipy import special, stats
 from scipy.integrate import quad
 
 from ._core.callers import warn
-from ._core.linalg import Array, positive_part, unit_diagonal
+from ._core.linalg import Array
+from ._core.measured_error import MIN_PAIRS, MeasuredError, check_pairs, remember, too_few_pairs
 from ._core.random import Seed, make_generator
-from ._core.validation import kind_of_error, looks_filled, pairwise_covariance
+from ._core.repeats import nearest_covariance
+from ._core.validation import kind_of_error, pairwise_covariance, variance_dof
 
 __all__ = ["ClippedNormal", "Replicates", "Validation", "from_replicates", "from_validation"]
 
@@ -247,8 +249,12 @@ def _read_readings(readings: ArrayLike) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Validation:
+class Validation(MeasuredError):
     """What true values say about the errors of readings. Columns are those of the readings.
+
+    It can be the value of an estimator's ``x_error_variance``, ``reliability`` or
+    ``noise_variance``. Its columns are then matched by name, if both sides have names, and its
+    degrees of freedom are used by an estimator that has ``error_dof``.
 
     Attributes
     ----------
@@ -258,10 +264,11 @@ class Validation:
     reliability : ndarray of shape (n_features,)
         var(true) / (var(true) + var(error)), which is the ``reliability`` of an additive error.
     noise_variance : ndarray of shape (n_features,)
-        The variance of reading over true value, where that is not 0: the ``noise_variance`` of a
+        The sum of squared errors over that of the true values: the ``noise_variance`` of a
         multiplicative error.
     dof : int
         The degrees of freedom, for ``error_dof``; the smallest, if they differ between features.
+        They are fewer than the rows if the errors have heavy tails.
     kind : str
         The model that the pairs look like, which picks the estimator: "additive",
         "multiplicative", "berkson" (the true value scatters round the reading), or "biased" (none
@@ -295,9 +302,20 @@ def from_validation(observed: ArrayLike, true: ArrayLike) -> Validation:
     Validation
         The errors' covariance, reliabilities, degrees of freedom and kind.
 
+    Warns
+    -----
+    ErrorModelWarning
+        If the error is not classical, so that stating its variance could do harm. About 6% of
+        samples with a classical error get this warning too.
+    IdentificationWarning
+        If there are fewer than 30 pairs, which is too few to tell.
+    InputWarning
+        If one wild pair makes most of the variance, or the unknown values look filled in.
+
     Notes
     -----
-    Small errors and few rows cannot tell the kinds apart, and then the answer is "additive".
+    It does not see y, so it cannot tell whether the error is related to y. Giving the true values
+    to an estimator's ``fit`` as ``x_true`` assumes nothing about the error, and is safer.
 
     Examples
     --------
@@ -306,9 +324,9 @@ def from_validation(observed: ArrayLike, true: ArrayLike) -> Validation:
     >>> from sklearn_eiv.noise import from_validation
     >>> X, y, truth = make_additive(5000, x_error_variance=0.5, return_truth=True, random_state=0)
     >>> found = from_validation(X[:2000], truth.X[:2000])
-    >>> found.kind, found.covariance.round(1), found.dof
-    ('additive', array([[0.5]]), 1999)
-    >>> model = AdditiveEIVRegressor(x_error_variance=found.covariance, error_dof=found.dof)
+    >>> found.kind, found.covariance.round(1)
+    ('additive', array([[0.5]]))
+    >>> model = AdditiveEIVRegressor(x_error_variance=found).fit(X, y)
     """
     readings, values, labels = _read_pairs(observed, true)
     error, p = readings - values, len(labels)
@@ -321,26 +339,29 @@ def from_validation(observed: ArrayLike, true: ArrayLike) -> Validation:
             "at least 3 are needed."
         )
     covariance, reliability, noise, kinds = np.zeros((p, p)), np.ones(p), np.zeros(p), ["exact"] * p
-    exact = readings[:, ~np.nan_to_num(error).any(axis=0) & ~np.isnan(readings).any(axis=0)]
-    for j in paired:
-        w, x = (table[~np.isnan(error[:, j]), j] for table in (readings, values))
-        kinds[j] = kind_of_error(w, x, exact[~np.isnan(error[:, j])])
-        for note in looks_filled(readings[:, j], values[:, j], "true", labels[j]) * (
-            kinds[j] != "exact"
-        ):
-            warn(note)
-        if kinds[j] != "exact":
-            reliability[j] = x.var() / ((x.var() + (w - x).var()) or 1.0)
-            noise[j] = np.var(w[x != 0] / x[x != 0], ddof=1) if np.count_nonzero(x) > 1 else np.nan
-    noisy = [j for j in paired if kinds[j] != "exact"] or paired
-    # Pairs of columns from different rows can have correlations that cannot hold together.
-    correlation, scale = unit_diagonal(pairwise_covariance(error[:, noisy]))
-    covariance[np.ix_(noisy, noisy)] = (
-        unit_diagonal(positive_part(correlation))[0] * scale * scale[:, None]
-    )
+    noisy = [j for j in paired if np.nansum(np.abs(error[:, j])) > 0]
+    is_exact = np.asarray(~np.isnan(readings).any(axis=0))
+    is_exact[noisy] = False
+    notes: list[Warning] = []
+    dof = int(counts[noisy or paired].min()) - 1
+    for j in noisy:
+        rows = ~np.isnan(error[:, j])
+        w, x = readings[rows, j], values[rows, j]
+        kinds[j] = kind_of_error(w, x, readings[rows][:, is_exact])
+        reliability[j] = x.var() / ((x.var() + (w - x).var()) or 1.0)
+        noise[j] = ((w - x) ** 2).sum() / (x**2).sum() if x.any() else np.nan
+        dof = min(dof, variance_dof(w - x))
+        notes += check_pairs(readings, values, labels, noisy, j, kinds[j])
+    if not noisy and dof + 1 < MIN_PAIRS:
+        notes.append(too_few_pairs(labels[paired[0]], dof + 1))
+    covariance[np.ix_(noisy, noisy)] = nearest_covariance(pairwise_covariance(error[:, noisy]))
     found = set(kinds) - {"exact"} or {"additive"}
     kind = found.pop() if len(found) == 1 else "mixed"
-    return Validation(covariance, reliability, noise, int(counts[noisy].min()) - 1, kind, kinds)
+    result = Validation(covariance, reliability, noise, dof, kind, kinds)
+    remember(result, _labels(observed), notes)
+    for note in notes:
+        warn(note)
+    return result
 
 
 def _labels(table: object) -> list[str] | None:

@@ -140,6 +140,25 @@ CASES = {
         classifier=True,
         bare=True,
     ),
+    "wrapper gold": Case(
+        lambda sx, sy: eiv.EIVRegressor(LinearRegression(), random_state=0),
+        bare=True,
+        gold="x_true",
+    ),
+    "wrapper repeats": Case(
+        lambda sx, sy: eiv.EIVRegressor(LinearRegression(), random_state=0),
+        bare=True,
+        gold="x_repeat",
+    ),
+    "wrapper classifier gold": Case(
+        lambda sx, sy: eiv.EIVClassifier(clone(LOGISTIC).set_params(tol=1e-9), random_state=0),
+        classifier=True,
+        bare=True,
+        gold="x_true",
+    ),
+    "denoiser gold": Case(
+        lambda sx, sy: eiv.Denoiser(random_state=0), bare=True, transformer=True, gold="x_true"
+    ),
     "proxy": Case(lambda sx, sy: eiv.ProxyEIVRegressor(), gold="x_true"),
     "proxy repeats": Case(lambda sx, sy: eiv.ProxyEIVRegressor(), gold="x_repeat"),
     "proxy classifier": Case(

@@ -17,7 +17,7 @@ ROWS = pd.DataFrame([[1.0, 30, 0], [2.5, 60, 1]], columns=NAMES)
 
 def outputs(model):
     """What a loaded model must still give."""
-    if hasattr(model, "summary") and not hasattr(model, "predict"):
+    if hasattr(model, "estimate_latent") and not hasattr(model, "predict"):
         table = model.summary().to_frame()
         rows = model.estimate_latent(ROWS).tolist()
         return {"terms": list(table.index), "summary": table.to_numpy(float).tolist(), "rows": rows}

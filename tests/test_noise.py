@@ -87,6 +87,10 @@ KINDS = {
 }
 
 
+by_chance = pytest.mark.filterwarnings("ignore::sklearn_eiv.exceptions.ErrorModelWarning")
+
+
+@by_chance
 @pytest.mark.parametrize("kind", KINDS)
 def test_validation_tells_the_kind(kind):
     rng = np.random.default_rng(0)
@@ -94,6 +98,7 @@ def test_validation_tells_the_kind(kind):
     assert found.count(kind) >= 95
 
 
+@by_chance
 def test_validation_is_ready_to_pass_on():
     rng = np.random.default_rng(0)
     true = pd.DataFrame(rng.gamma(4, 0.7, (3000, 3)), columns=["a", "b", "c"])
@@ -102,7 +107,9 @@ def test_validation_is_ready_to_pass_on():
     found, known = from_validation(X, gold), gold["a"].notna()
     assert_allclose(found.covariance, np.cov((X - true)[known].T), atol=1e-12)
     assert_allclose(found.reliability, true.var() / X.var(), rtol=0.03)
-    assert (found.dof, found.kind) == (known.sum() - 1, "additive") and found.kinds[1] == "exact"
+    assert found.kind == "additive" and found.kinds[1] == "exact"
+    # For normal errors the estimated degrees of freedom have a relative error of about 0.1 here.
+    assert 0.7 * known.sum() < found.dof < known.sum()
     y = rng.normal(true.sum(axis=1))
     for stated in {"x_error_variance": found.covariance}, {"reliability": found.reliability}:
         model = AdditiveEIVRegressor(error_dof=found.dof, **stated).fit(X, y)
@@ -128,6 +135,7 @@ def test_an_error_that_depends_on_another_column_is_biased():
     rng = np.random.default_rng(0)
     true = np.column_stack([rng.normal(size=300), rng.choice([-0.5, 0.5], 300)])
     X = true + np.outer(rng.normal(true[:, 1]), [1, 0])
-    assert from_validation(X, true).kinds == ["biased", "exact"]
+    with pytest.warns(UserWarning, match="related to column 1"):
+        assert from_validation(X, true).kinds == ["biased", "exact"]
     with pytest.warns(UserWarning, match="copy the reading"):
         from_validation(X, np.vstack([true[:50], X[50:]]))

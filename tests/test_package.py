@@ -11,6 +11,7 @@ from types import ModuleType
 
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, frame
@@ -178,13 +179,15 @@ def test_the_readme_and_the_front_page_show_one_example():
     assert found[0] == found[1] and len(found[0]) == 10
 
 
-def test_the_demo_runs_and_draws_both(tmp_path, monkeypatch, capsys):
+def test_the_demo_runs_and_draws_all(tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.setattr(sys, "argv", ["demo", str(tmp_path / "demo.png")])
-    pipeline, masked = runpy.run_path(str(ROOT / "examples" / "demo.py"))["results"]
+    reports, pipeline, masked = runpy.run_path(str(ROOT / "examples" / "demo.py"))["results"]
     plt.close("all")
     assert plt.imread(tmp_path / "demo.png").shape[0] > 700
     assert "1000 maskings" in capsys.readouterr().out
+    plain, gold_rows, corrected = reports["excess"].values()
+    assert np.mean(corrected) < 0.3 * min(np.mean(plain), np.mean(gold_rows))
     plain, wrapped, _ = pipeline["scores"].values()
     assert max(plain) < min(wrapped)
     unmasked = masked["fits"]["unmasked"].coef_[2:]

@@ -20,9 +20,9 @@ from .refit import guarded, to_final_step
 MAX_SCORED_TERMS = 500
 
 INSTEAD = (
-    "To choose the errors, score on rows that were measured exactly (through PredefinedSplit), or "
-    "report sklearn_eiv.inspection.sensitivity_curve. To tune the pipeline on noisy rows, set "
-    "EIVRegressor's predict_from='observed' and use an ordinary scorer."
+    "To choose the errors, score on rows that have gold values (with make_true_value_scorer, or "
+    "through PredefinedSplit), or report sklearn_eiv.inspection.sensitivity_curve. To tune the "
+    "pipeline on noisy rows, set EIVRegressor's predict_from='observed' and use an ordinary scorer."
 )
 
 

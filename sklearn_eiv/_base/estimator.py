@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.blocks import Partition
 from .._core.lazy import is_lazy, no_rows
+from .._core.measured_error import check_use
 from .._input.columns import Columns
 from .._input.foreign import native
 from .._input.raw import read_raw
@@ -44,9 +45,14 @@ class Estimator(BaseEstimator, Generic[R]):
 
     _record_type: type[R]
     _record: R
+    # The kinds of measured error that suit it. A line is corrected alike for these two.
+    _error_kinds: ClassVar[tuple[str, ...]] = ("additive", "multiplicative")
 
     def _store(self, record: R) -> Self:
         """Issue the record's warnings, then replace all fitted state."""
+        told = set(map(str, record.notes))
+        doubts = check_use(vars(self), self._error_kinds)
+        record.notes.extend(note for note in doubts if str(note) not in told)
         issue(record.notes)
         return self._publish({**record.attributes(), "_record": record})
 

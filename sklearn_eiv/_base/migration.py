@@ -9,7 +9,7 @@ import numpy as np
 
 State: TypeAlias = dict[str, Any]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # A parameter that a saved model lacks takes its default, unless it is listed here, by class,
 # because another value means what the model did before the parameter existed.

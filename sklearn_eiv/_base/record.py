@@ -104,3 +104,20 @@ class Record:
             footer,
             [*map(str, self.notes), *self.advice],
         )
+
+    def summary_of_errors(self, title: str) -> Summary:
+        """The summary of a fit that has no coefficients: its errors, figures and warnings."""
+        numbers = dict.fromkeys(
+            ["naive", "coef", "stderr", "lower", "upper", "pvalue"], np.zeros(0)
+        )
+        return Summary(
+            title=title,
+            error_model=self.error_model,
+            terms=[],
+            targets=None,
+            **numbers,
+            identified=np.zeros(0, bool),
+            confidence_level=0.95,
+            statistics=dict(self.statistics),
+            warnings=[*map(str, self.notes), *self.advice],
+        )

@@ -15,6 +15,8 @@ from .._core.features import Features, fit_features
 from .._core.linalg import Array
 from .._core.mixture import EMPTY, Experts, Posterior, Readings
 from .._core.mixture_fit import fit_mixture
+from .._core.random import stratified
+from .._core.repeats import Repeats, patterns
 from .._input.parameters import check_width
 from .._input.raw import Cells, RawErrors
 
@@ -79,8 +81,38 @@ class Scale:
         rows: Readings,
         values: Array,
         function: Callable[[Posterior], Array],
+        repeats: Repeats | None = None,
     ) -> Array:
-        """A function of each block's posterior, in the user's units. Exact cells stay."""
+        """A function of each block's posterior, in the user's units. Exact cells stay.
+
+        Cells that have second readings take the mean of both, with its smaller error.
+        """
+        result = self._evaluate(blend, rows, values, function)
+        if repeats is None:
+            return result
+        change = repeats.changes_in(self.positions)
+        for members, factors in patterns(change):
+            group = rows.take(members)
+            step = np.nan_to_num(change[:, members])
+            halved = (
+                None if group.variance is None else group.variance * factors.diagonal()[:, None]
+            )
+            group = replace(
+                group,
+                w=group.w + step / self.unit[:, None],
+                constant=group.constant * factors,
+                variance=halved,
+            )
+            result[..., members] = self._evaluate(blend, group, values[:, members] + step, function)
+        return result
+
+    def _evaluate(
+        self,
+        blend: list[Experts],
+        rows: Readings,
+        values: Array,
+        function: Callable[[Posterior], Array],
+    ) -> Array:
         blocks = rows.blocks(sum(len(part.gate) for part in blend))
         inner = np.concatenate([function(Posterior(blend, block)) for _, block in blocks], axis=-1)
         variance = rows.constant.diagonal()[:, None] + (
@@ -123,12 +155,6 @@ def _scale(cells: Cells, errors: RawErrors, positions: list[int]) -> Scale:
     unit[unit == 0] = 1
     centre = np.nanmean(inner, axis=1)
     return replace(scale, centre=centre, unit=unit, error=covariance / unit / unit[:, None])
-
-
-def stratified(rng: np.random.Generator, shape: Sequence[int]) -> Array:
-    """Uniform numbers, one in each equal part of (0, 1) along the first axis."""
-    order = rng.random(shape).argsort(axis=0)
-    return np.clip((order + rng.random(shape)) / shape[0], 1e-12, 1 - 1e-12)
 
 
 def random_draws(count: int, rng: np.random.Generator) -> Callable[[Posterior], Array]:
@@ -181,13 +207,27 @@ def _new_part(rows: Array, known: Array, weight: Array) -> Array:
 
 
 def draw_given(
-    cells: Cells, errors: RawErrors, y: Array, index: Array, count: int, rng: np.random.Generator
+    cells: Cells,
+    errors: RawErrors,
+    y: Array,
+    index: Array,
+    count: int,
+    rng: np.random.Generator,
+    varying: Sequence[Array] = (),
 ) -> Array:
-    """Draw the noisy columns of the training rows, ``(count, q, n)``. Empty cells stay so."""
+    """Draw the noisy columns of the training rows, ``(count, q, n)``. Empty cells stay so.
+
+    ``varying`` holds, for each draw, more standardised rows to condition on.
+    """
     scale = _scale(cells, errors, np.flatnonzero(errors.noisy).tolist())
     rows, values = _training_rows(cells, errors, scale, y, index)[1], cells.matrix(scale.positions)
-    draws = scale.evaluate(fit_mixture(rows, None, rng), rows, values, random_draws(count, rng))
-    return np.where(np.isnan(values), np.nan, draws)
+    blend, draws = None, []
+    for more in varying or [rows.c[:0]]:
+        version = replace(rows, c=np.vstack([rows.c, more]))
+        blend = blend or fit_mixture(version, None, rng)
+        draw = random_draws(1 if varying else count, rng)
+        draws.append(scale.evaluate(blend, version, values, draw, errors.repeats))
+    return np.where(np.isnan(values), np.nan, np.concatenate(draws))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -209,6 +249,7 @@ class TrueValues:
         draw: Callable[[Posterior], Array] | None,
         fill: bool,
         keep_factors: bool = False,
+        repeats: Repeats | None = None,
     ) -> dict[int, Array]:
         """The columns that change: their means ``(n,)``, or their draws ``(count, n)``.
 
@@ -227,7 +268,7 @@ class TrueValues:
         own = None if std is None else std.T[scale.positions]
         rows = scale.readings(values, own, std is not None and not keep_factors, features)
         function = draw or (lambda at: at.expected(scale.unit * scale.logged))
-        result = scale.evaluate(self.blend, rows, values, function)
+        result = scale.evaluate(self.blend, rows, values, function, repeats)
         result = result if fill else np.where(np.isnan(values), np.nan, result)
         return changed | {j: result[..., i, :] for i, j in enumerate(scale.positions)}
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .linalg import Array, triangular_factor
+from .linalg import Array
+from .ridge import cross_validated_ridge
 
 MAX_INDICATORS = 12  # more levels than this are replaced by their means of the noisy columns
 MAX_FEATURES = 40  # more are replaced by their predictions of those columns, and the best few
@@ -112,19 +113,10 @@ def _levels(position: int, labels: Labels, targets: Array, weight: Array) -> tup
 
 def _reduced(columns: Array, targets: Array, weight: Array) -> tuple[Array, Array]:
     """Ridge predictions of the targets, by generalised cross-validation, and the best columns."""
-    n, size = weight.sum(), np.sqrt(targets**2 @ weight / weight.sum()) + 1e-300
+    size = np.sqrt(targets**2 @ weight / weight.sum()) + 1e-300
     targets = targets / size[:, None]
     cross = (targets * weight) @ columns.T
-    vectors, roots, _ = np.linalg.svd(
-        triangular_factor((columns * np.sqrt(weight)).T)[: len(weight)].T, False
-    )
-    values, loads = roots**2, cross @ vectors
-    alphas = n * np.geomspace(1e-5, 100, 15)[:, None]
-    shrink = 1 / (values + alphas)
-    loss = n * len(targets) - (shrink * (2 - values * shrink)) @ (loads**2).sum(axis=0)
-    shrink = shrink[np.argmin(loss / np.maximum(n - 1 - shrink @ values, 1e-9) ** 2)]
-    leverage = weight * (shrink @ (vectors.T @ columns) ** 2)
-    coef = (loads * shrink) @ vectors.T
+    coef, leverage = cross_validated_ridge(columns, targets, weight)
     fitted = (coef @ columns - leverage * targets) / (1 - leverage)
     scale = fitted.std(axis=1, keepdims=True) + 1e-300
     best = np.argsort(-(cross**2).sum(axis=0))[: MAX_FEATURES // 2]

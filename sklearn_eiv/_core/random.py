@@ -1,9 +1,12 @@
 """Random numbers that do not depend on how work is shared out."""
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 from sklearn.utils import check_random_state
+
+from .linalg import Array
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
@@ -25,3 +28,9 @@ def make_generator(random_state: Seed) -> np.random.Generator:
 def spawn_seeds(random_state: Seed, count: int) -> list[np.random.SeedSequence]:
     """Give each of ``count`` tasks a stream of its own."""
     return np.random.SeedSequence(make_generator(random_state).integers(2**63, size=2)).spawn(count)
+
+
+def stratified(rng: np.random.Generator, shape: Sequence[int]) -> Array:
+    """Uniform numbers, one in each equal part of (0, 1) along the first axis."""
+    order = rng.random(shape).argsort(axis=0)
+    return np.clip((order + rng.random(shape)) / shape[0], 1e-12, 1 - 1e-12)

@@ -3,12 +3,19 @@
 import numpy as np
 from scipy import special
 
-from ..exceptions import InputWarning
+from .gold_checks import mean_ranks
 from .linalg import Array, psd_inverse
-from .questions import cite
 
 _LEVEL = 0.002  # at which a model is ruled out
 _MARGIN = 4.0  # of chi-square, by which another model must beat the additive one
+
+# The chances that a classical error fails each test. Together they came to about 0.06 in
+# simulation. A trend with the true value gets the most, as it does the most harm.
+_TREND_LEVEL = 0.03
+_MEAN_LEVEL = 0.005
+_SIZE_LEVEL = 0.005
+_OTHERS_LEVEL = 0.015
+_GRID = 1e-3  # in standard deviations of the error
 
 
 def _pvalue_of_trends(error: Array, others: Array) -> float:
@@ -60,23 +67,59 @@ def kind_of_error(observed: Array, true: Array, exact: Array) -> str:
     return kind if classical < limit else "biased"
 
 
-def looks_filled(observed: Array, true: Array, name: str, label: object) -> list[Warning]:
-    """A warning, if a column has a reference in every row because the unknown ones were filled."""
-    if len(true) < 50 or np.isnan(true).any():
-        return []
-    values, counts = np.unique(true, return_counts=True)
-    common, how = values[counts.argmax()], ""
-    rest, others = np.mean(true != common), np.mean(observed != common)
-    if rest < 0.4 * others and (len(values) > 2 or len(np.unique(observed)) <= 2):
-        how = f"{1 - rest:.0%} of them are {common:g}"
-    elif len(values) > 20 and np.mean(true == observed) > 0.5:
-        how = f"{np.mean(true == observed):.0%} of them copy the reading"
-    message = (
-        f"{name} has a value in every row of column {label!r}, and {how}. All are taken as "
-        "checked. If the unchecked rows were filled in, as fillna, get_dummies and astype(bool) "
-        "do, the result is wrong: leave them NaN."
-    )
-    return [InputWarning(cite("gold-rows", message))] * bool(how)
+def _z_of_mean(scores: Array) -> float:
+    """Return the mean of some scores in standard errors, which allow for uneven sizes."""
+    return float(scores.sum() / (np.linalg.norm(scores) or 1.0))
+
+
+def _z_of_trend(values: Array, beside: Array) -> float:
+    return _z_of_mean((values - values.mean()) * (beside - beside.mean()))
+
+
+def departures_from_classical(
+    error: Array, true: Array, others: dict[str, Array], n_columns: int
+) -> list[str]:
+    """Return, in words, each way in which an error is not of mean zero and unrelated to the rest.
+
+    ``others`` holds the other columns by their descriptions. The levels of the tests are shared
+    among the ``n_columns`` that have errors.
+    """
+
+    def is_beyond(z: float, level: float) -> bool:
+        return bool(2 * special.ndtr(-abs(z)) < level / n_columns)
+
+    # Equal errors differ in their last digits, in a way that follows the true value. Ranks would
+    # see that, so the errors are put on a grid.
+    centred = np.round((error - np.median(error)) / (_GRID * error.std() or 1.0))
+    ranks = mean_ranks(true)
+    found = []
+    # Ranks have more power when the error has heavy tails, and less when only extremes are shrunk.
+    trend = max(_z_of_trend(error, true), _z_of_trend(mean_ranks(centred), ranks), key=abs)
+    if is_beyond(trend, _TREND_LEVEL):
+        found.append(f"{'rises' if trend > 0 else 'falls'} with the true value")
+    if is_beyond(_z_of_mean(error), _MEAN_LEVEL):
+        found.append("does not have a mean of zero")
+    size = mean_ranks(np.abs(centred))
+    if is_beyond(_z_of_trend(size, ranks), _SIZE_LEVEL):
+        found.append("changes in size with the true value")
+    for description, values in others.items():
+        present = ~np.isnan(values)
+        z = _z_of_trend(error[present], values[present]) if present.any() else 0.0
+        if is_beyond(z, _OTHERS_LEVEL / len(others)):
+            found.append(f"is related to {description}")
+    return found
+
+
+def variance_dof(error: Array) -> int:
+    """Return the degrees of freedom of a chi-square that is as variable as the error's variance.
+
+    Normal errors give about n - 1, which is the most that is returned. Heavy tails give fewer.
+    """
+    squares = (error - error.mean()) ** 2
+    if not squares.std() > 0:
+        return len(error) - 1
+    dof = 2 * len(error) / (squares / squares.mean()).var()
+    return int(np.clip(np.round(dof), 1, len(error) - 1))
 
 
 def pairwise_covariance(values: Array) -> Array:

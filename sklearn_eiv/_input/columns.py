@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._core.callers import warn
+from .._core.linalg import Array
+from .._core.measured_error import MeasuredError
 from .._core.questions import cite
 from ..exceptions import InputWarning
 from .foreign import in_units
@@ -31,6 +33,14 @@ class Columns:
 
     def convert(self, value: object, name: str) -> Any:
         """An argument in the units that these columns and their y give it, as plain numbers."""
+        if isinstance(value, MeasuredError):
+            return self._measured(value, name)
+        if isinstance(value, tuple) and hasattr(value, "error_std"):
+            raise ValueError(
+                f"{name} cannot be the result of from_replicates, whose covariance is that of one "
+                "reading and not of their mean. Call fit(result.mean, y, "
+                "x_error_std=result.error_std)."
+            )
         if type(value).__module__.startswith(("numpy", "pandas")) or isinstance(value, float | int):
             return value
         x, y = self.units or [None] * self.count, self.y_units or [None]
@@ -48,6 +58,31 @@ class Columns:
             "error_cov": [[u, u] for u in x + y],
         }.get(name, [[]])
         return in_units(value, name, units, self.names)
+
+    def _measured(self, measured: MeasuredError, name: str) -> Array:
+        """Return what ``from_validation`` found, as the value of an error parameter."""
+        noisy = [j for j, kind in enumerate(measured.kinds) if kind != "exact"]
+        positions = noisy
+        # A lone column may have been measured under another name.
+        if measured._names and self.names and max(self.count, len(measured.kinds)) > 1:
+            positions = self.positions([measured._names[j] for j in noisy], name)
+        elif len(measured.kinds) != self.count:
+            raise ValueError(
+                f"{name} was measured for {len(measured.kinds)} column(s), and {self.owner} has "
+                f"{self.count}. Give from_validation all of its columns, or use frames with names."
+            )
+        if name.endswith("error_variance"):
+            covariance = np.zeros((self.count, self.count))
+            covariance[np.ix_(positions, positions)] = measured.covariance[np.ix_(noisy, noisy)]
+            return covariance
+        if name not in ("reliability", "noise_variance"):
+            raise ValueError(
+                f"{name} cannot be the result of from_validation. That goes to x_error_variance, "
+                "reliability or noise_variance."
+            )
+        values = np.full(self.count, float(name == "reliability"))
+        values[positions] = getattr(measured, name)[noisy]
+        return values
 
     def attributes(self) -> dict[str, object]:
         """scikit-learn's record of the columns seen in ``fit``."""

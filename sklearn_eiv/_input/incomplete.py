@@ -43,6 +43,7 @@ def read_variances(value: object, name: str, columns: Columns) -> Array:
     """As `read_covariance`, but just the variances unless the errors are correlated."""
     if value is None:
         return np.zeros(columns.count)
+    value = columns.convert(value, name)
     if not isinstance(value, Mapping) and np.asarray(value, dtype=object).ndim >= 2:
         check_width(columns.count, "columns with correlated errors")
         matrix = read_covariance(value, name, columns)

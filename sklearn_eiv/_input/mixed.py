@@ -14,16 +14,17 @@ from sklearn.utils.validation import column_or_1d
 from .._core.features import Labels
 from .._core.linalg import Array
 from .foreign import native, units_of
+from .label_columns import LabelColumn, with_label_column
 from .tables import (
     Table,
     check_finite,
     column_label,
     column_names,
-    frame_column,
     is_frame,
     is_pandas,
     read_table,
     row_index,
+    table_column,
 )
 
 
@@ -69,27 +70,18 @@ def as_table(X: Any) -> Any:
         raise
 
 
-def _column(X: Any, position: int) -> Any:
-    return frame_column(X, position) if is_frame(X) else X[:, position]
-
-
 def read_column(X: object, position: int, finite: bool = True) -> Array:
     """One column of `as_table` as numbers."""
     name = f"X {column_label(column_names(X), position)}"
-    values = np.asarray(read_table(_column(X, position), name).values, dtype=np.float64)
+    values = np.asarray(read_table(table_column(X, position), name).values, dtype=np.float64)
     if finite:
         check_finite(values, name)
     return values
 
 
-def is_categorical(X: object, position: int) -> bool:
-    """Tell whether a column's type says that it holds labels, even if they are numbers."""
-    return str(_column(X, position).dtype).lower().startswith(("categor", "enum"))
-
-
 def read_labels(X: object, position: int) -> Labels:
     """One column of `as_table` as codes of its distinct values."""
-    cells = _column(X, position)
+    cells = table_column(X, position)
     texts = list(map(str, cells.to_list() if hasattr(cells, "to_list") else cells))
     place = {text: i for i, text in enumerate(sorted(set(texts)))}
     return Labels(list(place), np.fromiter(map(place.__getitem__, texts), int, len(texts)))
@@ -131,10 +123,13 @@ def with_columns(X: Any, positions: Sequence[int], values: Array) -> Any:
     return result
 
 
-def with_changes(X: object, changes: Mapping[int, Array]) -> object:
-    """`with_columns`, from columns by position."""
-    positions = sorted(changes)
-    return with_columns(X, positions, np.array([changes[j] for j in positions])) if changes else X
+def with_changes(X: object, changes: Mapping[int, Array | LabelColumn]) -> Any:
+    """Return a table in which the columns at some positions are new numbers or labels."""
+    for position, column in changes.items():
+        if isinstance(column, LabelColumn):
+            X = with_label_column(X, position, column)
+    positions = sorted(j for j in changes if not isinstance(changes[j], LabelColumn))
+    return with_columns(X, positions, np.array([changes[j] for j in positions])) if positions else X
 
 
 def as_array(X: Any, numeric: bool) -> Array:

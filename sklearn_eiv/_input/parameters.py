@@ -1,5 +1,8 @@
 """Checks of scalar options."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from math import comb
 from numbers import Integral, Real
 
@@ -8,6 +11,8 @@ import numpy as np
 MAX_DEGREE = 10
 MAX_TERMS = 5000
 MAX_REFITS = 1_000_000
+
+_ROWS_ARE_TRUE = ContextVar("rows_are_true", default=False)
 
 
 def check_choice(value: object, name: str, choices: tuple[str | None, ...]) -> None:
@@ -66,10 +71,25 @@ def check_level(confidence_level: object) -> float:
     return check_between(confidence_level, "confidence_level", 0, 1)
 
 
+@contextmanager
+def rows_are_true() -> Iterator[None]:
+    """Make every estimator, at any depth, take the rows that it predicts as true values."""
+    token = _ROWS_ARE_TRUE.set(True)
+    try:
+        yield
+    finally:
+        _ROWS_ARE_TRUE.reset(token)
+
+
+def rows_are_known_true() -> bool:
+    """Tell whether this call is inside `rows_are_true`."""
+    return _ROWS_ARE_TRUE.get()
+
+
 def read_predict_from(value: object) -> bool:
     """Tell whether rows to predict are taken as observed, not as true."""
     check_choice(value, "predict_from", ("true", "observed"))
-    return value == "observed"
+    return value == "observed" and not rows_are_known_true()
 
 
 def check_one_description(**given: object) -> None:

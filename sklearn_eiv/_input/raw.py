@@ -1,7 +1,7 @@
 """Raw tables, which may hold text and empty cells, with the errors that are stated on them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from .._core.blocks import Block
 from .._core.features import Labels
 from .._core.linalg import Array
 from .._core.questions import cite
+from .._core.repeats import Repeats
 from ..exceptions import ErrorModelError
 from .columns import Columns
 from .constant_errors import (
@@ -19,11 +20,12 @@ from .constant_errors import (
 )
 from .data import check_column_names, read_x, refuse_lazy
 from .foreign import native, units_of
-from .mixed import as_table, is_categorical, read_column, read_labels
+from .label_columns import LabelColumn, has_categorical_type
+from .mixed import as_table, read_column, read_labels, with_changes
 from .noise_laws import check_one_kind, read_noise_share
 from .parameters import check_one_description, check_width
 from .per_row import ALL_ZERO, check_block, check_values, given, read_new_error_std, read_per_row
-from .tables import Table, check_aligned, column_names, row_index
+from .tables import Table, check_aligned, column_names, row_index, table_column
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,20 @@ class Cells:
         """Those columns as rows."""
         return np.array([self.numbers[j] for j in positions]).reshape(len(positions), len(self))
 
+    def with_changes(self, changes: Mapping[int, Array | LabelColumn]) -> "Cells":
+        """Return the cells of the table in which the columns at some positions are new."""
+        table = replace(self.table, values=with_changes(self.table.values, changes))
+        numbers = {j: column for j, column in self.numbers.items() if j not in changes}
+        labels = {j: column for j, column in self.labels.items() if j not in changes}
+        for j, column in changes.items():
+            if not isinstance(column, LabelColumn):
+                numbers[j] = column
+            elif _holds_categories(table, j) or not column.is_numeric:
+                labels[j] = read_labels(table.values, j)
+            else:
+                numbers[j] = read_column(table.values, j, finite=False)
+        return replace(self, table=table, numbers=dict(sorted(numbers.items())), labels=labels)
+
 
 def read_raw(X: object) -> Table:
     """A frame as it is, or a two-dimensional array."""
@@ -60,12 +76,16 @@ def raw_columns(table: Table, y_units: list[str | None] | None = None) -> Column
     return Columns(table.shape[1], table.names, units=table.units, y_units=y_units)
 
 
+def _holds_categories(table: Table, position: int) -> bool:
+    return has_categorical_type(table_column(table.values, position))
+
+
 def read_cells(X: object, numeric: list[int] | None = None) -> Cells:
     """``numeric`` lists the columns that must be numbers. None takes all that are."""
     table, numbers, labels = read_raw(X), {}, {}
     check_column_names(table.values)
     for j in range(table.shape[1]):
-        wanted = not is_categorical(table.values, j) if numeric is None else j in numeric
+        wanted = j in numeric if numeric is not None else not _holds_categories(table, j)
         try:
             if wanted:
                 numbers[j] = read_column(table.values, j, finite=False)
@@ -86,6 +106,19 @@ class RawErrors:
     share: Array  # (p, p) 1 - 1/M of the factors
     weight: Array | None
     mean_additive: Array  # (p, p) with the rows' own errors
+    repeats: Repeats | None = None  # second readings; the fields above are for one reading
+
+    def with_repeats(self, repeats: Repeats) -> "RawErrors":
+        """Return these errors with the one that second readings show in other columns."""
+        found = np.zeros_like(self.additive)
+        found[np.ix_(repeats.positions, repeats.positions)] = repeats.covariance
+        return replace(
+            self,
+            additive=self.additive + found,
+            row_std=None if self.row_std is None else self.row_std + np.sqrt(found.diagonal()),
+            mean_additive=self.mean_additive + found,
+            repeats=repeats,
+        )
 
     @property
     def noisy(self) -> Array:

@@ -88,6 +88,11 @@ def frame_column(frame: Any, position: int) -> Any:
     return frame.iloc[:, position] if hasattr(frame, "iloc") else frame.to_series(position)
 
 
+def table_column(table: Any, position: int) -> Any:
+    """One column of a frame or of a two-dimensional array."""
+    return frame_column(table, position) if is_frame(table) else table[:, position]
+
+
 def read_table(value: Any, name: str) -> Table:
     """Read anything array-like. Missing cells become NaN, which `check_finite` reports."""
     if type(value) is np.ndarray and value.dtype.kind in "fiub":

@@ -88,7 +88,8 @@ class Table:
             [fill(line, 88, subsequent_indent="  ") for line in lines]
             for lines in (self.heading, [*self.footer, *(f"Warning: {w}" for w in self.warnings)])
         ]
-        return "\n".join([*prose[0], "\n\n".join(sections), *prose[1]])
+        body = ["\n\n".join(sections)] if sections else []
+        return "\n".join([*prose[0], *body, *prose[1]])
 
     def html(self) -> str:
         columns = [_aligned(cells) for cells in self.columns.values()]

@@ -341,24 +341,28 @@ def test_a_perfect_line_with_error_bars(kind, slope):
     assert 0.04 < model.coef_stderr_[0] < 0.09
 
 
+@tolerant
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.bare])
 @seeded
 @given(seed=st.integers(0, 99), power=st.integers(-12, 12), shift=st.sampled_from([0, -300, 1e5]))
 def test_the_same_properties_without_standard_errors(name, seed, power, shift):
     case = CASES[name]
-    X, y, _ = case.data(seed)
+    X, y, gold = case.data(seed)
     # The classifier is only as indifferent to units and origins as its base's optimiser.
     unit = 10.0 ** (power / (12 if case.classifier else 3))
     shift = np.clip(shift, -30, 30) if case.classifier else shift
     unit = 1 if case.penalised else unit
+    # Only least squares does without the logarithms of positive gold values.
+    shift = 0 if case.gold == "x_true" and name != "wrapper gold" else shift
+    moved_gold = {key: (values + shift) * unit for key, values in gold.items()}
 
     def result(model, X, unit=1, shift=0):
         if case.transformer:
             return model.transform(X)[:, 0] / unit - shift
         return getattr(model, "decision_function", model.predict)(X)
 
-    expected, moved = result(case.fit(X, y), X), np.add(X, [shift, 0, 0]) * [unit, 1, 1]
-    found = result(case.build(unit, 1).fit(moved, y), moved, unit, shift)
+    expected, moved = result(case.fit(X, y, **gold), X), np.add(X, [shift, 0, 0]) * [unit, 1, 1]
+    found = result(case.build(unit, 1).fit(moved, y, **moved_gold), moved, unit, shift)
     assert_allclose(found, expected, atol=1e-4)
     if name in ("wrapper", "elastic net"):
         # The others draw at random row by row, so these hold for them only on average.

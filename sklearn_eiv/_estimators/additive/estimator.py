@@ -23,6 +23,7 @@ from ..._core.corrected import (
 )
 from ..._core.design import make_design, unidentified
 from ..._core.linalg import Array
+from ..._core.measured_error import MeasuredError
 from ..._core.monomials import monomial_names, monomials
 from ..._core.row_errors import joint_covariance
 from ..._input.additive_errors import AdditiveErrors
@@ -293,10 +294,10 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         if model.unreliability is not None:
             claimed = model.unreliability * design.moments.covariance.diagonal()[:p]
             mean = mean + np.diag(np.append(claimed, 0))
-        pooled, dof = (
-            np.isscalar(self.x_error_variance) or np.isscalar(self.reliability),
-            self.error_dof,
-        )
+        stated = self.reliability if self.x_error_variance is None else self.x_error_variance
+        pooled, dof = np.isscalar(stated), self.error_dof
+        if dof is None and isinstance(stated, MeasuredError):
+            dof = stated.dof
         errors = AdditiveErrors(model.constant, mean, model.unreliability, per_row, dof, pooled)
         errors.check_cross_covariance(model.names)
         restate, words = errors.describe(model.names, stated=self.x_error_variance is not None)

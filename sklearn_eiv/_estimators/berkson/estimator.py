@@ -98,6 +98,7 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
     3.5 3.0 0.5
     """
 
+    _error_kinds = ("berkson",)
     _record_type = BerksonRecord
     __metadata_request__fit: ClassVar = {"clusters": True}
 

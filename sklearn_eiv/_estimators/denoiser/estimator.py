@@ -1,6 +1,5 @@
 """The expected true values of noisy columns, as a transformer."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
 from typing import ClassVar, Self
@@ -11,18 +10,23 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
+from ..._base.checked_rows import CheckedRows, read_checked_rows
 from ..._base.estimator import Estimator
+from ..._base.gold_model import Context, GoldModel, fit_gold_model
+from ..._base.gold_report import error_variance
 from ..._base.preprocessing import explained_by, raw_table_doubts
 from ..._base.record import Record
 from ..._base.true_values import TrueValues, fit_true_values, random_draws
 from ..._core.linalg import Array
-from ..._core.mixture import Posterior
 from ..._core.random import Seed, make_generator
 from ..._input.constant_errors import ErrorSize
+from ..._input.label_columns import cell_values, is_empty
 from ..._input.mixed import as_array, with_changes
-from ..._input.parameters import check_integer
-from ..._input.raw import Cells, read_cell_errors, read_cells, read_own_errors
+from ..._input.parameters import check_integer, rows_are_known_true
+from ..._input.per_row import given
+from ..._input.raw import Cells, RawErrors, read_cell_errors, read_cells, read_own_errors
 from ..._input.tables import column_names
+from ...results import Summary
 
 MAX_COMPONENTS = 100
 
@@ -32,14 +36,21 @@ class DenoiserRecord(Record):
     true_values: TrueValues
     n_components_: int
     x_error_variance_: Array
+    gold: GoldModel | None = None  # after a fit with x_true
+
+    @property
+    def numeric(self) -> list[int]:
+        """The columns that hold numbers in the readings."""
+        return (self.true_values if self.gold is None else self.gold).numeric
 
 
 class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]):
     """Replace noisy readings by their expected true values, and fill in empty cells.
 
     The true values of the noisy columns, given the exact ones, are modelled as a mixture of normal
-    regressions, which is fitted through the noise. It does not use y: to correct a model of y,
-    wrap that in `EIVRegressor` or `EIVClassifier`.
+    regressions, which is fitted through the noise. A column that has gold values in some rows is
+    instead predicted from its reading. It does not use y: to correct a model of y, wrap that in
+    `EIVRegressor` or `EIVClassifier`.
 
     Parameters
     ----------
@@ -82,7 +93,7 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
     """
 
     _record_type = DenoiserRecord
-    __metadata_request__fit: ClassVar = {"x_error_std": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(["x_error_std", "x_true", "x_repeat"], True)
     __metadata_request__transform: ClassVar = {"x_error_std": True}
 
     def __init__(
@@ -112,6 +123,8 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         sample_weight: ArrayLike | None = None,
         *,
         x_error_std: ArrayLike | None = None,
+        x_true: ArrayLike | None = None,
+        x_repeat: ArrayLike | None = None,
     ) -> Self:
         """Learn the law of the true values.
 
@@ -126,12 +139,26 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         x_error_std : array-like of shape (n_samples, n_features), default=None
             Each cell's additive error standard deviation; 0 means exact. A DataFrame may hold
             only the noisy columns, by name.
+        x_true : frame or array-like of shape (n_samples, n_features), default=None
+            Gold values in a random sample of the rows, and NaN or None in the others. A frame
+            holds the checked columns by name. They may be labels, or in other units than the
+            readings in X. The error may be of any kind, and none is stated for these columns.
+        x_repeat : frame or array-like of shape (n_samples, n_features), default=None
+            Second readings of numeric columns, in the same form. Both readings must have
+            independent errors of mean zero and of the same size.
 
         Returns
         -------
         self
             The fitted transformer.
         """
+        self._fit(X, sample_weight, x_error_std, given(x_true=x_true, x_repeat=x_repeat))
+        return self
+
+    def _fit(
+        self, X: object, sample_weight: object, x_error_std: object, references: dict[str, object]
+    ) -> tuple[Cells, RawErrors]:
+        """Fit. Return the training rows, with their checked columns estimated, and their errors."""
         size, rng = None, make_generator(self.random_state)
         if not (isinstance(self.n_components, str) and self.n_components == "auto"):
             size = check_integer(
@@ -142,6 +169,13 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         doubts = raw_table_doubts(self, cells, x_error_std)
         with explained_by(doubts):
             errors = read_cell_errors(cells, None, sample_weight, x_error_std, *stated)
+        no_y = np.empty((0, len(cells)))
+        checked = CheckedRows(cells, errors, notes=doubts)
+        checked = read_checked_rows(self, X, checked, no_y, references)
+        cells, errors, gold = checked.cells, checked.errors, None
+        if checked.gold:
+            gold = fit_gold_model(checked.gold, cells, no_y, errors.weight)
+            cells = cells.with_changes(gold.model.best(gold.context))
         empty = {j: np.isnan(column) for j, column in cells.numbers.items()}
         for j in (j for j in empty if empty[j].all()):
             raise ValueError(f"Column {cells.columns.labels[j]!r} is all NaN. Drop it.")
@@ -149,26 +183,46 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         model = fit_true_values(cells, errors, positions, size, rng)
         variance = np.zeros(cells.columns.count)
         variance[model.numeric] = (model.observed - model.latent).diagonal()
+        for column in checked.gold:
+            variance[column.position] = error_variance(column, checked.weight)
         record = DenoiserRecord(
             columns=cells.columns,
-            notes=doubts,
+            notes=checked.notes,
+            error_model=checked.error_model(),
+            statistics=checked.statistics,
             true_values=model,
             n_components_=sum(len(part.gate) for part in model.blend),
             x_error_variance_=variance,
+            gold=None if gold is None else gold.model,
         )
-        return self._store(record)
+        self._store(record)
+        return cells if gold is None else cells.with_changes(gold.best()), errors
 
-    def _estimate(
-        self, X: ArrayLike, x_error_std: ArrayLike | None, draw: Callable[[Posterior], Array] | None
-    ) -> tuple[object, dict[int, Array]]:
-        model = self._fitted().true_values
-        cells = _finite(read_cells(self._checked_raw(X), model.numeric))
-        std = (
-            None
-            if x_error_std is None
-            else read_own_errors(x_error_std, cells, self._fitted_columns())
-        )
-        return cells.table.values, model.estimate(cells, std, draw, fill=True)
+    def _read_new(
+        self, X: ArrayLike, x_error_std: ArrayLike | None
+    ) -> tuple[Cells, Array | None, Context | None]:
+        """Return new rows with their checked columns estimated, their errors, and their terms."""
+        record = self._fitted()
+        X = self._checked_raw(X)
+        if rows_are_known_true():
+            # A scorer has put gold values in these rows.
+            cells = _finite(read_cells(X, record.true_values.numeric))
+            return cells, np.zeros(cells.table.shape), None
+        cells = _finite(read_cells(X, record.numeric))
+        std = None
+        if x_error_std is not None:
+            std = read_own_errors(x_error_std, cells, self._fitted_columns())
+        if record.gold is None:
+            return cells, std, None
+        for j in record.gold.positions:
+            if std is not None and std[:, j].any():
+                raise ValueError(
+                    f"x_error_std gives an error to column {record.columns.labels[j]!r}, whose "
+                    "error was learnt from x_true. Name only the other columns, in a dict or a "
+                    "frame."
+                )
+        context = record.gold.context(cells)
+        return cells.with_changes(record.gold.best(context)), std, context
 
     def transform(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Give the expected true values.
@@ -178,14 +232,18 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         X : array-like of shape (n_samples, n_features)
             Readings, as noisy as the training rows.
         x_error_std : float or array-like, default=None
-            These rows' own additive errors, in place of the training rows'; 0 means exact.
+            These rows' own additive errors, in place of the training rows'; 0 means exact. Columns
+            that had ``x_true`` are always taken as readings.
 
         Returns
         -------
         ndarray of shape (n_samples, n_features)
-            Exact cells are as they were. If some hold text, its type is object.
+            Exact cells are as they were, and a checked label is the likeliest one. If some cells
+            hold text, its type is object.
         """
-        return self._as_output(with_changes(*self._estimate(X, x_error_std, None)))
+        cells, std, _ = self._read_new(X, x_error_std)
+        changes = self._record.true_values.estimate(cells, std, None, fill=True)
+        return self._as_output(with_changes(cells.table.values, changes))
 
     def fit_transform(
         self,
@@ -194,8 +252,12 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         sample_weight: ArrayLike | None = None,
         *,
         x_error_std: ArrayLike | None = None,
+        x_true: ArrayLike | None = None,
+        x_repeat: ArrayLike | None = None,
     ) -> Array:
         """Fit, and give the expected true values of the same rows, with their own errors.
+
+        Cells that have gold values take them, and cells that have second readings use both.
 
         Parameters
         ----------
@@ -203,7 +265,7 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
             The readings.
         y : None
             Ignored.
-        sample_weight, x_error_std : array-like, default=None
+        sample_weight, x_error_std, x_true, x_repeat : array-like, default=None
             As in `fit`.
 
         Returns
@@ -211,11 +273,11 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         ndarray of shape (n_samples, n_features)
             As from `transform`.
         """
-        self.fit(X, y, sample_weight, x_error_std=x_error_std)
-        model = self._fitted().true_values
-        cells = read_cells(X, model.numeric)
-        std = None if x_error_std is None else read_own_errors(x_error_std, cells, cells.columns)
-        changes = model.estimate(cells, std, None, fill=True, keep_factors=True)
+        references = given(x_true=x_true, x_repeat=x_repeat)
+        cells, errors = self._fit(X, sample_weight, x_error_std, references)
+        changes = self._record.true_values.estimate(
+            cells, errors.row_std, None, fill=True, keep_factors=True, repeats=errors.repeats
+        )
         return self._as_output(with_changes(cells.table.values, changes))
 
     def _as_output(self, table: object) -> Array:
@@ -257,12 +319,29 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         """
         count = check_integer(n_draws, "n_draws", 1)
         rng = make_generator(self.random_state if random_state is None else random_state)
-        table, changes = self._estimate(X, x_error_std, random_draws(count, rng))
-        numeric = len(self._record.true_values.numeric) == self.n_features_in_
-        result = np.repeat(as_array(table, numeric)[None], count, axis=0)
+        cells, std, context = self._read_new(X, x_error_std)
+        record = self._record
+        changes = record.true_values.estimate(cells, std, random_draws(count, rng), fill=True)
+        numeric = len(record.true_values.numeric) == self.n_features_in_
+        result = np.repeat(as_array(cells.table.values, numeric)[None], count, axis=0)
         for j, values in changes.items():
             result[:, :, j] = values
+        if record.gold is not None and context is not None:
+            for table, drawn in zip(result, record.gold.draws(context, count, rng), strict=True):
+                for j, column in drawn.items():
+                    has_reading = ~is_empty(column)
+                    table[has_reading, j] = cell_values(column)[has_reading]
         return result
+
+    def summary(self) -> Summary:
+        """Describe the errors: those that were stated, and those that checked rows showed.
+
+        Returns
+        -------
+        Summary
+            It has no coefficients.
+        """
+        return self._fitted().summary_of_errors(type(self).__name__)
 
 
 def _finite(cells: Cells) -> Cells:

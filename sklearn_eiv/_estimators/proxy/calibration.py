@@ -5,12 +5,14 @@ and through its pull on the first stage.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..._core.families import Family
 from ..._core.linalg import Array
 from .fits import Estimate, Fit, Sample, alone, fit_rows, sum_of_squares
+from .rare_mistakes import one_hot_groups, unseen_covariance
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,13 @@ def first_stage(sample: Sample) -> Calibrated:
     """Regress each column's references on all of X, always with an intercept."""
     stages, X = {}, sample.X.copy()
     for j in np.flatnonzero(sample.proxies).tolist():
-        own = replace(sample, y=sample.reference[:, j], family=Family(), fit_intercept=True)
-        rows = np.flatnonzero(~np.isnan(own.y))
+        rows = np.flatnonzero(~np.isnan(sample.reference[:, j]))
+        own = replace(
+            sample.standing_for_all(rows),
+            y=sample.reference[:, j],
+            family=Family(),
+            fit_intercept=True,
+        )
         stages[j] = stage = fit_rows(own, sample.X[rows], rows)
         X[:, j] = stage.found.params[0] @ stage.design.inner_columns(sample.X)
     return Calibrated(stages, X)
@@ -45,6 +52,33 @@ def _sensitivity(fit: Fit, stage: Fit, j: int) -> Array:
     return fit.bread @ np.vstack(derivative)
 
 
+def _unseen_mistakes(fit: Fit, first: Calibrated) -> Array | float:
+    """Return the covariance to add for each proxy whose mistakes are rare."""
+    sample = fit.sample
+
+    def effect(group: list[int], rows: Array, values: Array) -> Array:
+        """Return the change of influence if the references of these columns had these values."""
+        X, change = sample.X[rows], 0.0
+        for j, value in zip(group, values, strict=True):
+            stage = first.stages[j]
+            pull = stage.influence_of(X, np.full(len(rows), value))
+            pull -= stage.influence_of(X, sample.reference[rows, j])
+            change = change + pull @ _sensitivity(fit, stage, j).T
+        return np.asarray(change)
+
+    total: Array | float = 0.0
+    both = np.vstack([sample.X, np.nan_to_num(sample.reference)])
+    for group in one_hot_groups(both, list(first.stages)):
+        rows = np.flatnonzero(~np.isnan(sample.reference[:, group]).any(axis=1))
+        references, readings = sample.reference[rows][:, group], sample.X[rows][:, group]
+        if len(rows):
+            weighted = first.stages[group[0]].sample
+            total += unseen_covariance(
+                weighted, rows, references, readings, partial(effect, group, rows)
+            )
+    return total
+
+
 def calibrate(sample: Sample, first: Calibrated) -> Estimate:
     """The second stage, with the sandwich of both."""
     fit = fit_rows(sample, first.X, np.arange(len(sample.y)))
@@ -53,7 +87,7 @@ def calibrate(sample: Sample, first: Calibrated) -> Estimate:
         (pull, more), through = stage.influence(), _sensitivity(fit, stage, j)
         influence = influence + pull @ through.T
         extra, dof = extra + through @ more @ through.T, np.minimum(dof, stage.most_dof)
-    covariance = sum_of_squares(sample, influence) + extra
+    covariance = sum_of_squares(sample, influence) + extra + _unseen_mistakes(fit, first)
     return Estimate(fit, covariance * (1 if sample.leverage else fit.plain_factor()), dof)
 
 
@@ -64,7 +98,7 @@ def delta_covariance(fit: Fit, first: Calibrated) -> Array:
         weight = own.sample.weight[own.rows]
         return own.bread * (weight @ own.residual[0] ** 2) / own.design.dof
 
-    covariance = classical(fit)
+    covariance = classical(fit) + _unseen_mistakes(fit, first)
     for j, stage in first.stages.items():
         through = _sensitivity(fit, stage, j)
         covariance = covariance + through @ classical(stage) @ through.T

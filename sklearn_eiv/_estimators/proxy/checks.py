@@ -1,100 +1,102 @@
 """Whether the references can bear the method: enough of them, at random, and to the point."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
+from ..._core import gold_checks
+from ..._core.families import Family
+from ..._core.gold_checks import MIN_GOLD_ROWS
 from ..._core.linalg import Array, psd_inverse
 from ..._core.questions import cite
-from ..._core.validation import looks_filled
-from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
+from ...exceptions import ErrorModelWarning, IdentificationWarning
 from ...results import p_clause
 from .calibration import Calibrated
 from .fits import Fit, Sample, fit_rows, sum_of_squares
 
-LEAST_ROWS = 10
 WEAK = 10.0  # the first stage's F statistic, below which it is warned of (Staiger and Stock 1997)
-_LEVEL = 0.001
 
 
 def require_enough(sample: Sample, rows: Array, n_params: int, name: str, what: str) -> None:
     """References in every row are always enough, as the fit is then an ordinary one."""
-    least = max(n_params + 3, LEAST_ROWS)
+    least = max(n_params + 3, MIN_GOLD_ROWS)
     if len(rows) < len(sample.y) and sample.size(rows) < least:
-        raise ValueError(
-            f"Too few rows of {name} have {what}: {sample.size(rows):g}, and at least {least} are "
-            f"needed for {n_params} parameters. In cross-validation, each training fold needs "
-            f"that many. For the uncorrected fit, leave {name} out."
-            + " method='calibration' takes columns that were checked in different rows."
-            * ("every" in what)
-        )
+        advice = ""
+        if np.count_nonzero(sample.proxies) > 1 and sample.y_true is None:
+            advice = " method='calibration' takes columns that were checked in different rows."
+        needed = f"{least} are needed for {n_params} parameters"
+        raise gold_checks.too_few_rows(name, what, sample.size(rows), needed, advice)
 
 
 def not_random(sample: Sample, naive: Fit, known: Array, name: str) -> list[Warning]:
-    """A warning, if the rows that are ``known`` differ from the rest. Ranks keep tails in check."""
-    if known.all():
-        return []
-    features = {f"column {label!r}": sample.X[:, j] for j, label in enumerate(sample.names)}
-    counts = len(naive.residual) > 1
-    targets = [sample.y == code for code in np.unique(sample.y)] if counts else [sample.y]
-    tests = [*features.items(), *(("y", own) for own in targets)]
-    tests += [("the uncorrected fit's residual", own) for own in naive.residual]
-    share, rows, worst = np.average(known, weights=sample.weight), np.arange(len(known)), (0.0, "")
-    for label, values in tests:
-        ranks = stats.rankdata(values)
-        for kind, own in ("", ranks), ("the spread of ", np.abs(ranks - ranks.mean())):
-            own = own - np.average(own, weights=sample.weight)
-            gaps = sample.totals(rows, ((known - share) * own)[:, None])[:, 0]
-            # The first is too small for a category that the known rows lack, and the second for
-            # clusters, or a rare category that they happen to have.
-            squares = sample.weight ** (1 + sample.sampling) @ own**2 * share * (1 - share)
-            variance = max(sample.copies @ gaps**2, squares)
-            if variance > 1e-9:
-                worst = max(worst, (abs(sample.copies @ gaps) / np.sqrt(variance), kind + label))
-    pvalue = 4 * len(tests) * special.ndtr(-worst[0])
-    message = (
-        f"The rows that have {name} differ from the rest in {worst[1]} (by {worst[0]:.1f} standard "
-        "errors), so they do not look like a random sample, and the correction may be biased. "
-        "Check rows that are drawn at random, not those that looked doubtful or came first."
-    )
-    return [ErrorModelWarning(cite("gold-rows", message))] * bool(pvalue < _LEVEL)
+    """A warning, if the rows that are ``known`` differ from the rest."""
+    variables = [(f"column {label!r}", sample.X[:, j]) for j, label in enumerate(sample.names)]
+    if len(naive.residual) > 1:
+        variables += [("y", sample.y == code) for code in np.unique(sample.y)]
+    else:
+        variables.append(("y", sample.y))
+    variables += [("the uncorrected fit's residual", residual) for residual in naive.residual]
+    return gold_checks.check_random_sample(sample, known, variables, name, sample.probability)
 
 
 def doubtful_references(sample: Sample, name: str, method: str) -> list[Warning]:
     """A warning, if some column's references look filled in, misplaced, or unfit for the method."""
     for j in np.flatnonzero(sample.proxies).tolist():
-        label, known = sample.names[j], ~np.isnan(sample.reference[:, j])
-        if filled := looks_filled(sample.X[:, j], sample.reference[:, j], name, label):
-            return filled
-        proxy, own, weight = sample.X[known, j], sample.reference[known, j], sample.weight[known]
-        values = np.unique(own)
-        if name == "x_repeat" and len(np.union1d(proxy, values)) == 2:
-            message = (
-                f"Column {label!r} and its x_repeat are both labels of two values. A label can err "
-                "only towards the other one, so its mistakes do not have mean zero, and the "
-                "coefficient comes out too large. Labels need x_true."
+        label, reading, reference = sample.names[j], sample.X[:, j], sample.reference[:, j]
+        known = np.flatnonzero(~np.isnan(reference))
+        notes = gold_checks.check_filled(reading, reference, name, label)
+        if name == "x_repeat":
+            notes = notes or gold_checks.check_repeated_labels(
+                reading[known], reference[known], label
             )
-            return [ErrorModelWarning(cite("proxy-mistakes", message))]
-        rarest = min(sample.size(np.flatnonzero(known)[own == value]) for value in values[:2])
-        if method == "calibration" and len(values) == 2 and rarest < LEAST_ROWS and not known.all():
-            message = (
-                f"Only {rarest:g} row(s) of {name} have the rarer value of column {label!r}, so "
-                "calibration's interval may be far too narrow. Check more rows."
-            )
-            return [IdentificationWarning(cite("too-few-rows", message))]
-        # A proxy that bears on y through its true value is at least as close to that as to y.
-        expected = _correlation(sample.X[:, j], sample.y, sample.weight) * np.sqrt(len(own))
-        if expected > 3.5 and _correlation(proxy, own, weight) * np.sqrt(len(own)) < 2.5:
-            message = (
-                f"In column {label!r} the values of {name} are unrelated to the proxy, although "
-                "that is related to y. They may be in the wrong rows, as after reset_index."
-            )
-            return [InputWarning(cite("gold-rows", message))]
+        if method == "calibration" and len(known) < len(reading):
+            notes = notes or _rare_value(sample, known, reference[known], name, label)
+        if name == "x_true" and len(known) >= MIN_GOLD_ROWS and not notes:
+            notes = _wild_values(reading, reference, known, name, label)
+        notes = notes or gold_checks.check_placement(
+            reading, reference, sample.y, sample.weight, name, label
+        )
+        if notes:
+            return notes
     return []
 
 
-def _correlation(first: Array, second: Array, weight: Array) -> float:
-    matrix = np.cov(first, second, aweights=weight, bias=True)
-    return float(abs(matrix[0, 1]) / (np.sqrt(matrix[0, 0]) * np.sqrt(matrix[1, 1]) or np.inf))
+def doubtful_outcomes(sample: Sample, naive: Fit) -> list[Warning]:
+    """A warning, if the gold values of y look filled in, wild or misplaced."""
+    if sample.y_true is None:
+        return []
+    known = np.flatnonzero(~np.isnan(sample.y_true))
+    notes = gold_checks.check_filled(sample.y, sample.y_true, "y_true", "y")
+    if type(sample.family) is Family and len(known) >= MIN_GOLD_ROWS:
+        notes = notes or _wild_values(sample.y, sample.y_true, known, "y_true", "y")
+    if notes or sample.family.size > 1:
+        return notes
+    fitted = (naive.found.params @ naive.z)[0]
+    return gold_checks.check_placement(
+        sample.y, sample.y_true, fitted, sample.weight, "y_true", "y"
+    )
+
+
+def _wild_values(reading: Array, true: Array, known: Array, name: str, label: str) -> list[Warning]:
+    wild = known[gold_checks.find_wild_values(reading[known], true[known])]
+    if not wild.size:
+        return []
+    return [gold_checks.wild_warning(wild, reading, true, name, label, "The fit uses it as it is")]
+
+
+def _rare_value(
+    sample: Sample, rows: Array, references: Array, name: str, label: str
+) -> list[Warning]:
+    values = np.unique(references)
+    if len(values) != 2:
+        return []
+    rarest = min(sample.size(rows[references == value]) for value in values)
+    if rarest >= MIN_GOLD_ROWS:
+        return []
+    message = (
+        f"Only {rarest:g} row(s) of {name} have the rarer value of column {label!r}, so "
+        "calibration's interval may be far too narrow. Check more rows."
+    )
+    return [IdentificationWarning(cite("too-few-rows", message))]
 
 
 def weak_stages(first: Calibrated, second: Fit, name: str) -> list[Warning]:
@@ -117,8 +119,9 @@ def weak_stages(first: Calibrated, second: Fit, name: str) -> list[Warning]:
 
 def telling_mistakes(sample: Sample, gold: Array, true: Array) -> list[Warning]:
     """A warning, if in the gold rows the proxies say more about y than the true values do."""
-    if sample.size(gold) < 3 * true.shape[1] + LEAST_ROWS or len(np.unique(sample.y[gold])) < 2:
+    if sample.size(gold) < 3 * true.shape[1] + MIN_GOLD_ROWS or len(np.unique(sample.y[gold])) < 2:
         return []
+    sample = sample.standing_for_all(gold)
     fit = fit_rows(sample, true, gold, firth=True)
     proxies, weight = sample.X[gold][:, sample.proxies], sample.weight[gold]
     rest = proxies - (fit.roots[1] @ fit.z).T @ (

@@ -4,17 +4,22 @@ Let g be the fit to the gold rows' true values, v the fit to their proxies, and 
 proxies of all rows. Whatever the proxies are, ``f - v`` estimates zero, so ``g + G (f - v)`` is
 right for any G. The best G is the regression of the units' influences on g on those on ``v - f``.
 
+With a noisy outcome, g is fitted to the gold y, and v and f to the recorded one. If rows were
+checked with unequal probabilities, g and v are weighted by their reciprocals.
+
 That regression has a coefficient for each pair of parameters, which few gold rows cannot bear. So
 it starts from the form that G has when the scatter is even, and adds the rest by ridge regression
 as far as leaving one unit out shows it to help. The covariance comes from those left-out errors.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._core.linalg import Array, psd_inverse
 from .fits import Estimate, Fit, Sample, alone, fewer_dof, fit_rows, sum_of_squares, with_params
+from .rare_mistakes import one_hot_groups, unseen_covariance
 
 _PENALTIES = 0.1, 0.3, 1.0, 3.0  # as multiples of the regressors' own sums of squares
 _MOST_LEVERAGE = 0.9
@@ -23,25 +28,51 @@ _MOST_LEVERAGE = 0.9
 def debias(sample: Sample, gold: Array, true: Array) -> Estimate:
     """``true`` is X in the ``gold`` rows, with the true values in place of the proxies."""
     if len(gold) == len(sample.y):
-        return alone(fit_rows(sample, true, gold))
-    exact = fit_rows(sample, true, gold, firth=True)
-    proxy = fit_rows(sample, sample.X[gold], gold, firth=True)
+        return alone(fit_rows(sample.with_true_y(), true, gold))
+    weighted = sample.standing_for_all(gold)
+    exact = fit_rows(weighted.with_true_y(), true, gold, firth=True)
+    proxy = fit_rows(weighted, sample.X[gold], gold, firth=True)
     whole = fit_rows(sample, sample.X, np.arange(len(sample.y)), proxy.design, firth=True)
     (influence, extra), control = exact.influence(), _control(proxy, whole)
     gap, even = (whole.found.params - proxy.found.params).ravel(), _even_gain(exact, proxy)
     if 0 < exact.n_clusters < 20 + 3 * len(gap):
         # So few clusters would be fitted too well. Any G is valid, so the rows choose it.
         apart = replace(sample, labels=None)
-        own, *others = (replace(fit, sample=apart) for fit in (exact, proxy, whole))
+        own, *others = (
+            replace(fit, sample=replace(fit.sample, labels=None)) for fit in (exact, proxy, whole)
+        )
         gain = _regress(apart, own.influence()[0], _control(*others), gap, *even)[0]
         errors = influence - control @ gain
     else:
         gain, errors = _regress(sample, influence, control, gap, *even)
     fit = with_params(exact, exact.found.params + (gap @ gain).reshape(exact.found.params.shape))
-    covariance, dof = sum_of_squares(sample, errors) + extra, alone(exact).dof
+    unseen = np.zeros_like(extra) + _unseen_mistakes(proxy, true, gain)
+    covariance = sum_of_squares(sample, errors) + extra + unseen
+    dof = alone(exact).dof
     if not sample.leverage:
         return Estimate(fit, covariance * exact.plain_factor(), dof)
-    return Estimate(fit, covariance, fewer_dof(exact, errors, dof))
+    return Estimate(fit, covariance, fewer_dof(exact, errors, unseen, dof))
+
+
+def _unseen_mistakes(proxy: Fit, true: Array, gain: Array) -> Array | float:
+    """Return the covariance to add for each proxy, and for y, whose mistakes are rare."""
+    sample, gold = proxy.sample, proxy.rows
+    recorded = np.column_stack([sample.X[gold], sample.y[gold]])
+    true = np.column_stack([true, sample.with_true_y().y[gold]])
+    groups = one_hot_groups(np.vstack([recorded, true]), np.flatnonzero(sample.proxies).tolist())
+    if sample.y_true is not None:
+        groups.append([-1])
+    before = proxy.influence_of(recorded[:, :-1], recorded[:, -1])
+
+    def effect(group: list[int], values: Array) -> Array:
+        changed = recorded.copy()
+        changed[:, group] = values
+        return (proxy.influence_of(changed[:, :-1], changed[:, -1]) - before) @ gain
+
+    return sum(
+        unseen_covariance(sample, gold, recorded[:, group], true[:, group], partial(effect, group))
+        for group in groups
+    )
 
 
 def _control(proxy: Fit, whole: Fit) -> Array:

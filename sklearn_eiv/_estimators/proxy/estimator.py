@@ -10,15 +10,16 @@ from ..._base.refit import with_sections
 from ..._base.regressor import FormulaRegressor
 from ..._input.data import read_data
 from ..._input.labels import read_labelled
+from ..._input.per_row import given
 from .record import ProxyLineRecord, ProxyLogitRecord, solve
 
 _SECTIONS = """
     Parameters
     ----------
     method : {"auto", "debiased", "calibration"}, default="auto"
-        "debiased" assumes nothing about the proxies' mistakes, and needs ``x_true``. "calibration"
-        assumes that they say nothing about y, and takes ``x_repeat`` too. "auto" is the first that
-        can be used.
+        "debiased" assumes nothing about the proxies' mistakes, and needs ``x_true`` or
+        ``y_true``. "calibration" assumes that they say nothing about y, and takes ``x_true`` or
+        ``x_repeat``. "auto" is the first that can be used.
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     weight_type : {"frequency", "sampling"}, default="frequency"
@@ -80,13 +81,18 @@ _FIT = """Fit the model.
             the first's.
         clusters : array-like of shape (n_samples,), default=None
             Labels of any type, shared by rows whose residuals or mistakes are related.
+        y_true : array-like of shape (n_samples,), default=None
+            Gold values of a noisy or model-made y, and NaN or None in the unchecked rows. With
+            `x_true`, a gold row must have both.
+        gold_probability : array-like of shape (n_samples,), default=None
+            Each row's chance of having been checked, in (0, 1], if the chances were not equal.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-_REQUESTS = dict.fromkeys(["x_true", "x_repeat", "clusters"], True)
+_REQUESTS = dict.fromkeys(["x_true", "x_repeat", "clusters", "y_true", "gold_probability"], True)
 
 
 @with_sections(_SECTIONS)
@@ -135,9 +141,14 @@ class ProxyEIVRegressor(FormulaRegressor[ProxyLineRecord]):
         x_true: ArrayLike | None = None,
         x_repeat: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
+        y_true: ArrayLike | None = None,
+        gold_probability: ArrayLike | None = None,
     ) -> Self:
         data = read_data(X, y, sample_weight, clusters=clusters)
-        return self._store(solve(self, data, X, x_true, x_repeat).line())
+        checked = given(
+            x_true=x_true, x_repeat=x_repeat, y_true=y_true, gold_probability=gold_probability
+        )
+        return self._store(solve(self, data, X, checked).line())
 
     fit.__doc__ = _FIT
 
@@ -145,8 +156,8 @@ class ProxyEIVRegressor(FormulaRegressor[ProxyLineRecord]):
         self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
     ) -> NoReturn:
         raise TypeError(
-            f"{tool} needs a stated error, and ProxyEIVRegressor has none. Score on the gold rows' "
-            "true values, or on proxies with predict_from='observed'."
+            f"{tool} needs a stated error, and ProxyEIVRegressor has none. Score on the gold rows "
+            "with make_true_value_scorer, or on proxies with predict_from='observed'."
         )
 
 
@@ -199,8 +210,13 @@ class ProxyEIVClassifier(FormulaClassifier[ProxyLogitRecord]):
         x_true: ArrayLike | None = None,
         x_repeat: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
+        y_true: ArrayLike | None = None,
+        gold_probability: ArrayLike | None = None,
     ) -> Self:
         data, classes = read_labelled(X, y, sample_weight, clusters=clusters)
-        return self._store(solve(self, data, X, x_true, x_repeat, classes).logit(classes))
+        checked = given(
+            x_true=x_true, x_repeat=x_repeat, y_true=y_true, gold_probability=gold_probability
+        )
+        return self._store(solve(self, data, X, checked, classes).logit(classes))
 
     fit.__doc__ = _FIT

@@ -10,58 +10,44 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._core.blocks import Partition
-from ..._core.clusters import FULL_LEVERAGE, ONE_CLUSTER, group_rows
+from ..._core.clusters import FULL_LEVERAGE, group_rows
 from ..._core.design import Design, make_design
 from ..._core.families import Family
 from ..._core.glm import GlmFit, glm_sums, maximise
-from ..._core.linalg import Array, psd_inverse, symmetric_roots
+from ..._core.linalg import Array, psd_inverse, quadratic_forms, symmetric_roots
 from ..._core.moments import compute_moments
+from ..._core.sampling_units import SamplingUnits
 
 
-@dataclass(frozen=True)
-class Sample:
+@dataclass(frozen=True, kw_only=True)
+class Sample(SamplingUnits):
     """The rows whose weight is not zero."""
 
     X: Array
     y: Array  # numbers, or class codes
-    weight: Array
     reference: Array  # like X: gold values or second readings, and NaN
+    y_true: Array | None  # like y, and NaN
+    probability: Array | None  # of each row's having been checked
     proxies: Array  # (columns,) bool
-    labels: Array | None  # of the clusters
     names: list[str]
     family: Family
     fit_intercept: bool
-    sampling: bool
     leverage: bool
 
-    @cached_property
-    def unit(self) -> Array:
-        """Each row's."""
-        if self.labels is None:
-            return np.arange(len(self.y))
-        found, unit = np.unique(self.labels, return_inverse=True)
-        if len(found) < 2:
-            raise ValueError(ONE_CLUSTER)
-        return unit
+    def standing_for_all(self, checked: Array) -> "Sample":
+        """Return the sample with weights under which the checked rows stand for all rows."""
+        if self.probability is None:
+            return self
+        # The checked rows keep their total weight, which is their sample size.
+        factor = 1 / self.probability
+        factor /= np.average(factor[checked], weights=self.weight[checked])
+        return replace(self, weight=self.weight * factor, reweighting=factor)
 
-    @cached_property
-    def copies(self) -> Array:
-        """How many units each stands for."""
-        counts = self.labels is None and not self.sampling
-        return self.weight if counts else np.ones(self.unit.max() + 1)
-
-    def totals(self, rows: Array, values: Array) -> Array:
-        """Sum what single copies of some rows give into a row for each unit."""
-        totals = np.zeros((len(self.copies), values.shape[1]))
-        if self.labels is None:
-            totals[rows] = values * self.weight[rows, None] if self.sampling else values
-        else:
-            np.add.at(totals, self.unit[rows], values * self.weight[rows, None])
-        return totals
-
-    def size(self, rows: Array) -> float:
-        """How many observations some rows are."""
-        return len(rows) if self.sampling else max(float(self.weight[rows].sum()), len(rows))
+    def with_true_y(self) -> "Sample":
+        """Return the sample with the gold y, where there is one, in place of the recorded y."""
+        if self.y_true is None:
+            return self
+        return replace(self, y=np.where(np.isnan(self.y_true), self.y, self.y_true))
 
     def design(self, X: Array, y: Array, rows: Array, fit_intercept: bool | None = None) -> Design:
         """Of a table that has only those rows."""
@@ -106,6 +92,12 @@ class Fit:
         """The inverse of the summed information."""
         return psd_inverse(self.found.information) / self.sample.weight[self.rows].sum()
 
+    def influence_of(self, X: Array, y: Array) -> Array:
+        """Return the influence, ``(rows, size * k)``, that one copy of other rows would have."""
+        family, z = self.sample.family, self.design.inner_columns(X)
+        residual = family.response(y) - family.evaluate(self.found.params @ z)[1]
+        return (residual.T[:, :, None] * z.T[:, None]).reshape(len(y), -1) @ self.bread
+
     def influence(self, leverage: bool = True) -> tuple[Array, Array]:
         """Each unit's, ``(units, size * k)``, and a covariance to add to their sum of squares.
 
@@ -118,10 +110,7 @@ class Fit:
             return sample.totals(self.rows, own), np.zeros((size * k,) * 2)
         weight, (root, inverse) = sample.weight[self.rows], self.roots
         if sample.labels is None:
-            z = (
-                self.whitened
-                * np.sqrt(weight if sample.sampling else np.minimum(weight, 1))[:, None]
-            )
+            z = self.whitened * np.sqrt(np.minimum(weight, sample.copy_weight[self.rows]))[:, None]
             share = (z * z).sum(axis=1)
             full = share >= FULL_LEVERAGE
             totals = sample.totals(self.rows, own / np.where(full, 1, 1 - share)[:, None])
@@ -151,9 +140,7 @@ class Fit:
         sample, most = self.sample, self.most_dof
         share = (self.whitened @ (self.design.to_parameters() @ self.roots[1]).T) ** 2
         share /= np.maximum(share.max(axis=0), 1e-300)
-        share = sample.totals(
-            self.rows, share * sample.weight[self.rows, None] if sample.sampling else share
-        )
+        share = sample.totals(self.rows, share * sample.copy_weight[self.rows, None])
         squares = sample.copies @ share**2
         dof = (sample.copies @ share) ** 2 / np.where(squares > 0, squares, np.inf)
         return np.minimum(np.where(dof > 0, dof, most), most)
@@ -225,16 +212,17 @@ def alone(fit: Fit, leverage: bool = True) -> Estimate:
     return Estimate(fit, covariance * fit.plain_factor(), np.inf if normal else fit.most_dof)
 
 
-def fewer_dof(fit: Fit, influence: Array, dof: Array | float) -> Array:
+def fewer_dof(fit: Fit, influence: Array, known: Array, dof: Array | float) -> Array:
     """Lower each parameter's degrees of freedom, if a few units make most of its variance.
 
-    Rare mistakes do that, and nothing in the design shows it.
+    Rare mistakes do that, and nothing in the design shows it. ``known`` is a further covariance
+    that does not rest on single units.
     """
     to_user = np.kron(fit.sample.family.contrasts, fit.design.to_parameters())
     squares = (influence @ to_user.T) ** 2
-    squares /= np.maximum(squares.max(axis=0), 1e-300)
-    total, spread = fit.sample.copies @ squares, fit.sample.copies @ squares**2
-    found = np.divide(2 * total**2, spread, out=np.full(len(total), np.inf), where=spread > 0)
+    variance = fit.sample.copies @ squares + quadratic_forms(to_user, known)
+    spread = fit.sample.copies @ (squares / np.maximum(variance, 1e-300)) ** 2
+    found = np.divide(2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
     return np.minimum(np.resize(dof, len(found)), found)
 
 

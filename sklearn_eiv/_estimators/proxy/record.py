@@ -1,5 +1,6 @@
 """What a proxy fit keeps, and the way there from the arguments of ``fit``."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,17 +17,21 @@ from ..._base.relation import NewRows
 from ..._core.blocks import Partition
 from ..._core.families import Family, logistic
 from ..._core.glm import unbounded_parameters
+from ..._core.gold_checks import are_apart, no_rows
 from ..._core.linalg import Array
 from ..._core.questions import cite
 from ..._core.tails import Spread
 from ..._input.data import Data, Scan, scan
+from ..._input.gold_rows import read_gold_probability, read_references, read_true_target
+from ..._input.label_columns import EMPTY, LabelColumn, cell_values, is_empty, read_label_column
 from ..._input.labels import check_classes
 from ..._input.parameters import check_choice, check_one_description
-from ..._input.per_row import given
-from ..._input.references import read_references
+from ..._input.tables import read_table
 from ...exceptions import PreprocessingWarning
 from .fits import Sample
 from .solver import ProxyFit, solve_proxy
+
+_MAX_LABELS = 5  # distinct values of a checked column that may be a label
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -96,43 +101,52 @@ def solve(
     estimator: BaseEstimator,
     data: Data,
     X: object,
-    x_true: object,
-    x_repeat: object,
+    checked: Mapping[str, object],
     classes: Array | None = None,
 ) -> Solved:
-    """Check the rest of a call of ``fit``, and solve."""
-    check_one_description(x_true=x_true, x_repeat=x_repeat)
-    name, value = next(iter(given(x_true=x_true, x_repeat=x_repeat).items()), ("", None))
-    method = _read_method(estimator.method, name)
+    """Check the rest of a call of ``fit``, and solve. ``checked`` is x_true and the like."""
+    check_one_description(x_true=checked.get("x_true"), x_repeat=checked.get("x_repeat"))
+    name = next((name for name in ("x_true", "x_repeat") if name in checked), "")
+    method = _read_method(estimator.method, checked)
     delta = estimator.cov_type == "delta" and classes is None
     options = estimator.predict_from, estimator.fit_intercept, estimator.weight_type
     cov_types = ("auto", "hc3", "robust", *["delta"] * (classes is None))
     settings = read_settings(estimator.cov_type, *options, cov_types, data.clustered)
-    if delta and (method != "calibration" or settings.cov_type != "delta"):
-        raise ValueError("cov_type='delta' is for calibration, without clusters or survey weights.")
+    is_plain_sample = settings.cov_type == "delta" and "gold_probability" not in checked
+    if delta and (method != "calibration" or not is_plain_sample):
+        raise ValueError(
+            "cov_type='delta' is for calibration, without clusters, survey weights or "
+            "gold_probability."
+        )
     seen = scan(data)
     if classes is not None:
         check_classes(classes)
     assert isinstance(data.rows, Partition)
     block = data.rows.take(slice(0, len(data.rows)))
-    reference = (
-        np.full(block.X.shape, np.nan)
-        if not name
-        else read_references(value, name, X, data.columns)
-    )
-    reference, block = reference[block.counts > 0], block.select(block.counts > 0)
+    counted = block.counts > 0
+    reference = np.full(block.X.shape, np.nan)
+    if name:
+        reference = read_references(checked[name], name, X, data.columns)
+    y_true = probability = None
+    if "y_true" in checked:
+        y_true = _read_y_true(data.columns.convert(checked["y_true"], "y"), X, classes, counted)
+    if "gold_probability" in checked:
+        probability = read_gold_probability(checked["gold_probability"], X)[counted]
+    reference, block = reference[counted], block.select(counted)
     sample = Sample(
-        block.X,
-        block.y[:, 0],
-        block.counts / (block.counts.mean() if settings.sampling else 1),
-        reference,
-        _proxies(block.X, reference, name),
-        block.clusters,
-        data.columns.labels,
-        Family() if classes is None else logistic(len(classes)),
-        settings.fit_intercept,
-        settings.sampling,
-        settings.cov_type != "robust",
+        X=block.X,
+        y=block.y[:, 0],
+        weight=block.counts / (block.counts.mean() if settings.sampling else 1),
+        reference=reference,
+        y_true=y_true,
+        probability=probability,
+        proxies=_proxies(block.X, reference, name, y_true is not None),
+        labels=block.clusters,
+        names=data.columns.labels,
+        family=Family() if classes is None else logistic(len(classes)),
+        fit_intercept=settings.fit_intercept,
+        sampling=settings.sampling,
+        leverage=settings.cov_type != "robust",
     )
     fit = solve_proxy(sample, name, method, delta)
     notes, found, naive = fit.notes + _processed(data, seen, sample, name), fit.estimate, fit.naive
@@ -162,37 +176,78 @@ def solve(
     return Solved(base, fit, method, sample.proxies, moved)
 
 
-def _read_method(method: str, name: str) -> str:
+def _read_method(method: str, checked: Mapping[str, object]) -> str:
     check_choice(method, "method", ("auto", "debiased", "calibration"))
-    if method == "debiased" and name == "x_repeat":
+    if method == "debiased" and "x_repeat" in checked:
         raise ValueError(
             "method='debiased' needs true values, and x_repeat holds second readings. Use "
             "method='calibration', or give x_true."
         )
-    if not name:
+    if "y_true" in checked and (method == "calibration" or "x_repeat" in checked):
+        raise ValueError(
+            "y_true needs method='debiased', alone or with x_true. Calibration, which x_repeat "
+            "needs, takes y as exact."
+        )
+    if set(checked) == {"gold_probability"}:
+        raise ValueError("gold_probability was given without x_true, x_repeat or y_true.")
+    if not checked:
         return "plain"
-    return method if method != "auto" else "debiased" if name == "x_true" else "calibration"
+    return method if method != "auto" else "calibration" if "x_repeat" in checked else "debiased"
 
 
-def _proxies(X: Array, reference: Array, name: str) -> Array:
-    """The columns that have references, less those that merely copy X beside others that do not."""
+def _read_y_true(y_true: object, X: object, classes: Array | None, counted: Array) -> Array:
+    """Return the gold numbers or class codes of the rows that count, with NaN where unknown."""
+    column = read_true_target(y_true, X)
+    if classes is None:
+        values = np.array(read_table(cell_values(column), "y_true").values, dtype=np.float64)
+    else:
+        labels = column if isinstance(column, LabelColumn) else read_label_column(column)
+        codes = labels.codes_among(classes.tolist())
+        unknown = np.flatnonzero((codes == EMPTY) & ~is_empty(labels) & counted)
+        if unknown.size:
+            raise ValueError(
+                f"y_true has the label {labels.levels[labels.codes[unknown[0]]]!r}, which y lacks. "
+                f"Its classes are {classes.tolist()}. Unchecked rows must be NaN or None."
+            )
+        values = np.where(codes == EMPTY, np.nan, codes)
+    if np.isnan(values[counted]).all():
+        raise no_rows("y_true")
+    return values[counted]
+
+
+def _proxies(X: Array, reference: Array, name: str, has_y_true: bool) -> Array:
+    """Return which columns are proxies: those with references, less any that are plainly exact.
+
+    A column whose references copy X is exact if something else was mistaken, and if it cannot be a
+    label whose mistakes were missed: it has many values, or came with a whole table of references.
+    """
     known = ~np.isnan(reference)
     if name and not known.any():
-        raise ValueError(
-            f"Too few rows of {name} have a value: it is NaN in all that count. In "
-            "cross-validation, each training fold needs some. For the uncorrected fit, leave "
-            f"{name} out."
-        )
+        raise no_rows(name)
+    is_checked = np.asarray(known.any(axis=0))
     differs = (known & (reference != X)).any(axis=0)
-    return np.where(differs.any(), differs, known.any(axis=0))
+    if not (differs.any() or (has_y_true and is_checked.all())):
+        return is_checked
+    if is_checked.all():
+        return differs
+    may_be_label = [
+        not rows.all() and 0 < len(np.unique(values[rows])) <= _MAX_LABELS
+        for values, rows in zip(reference.T, known.T, strict=True)
+    ]
+    return differs | may_be_label
 
 
 def _words(sample: Sample, fit: ProxyFit, name: str, method: str) -> str:
-    if not name:
+    if method == "plain":
         return "No gold values or second readings: the uncorrected fit"
-    listed = ", ".join(sample.names[j] for j in np.flatnonzero(sample.proxies))
-    kind = "gold values" if name == "x_true" else "second readings"
-    return f"Proxies: {listed}; {method}, from {kind} in {fit.n_references:.12g} rows"
+    noisy = [sample.names[j] for j in np.flatnonzero(sample.proxies)]
+    if sample.y_true is not None:
+        noisy.append("y")
+    kind = "second readings" if name == "x_repeat" else "gold values"
+    drawn = "" if sample.probability is None else ", checked with unequal probabilities"
+    return (
+        f"Proxies: {', '.join(noisy)}; {method}, from {kind} in {fit.n_references:.12g} rows{drawn}"
+    )
 
 
 def _processed(data: Data, seen: Scan, sample: Sample, name: str) -> list[Warning]:
@@ -202,9 +257,7 @@ def _processed(data: Data, seen: Scan, sample: Sample, name: str) -> list[Warnin
         trace = None  # a filled cell is only one more mistake of the proxy's
     for j in np.flatnonzero(sample.proxies).tolist() if trace is None else ():
         known = ~np.isnan(sample.reference[:, j])
-        own, other = sample.X[known, j], sample.reference[known, j]
-        spread = np.sort([own.std(), other.std()])
-        apart = abs(own.mean() - other.mean()) > spread[1] / 2 or spread[1] > 2 * spread[0]
+        apart = are_apart(sample.X[known, j], sample.reference[known, j])
         if abs(sample.X[:, j].var() - 1) < 1e-9 and abs(sample.X[:, j].mean()) < 1e-9 and apart:
             trace = j, "standardised"
         elif apart and follows_other_steps():

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.design import unidentified
+from ..._core.design import Design, unidentified
 from ..._core.families import Family
 from ..._core.glm import separation
+from ..._core.gold_checks import require_variety
 from ..._core.linalg import Array, positive_part, unit_diagonal
 from ..._core.questions import cite
 from ...exceptions import InputWarning
@@ -32,25 +33,31 @@ class ProxyFit:
 
 
 def solve_proxy(sample: Sample, name: str, method: str, delta: bool) -> ProxyFit:
-    """``name`` is the argument that gave the references."""
+    """``name`` is the argument that gave the references of X, if any did."""
     everyone = np.arange(len(sample.y))
     naive = fit_rows(sample, sample.X, everyone)
     known = ~np.isnan(sample.reference[:, sample.proxies])
+    if sample.y_true is not None:
+        known = np.column_stack([known, ~np.isnan(sample.y_true)])
     gold = np.flatnonzero(known.all(axis=1))
     true = np.where(sample.proxies, sample.reference[gold], sample.X[gold])
     notes = checks.doubtful_references(sample, name, method)
+    notes += checks.doubtful_outcomes(sample, naive)
     if method == "plain":
         estimate, table, parts = alone(naive), sample.X, [naive]
     elif method == "debiased":
-        what = "a value in every proxy column" if known.shape[1] > 1 else "a value"
+        if sample.y_true is not None:
+            name = "x_true and y_true" if name else "y_true"
+        what = "a value in every checked column" if known.shape[1] > 1 else "a value"
         checks.require_enough(sample, gold, naive.design.n_params, name, what)
         _require_variety(sample, gold, true)
         estimate, table = debias(sample, gold, true), true
         parts = [estimate.fit]
-        notes += _partly_known(known) + checks.not_random(
-            sample, naive, np.asarray(known.all(axis=1)), name
-        )
-        lost = "Their coefficients are not identified. method='calibration' fits them to all rows."
+        notes += _partly_known(sample, known, name)
+        notes += checks.not_random(sample, naive, np.asarray(known.all(axis=1)), name)
+        lost = "Their coefficients are not identified."
+        if sample.y_true is None:
+            lost += " method='calibration' fits them to all rows."
         notes += checks.unseen_columns(naive, estimate.fit, name, lost)
     else:
         for j, own in zip(np.flatnonzero(sample.proxies), known.T, strict=True):
@@ -71,7 +78,7 @@ def solve_proxy(sample: Sample, name: str, method: str, delta: bool) -> ProxyFit
         notes += checks.weak_stages(first, estimate.fit, name)
         if name == "x_true":
             notes += checks.telling_mistakes(sample, gold, true)
-    fit, problem = estimate.fit, unidentified(estimate.fit.design)
+    fit, problem = estimate.fit, _unidentified(sample, estimate.fit.design)
     if problem is not None:
         estimate, notes, fit, table = alone(naive), [problem], naive, sample.X
     notes += fit.found.notes + separation(fit.design, fit.found, sample.family) * (problem is None)
@@ -91,34 +98,51 @@ def solve_proxy(sample: Sample, name: str, method: str, delta: bool) -> ProxyFit
     )
 
 
+def _unidentified(sample: Sample, design: Design) -> Warning | None:
+    """`unidentified`, which passes a category that is given with all of its one-hot columns.
+
+    Those are collinear whatever the data are, as exact ones would be, and their contrasts are
+    identified.
+    """
+    is_indicator = sample.proxies & np.isin(np.nan_to_num(sample.reference), (0, 1)).all(axis=0)
+    involved = design.null != 0
+    is_category = (involved.sum(axis=0) > 1) & ~involved[~is_indicator].any(axis=0)
+    dropped = np.setdiff1d(np.arange(len(design.noisy)), design.kept)
+    noisy = design.noisy.copy()
+    noisy[dropped[is_category]] = False
+    return unidentified(replace(design, noisy=noisy))
+
+
 def _require_variety(sample: Sample, gold: Array, true: Array) -> None:
-    if len(gold) == len(sample.y):
-        return
-    if type(sample.family) is not Family and len(np.unique(sample.y[gold])) <= sample.family.size:
+    y = sample.with_true_y().y[gold]
+    if type(sample.family) is not Family and len(np.unique(y)) <= sample.family.size:
+        advice = ", or use method='calibration'" if sample.y_true is None else ""
         raise ValueError(
             "Some class of y has no gold row, so the gold rows alone cannot be fitted. Check more "
-            "rows, or use method='calibration'."
+            f"rows{advice}."
         )
     for j in np.flatnonzero(sample.proxies):
         _require_values(sample, true[:, j], "x_true", sample.names[j])
+    if sample.y_true is not None:
+        _require_values(sample, y, "y_true", "y")
 
 
 def _require_values(sample: Sample, values: Array, name: str, label: str) -> None:
-    if not np.ptp(values) and len(values) < len(sample.y):
-        raise ValueError(
-            f"{name} has one value, {values[0]:g}, in all {len(values)} checked rows of column "
-            f"{label!r}, so they cannot show its effect. Check more rows."
-        )
+    if len(values) < len(sample.y):
+        require_variety(values, name, label)
 
 
-def _partly_known(known: Array) -> list[Warning]:
+def _partly_known(sample: Sample, known: Array, name: str) -> list[Warning]:
     count = np.count_nonzero(known.any(axis=1) & ~known.all(axis=1))
+    if not count:
+        return []
     message = (
-        f"{count} row(s) of x_true have gold values for only some of the proxy columns. The "
-        "debiased fit needs all of them, and treats those rows as unchecked. "
-        "method='calibration' uses every value."
+        f"{count} row(s) of {name} have gold values for only some of the checked columns. The "
+        "debiased fit needs all of them, and treats those rows as unchecked."
     )
-    return [InputWarning(cite("gold-rows", message))] * bool(count)
+    if sample.y_true is None:
+        message += " method='calibration' uses every value."
+    return [InputWarning(cite("gold-rows", message))]
 
 
 def _unexplained(sample: Sample, predicted: Array, repeats: bool) -> Array:
@@ -136,9 +160,8 @@ def _unexplained(sample: Sample, predicted: Array, repeats: bool) -> Array:
         found = (found + found.T) / 2 * np.outer(sample.proxies, sample.proxies)
     else:
         gap = np.where(known, gap, 0)
-        found = (
-            (gap.T * sample.weight) @ gap / np.maximum((known.T * sample.weight) @ known, 1e-300)
-        )
+        weight = sample.weight if sample.probability is None else sample.weight / sample.probability
+        found = (gap.T * weight) @ gap / np.maximum((known.T * weight) @ known, 1e-300)
     found, scale = unit_diagonal(found)
     return positive_part(found) * scale * scale[:, None]
 

@@ -37,7 +37,7 @@ def matched_rows(
 ) -> Matched:
     """``w`` is (q, n), the others have a row for each row, and the weights add up to 1."""
     n, root = np.count_nonzero(weight), np.sqrt(weight)[:, None]
-    residual, rank = _residuals(exact, np.hstack([w.T, y]), weight)
+    residual, rank = regress_out(exact, np.hstack([w.T, y]), weight)
     e, y = residual[:, : len(w)], residual[:, len(w) :]
     # Projecting out k columns leaves (n - k) / n of the error. Like AdditiveEIVRegressor we ignore
     # that, until the columns are so many that the bias would be plain.
@@ -60,8 +60,10 @@ def _shares(rows: Array, error_root: Array) -> tuple[Array, Array, Array]:
     return roots**2, vectors, factor
 
 
-def _residuals(parts: list[Array | sparse.csr_array], y: Array, weight: Array) -> tuple[Array, int]:
-    """Of weighted least squares on a constant and the parts' columns, and the rank of those."""
+def regress_out(
+    parts: list[Array | sparse.csr_array], y: Array, weight: Array
+) -> tuple[Array, int]:
+    """Return the residuals of y on a constant and the parts' columns, and the rank of those."""
     width = sum(part.shape[1] for part in parts)
     large = width > _DENSE_TERMS or len(y) * width > _DENSE_CELLS
     if not (large and any(map(sparse.issparse, parts))):

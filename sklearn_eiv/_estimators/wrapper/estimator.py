@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -18,26 +19,38 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.metaestimators import available_if
 
 from ..._base.affine_scores import Wrapped, affine_scores
+from ..._base.checked_rows import CheckedRows, read_checked_rows
 from ..._base.estimator import Estimator
+from ..._base.notes import issue
 from ..._base.preprocessing import explained_by, raw_table_doubts
 from ..._base.refit import check_base, guarded, inherit_tags, with_sections
 from ..._base.relation import Scored
 from ..._base.score import score
-from ..._base.true_values import fit_true_values
 from ..._core.blocks import Partition
 from ..._core.linalg import Array
 from ..._core.random import Seed, make_generator
 from ..._input.constant_errors import ErrorSize
 from ..._input.foreign import units_of
-from ..._input.mixed import read_target, take_rows
+from ..._input.mixed import read_target
 from ..._input.parameters import check_choice, check_integer, read_predict_from
+from ..._input.per_row import given
 from ..._input.raw import read_cell_errors, read_cells, read_own_errors
 from ...results import Summary
-from .average import average_of, averaged, choose_rule
-from .fitting import Problem, correct
-from .kinds import check_takes_weights, routing_is_on, weight_parameter, with_weight_requests
-from .record import WrapperRecord, coefficients_of
+from .average import average_of, averaged
+from .fitting import correct
+from .gold_fitting import correct_with_gold
+from .gold_steps import check_unprocessed, takes_as_labels, with_true_types
+from .kinds import (
+    check_takes_weights,
+    routing_is_on,
+    takes_parameter,
+    weight_parameter,
+    with_weight_requests,
+)
+from .problem import Options, Problem
+from .record import WrapperRecord, make_record
 from .steps import check_no_codes, corrected_twice, settle_columns
+from .targets import target_rows
 
 MAX_DRAWS = 1000
 
@@ -62,8 +75,8 @@ _SECTIONS = """
     n_draws : int, default=8
         The number of tables that "impute" draws, at most 1,000.
     predict_from : {"true", "observed"}, default="true"
-        Whether new rows hold true values, or are as noisy as the training rows. Changing it needs
-        no new fit.
+        Whether new rows hold true values, or readings like those of the training rows. Changing it
+        needs no new fit.
     n_jobs : int or None, default=None
         The number of joblib workers that fit the clones. It does not change the result.
     random_state : int, Generator, RandomState or None, default=None
@@ -98,7 +111,9 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
     """The subclasses add only their ways to predict."""
 
     _record_type = WrapperRecord
-    __metadata_request__fit: ClassVar = {"x_error_std": True, "sample_weight": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ["x_error_std", "x_true", "x_repeat", "sample_weight"], True
+    )
     __metadata_request__predict: ClassVar = {"x_error_std": True}
 
     def __init__(
@@ -156,6 +171,8 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         sample_weight: ArrayLike | None = None,
         *,
         x_error_std: ArrayLike | None = None,
+        x_true: ArrayLike | None = None,
+        x_repeat: ArrayLike | None = None,
         **fit_params: object,
     ) -> Self:
         """Correct the rows, and fit clones of the estimator to them.
@@ -171,6 +188,13 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         x_error_std : array-like of shape (n_samples, n_features), default=None
             Each cell's additive error standard deviation; 0 means exact. A DataFrame may hold
             only the noisy columns, by name.
+        x_true : frame or array-like of shape (n_samples, n_features), default=None
+            Gold values in a random sample of the rows, and NaN or None in the others. A frame
+            holds the checked columns by name. They may be labels, or in other units than the
+            readings in X. The error may be of any kind, and none is stated for these columns.
+        x_repeat : frame or array-like of shape (n_samples, n_features), default=None
+            Second readings of numeric columns, in the same form. Both readings must have
+            independent errors of mean zero and of the same size.
         **fit_params : dict
             Passed to the estimator's ``fit``: as they are, or as metadata routing says.
 
@@ -182,49 +206,58 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         check_base(self)
         check_choice(self.method, "method", ("auto", "moments", "impute"))
         read_predict_from(self.predict_from)
-        n_draws, rng = (
-            check_integer(self.n_draws, "n_draws", 1, MAX_DRAWS),
-            make_generator(self.random_state),
-        )
+        n_draws = check_integer(self.n_draws, "n_draws", 1, MAX_DRAWS)
+        progress = type(self).__name__ if self.verbose else None
+        options = Options(self.method, n_draws, self.n_jobs, progress)
+        rng = make_generator(self.random_state)
+        references = given(x_true=x_true, x_repeat=x_repeat)
+        problem, checked = self._read(X, y, sample_weight, x_error_std, references, fit_params)
+
+        if checked.gold:
+            fit, gold = correct_with_gold(problem, checked.gold, options, rng)
+        else:
+            fit, gold = correct(problem, options, rng), None
+        return self._store(make_record(problem, checked, fit, gold, rng))
+
+    def _read(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: object,
+        x_error_std: object,
+        references: dict[str, object],
+        fit_params: dict[str, object],
+    ) -> tuple[Problem, CheckedRows]:
+        """Return the checked arguments of ``fit``."""
         base, classes = with_weight_requests(self.estimator), is_classifier(self)
         if sample_weight is None:
-            sample_weight = fit_params.pop(weight_parameter(base), None)  # type: ignore[assignment]
-        cells, target = (
-            read_cells(X),
-            read_target(y, classes, get_tags(self).target_tags.multi_output),
-        )
+            sample_weight = fit_params.pop(weight_parameter(base), None)
+        # An estimator that takes gold values itself, as a proxy estimator does, is given them.
+        for name in [name for name in references if takes_parameter(base, name)]:
+            fit_params[name] = references.pop(name)
+        cells = read_cells(X)
+        target = read_target(y, classes, get_tags(self).target_tags.multi_output)
         stated = self.x_error_variance, self.reliability, self.noise_variance
-        doubts = raw_table_doubts(self, cells, x_error_std)
-        with explained_by(doubts):
+        notes = raw_table_doubts(self, cells, x_error_std)
+        with explained_by(notes):
             errors = read_cell_errors(cells, target, sample_weight, x_error_std, *stated)
         params = self._fit_parameters(base, errors.weight, fit_params)
         columns = replace(cells.columns, y_units=units_of(y, np.size(target.values[0])))
-        cells = replace(cells, columns=columns, unused=settle_columns(base, cells))
-        problem = Problem(base, cells, target.values, errors, params, classes)
-        check_no_codes(base, cells, target.values, problem.positions)
-        doubts += corrected_twice(base) if problem.positions else []
-        progress = type(self).__name__ if self.verbose else None
-        fit = correct(problem, self.method, n_draws, rng, self.n_jobs, progress)
-        noisy = problem.positions
-        some = take_rows(cells.table.values, np.arange(0, len(cells), len(cells) // 500 + 1))
-        record = WrapperRecord(
-            columns=cells.columns,
-            notes=doubts + fit.notes,
-            coefficients=coefficients_of(fit, cells.columns, some),
-            error_model=errors.words(cells.columns.labels),
-            statistics={"Method": fit.method, "Fitted clones": len(fit.models)},
-            method_=fit.method,
-            estimators_=fit.models,
-            classes_=fit.models[0].classes_ if classes else None,
-            rule=choose_rule(fit.models[0], some) if classes else "predict",
-            # One normal law gives the best linear prediction, at no cost beside the fit's.
-            true_values=fit_true_values(cells, errors, noisy, 1 if fit.affine else None, rng),
-            affine=fit.affine,
-            noisy=noisy,
-            additive=errors.mean_additive[np.ix_(noisy, noisy)],
-            share=errors.share[np.ix_(noisy, noisy)],
-        )
-        return self._store(record)
+        checked = CheckedRows(replace(cells, columns=columns), errors, notes=notes)
+        if references:
+            is_coded = partial(takes_as_labels, base, cells, target.values)
+            rows_of_y = target_rows(target.values, classes)
+            checked = read_checked_rows(self, X, checked, rows_of_y, references, is_coded)
+
+        example = with_true_types(checked.cells, checked.gold)
+        cells = replace(checked.cells, unused=settle_columns(base, example))
+        problem = Problem(base, cells, target.values, checked.errors, params, classes)
+        numbers = [column.position for column in checked.gold if column.is_numeric]
+        check_no_codes(base, example, target.values, problem.positions + numbers)
+        if problem.positions or checked.gold:
+            notes = corrected_twice(base) + check_unprocessed(checked.gold, columns.labels)
+            checked = replace(checked, notes=checked.notes + notes)
+        return problem, checked
 
     def _fit_parameters(
         self, base: BaseEstimator, weight: Array | None, params: dict[str, object]
@@ -247,13 +280,22 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
     def _output(self, X: ArrayLike, x_error_std: ArrayLike | None, method: str) -> Array:
         record, X = self._fitted(), self._checked_raw(X)
         models, std = record.estimators_, None
-        noisy = read_predict_from(self.predict_from) and bool(record.noisy)
-        if noisy or x_error_std is not None:
-            cells = read_cells(X, record.true_values.numeric)
+        observed = read_predict_from(self.predict_from)
         if x_error_std is not None:
+            cells = read_cells(X, record.numeric)
             std = read_own_errors(x_error_std, cells, self._fitted_columns())
-            noisy = bool(std.any())
-        if noisy:
+            observed = observed and bool(std.any())
+        if record.gold is not None:
+            if not observed or (std is not None and std[:, record.gold.model.positions].any()):
+                issue(record.gold.check_true_units(X, record.columns.labels))
+            elif std is None:
+                X, models = record.gold.calibrated(X), [record.gold.estimator]
+            else:
+                # Errors that are given for other columns leave the checked ones as readings.
+                X = record.gold.with_best_estimates(X)
+            observed = False
+        if std.any() if std is not None else observed and record.noisy:
+            cells = read_cells(X, record.true_values.numeric)
             return averaged(record.noisy_pairs(cells, std), models[0], method, record.rule)
         if len(models) == 1:
             return getattr(models[0], method)(guarded(models[0], X))
@@ -280,6 +322,9 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
     def summary(self) -> Summary:
         """Set the last step's uncorrected and corrected coefficients side by side.
 
+        After a fit with ``x_true`` or ``x_repeat`` it describes the error that was found, even if
+        the last step has no coefficients.
+
         Returns
         -------
         Summary
@@ -291,6 +336,11 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
     ) -> tuple[Scored, Partition]:
         record = self._fitted()
+        if record.gold is not None:
+            raise TypeError(
+                f"{tool} needs a stated error, and this model was fitted with x_true. Score it "
+                "with metrics.make_true_value_scorer."
+            )
         cells = read_cells(self._checked_raw(X), record.true_values.numeric)
         fit = Wrapped(record.estimators_, record.noisy, record.additive, record.share)
         return affine_scores(self, fit, cells, y, weight, errors, tool)
@@ -300,8 +350,9 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
 class EIVRegressor(RegressorMixin, BaseWrapper):
     """Correct any regressor or Pipeline for errors in its raw columns.
 
-    The rows are corrected, using y as well, and ordinary clones are fitted to them. Scalers,
-    encoders, splines and the like then need no correction of their own.
+    Give `fit` the true values of some rows, or state the errors. The rows are corrected, using y
+    as well, and ordinary clones are fitted to them. Scalers, encoders, splines and the like then
+    need no correction of their own.
 
     Examples
     --------
@@ -328,8 +379,9 @@ def _base_has(method: str) -> Callable[[BaseWrapper], bool]:
 class EIVClassifier(ClassifierMixin, BaseWrapper):
     """Correct any classifier or Pipeline for errors in its raw columns.
 
-    True values are drawn, given the readings and the classes, and ordinary clones are fitted to
-    them. There may be any number of classes. It also has ``classes_``.
+    Give `fit` the true values of some rows, or state the errors. True values are drawn, given the
+    readings and the classes, and ordinary clones are fitted to them. There may be any number of
+    classes. It also has ``classes_``.
 
     Examples
     --------

@@ -89,6 +89,15 @@ def check_takes_weights(estimator: BaseEstimator) -> None:
         )
 
 
+def takes_parameter(estimator: BaseEstimator, name: str) -> bool:
+    """Whether the estimator's ``fit`` names this parameter, or asks for it under routing."""
+    if routing_is_on():
+        return bool(get_routing_for_object(estimator).consumes("fit", [name]))
+    if type(estimator).__name__.endswith("SearchCV"):
+        return takes_parameter(estimator.estimator, name)
+    return has_fit_parameter(estimator, name)
+
+
 def last_step_weight(
     estimator: BaseEstimator, params: Mapping[str, object], n_rows: int
 ) -> np.ndarray:

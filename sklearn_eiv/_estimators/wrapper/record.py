@@ -8,18 +8,25 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ..._base.affine import dense
+from ..._base.checked_rows import CheckedRows
 from ..._base.coefficients import Coefficients, base_coefficients, base_parameters
 from ..._base.record import Record
 from ..._base.refit import final_step, term_names, to_final_step
-from ..._base.true_values import TrueValues, fixed_draws
+from ..._base.true_values import TrueValues, fit_true_values, fixed_draws
 from ..._core.linalg import Array
 from ..._input.columns import Columns
-from ..._input.mixed import read_terms, with_changes
+from ..._input.mixed import read_terms, take_rows, with_changes
 from ..._input.raw import Cells
+from ...results import Summary
+from .average import choose_rule
 from .fitting import Correction
+from .gold_fitting import GoldCorrection
+from .gold_prediction import ReadingPredictor
+from .problem import Problem
 
 NO_FORMULA = "a wrapper has no formula for them. Use sklearn_eiv.inference.bootstrap."
 N_FIXED_DRAWS = 32
+_PROBE_ROWS = 500
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,6 +45,21 @@ class WrapperRecord(Record):
     noisy: list[int]
     additive: Array  # of those columns: the mean error covariance,
     share: Array  # and 1 - 1/M of the factors
+    gold: ReadingPredictor | None = None  # after a fit with x_true
+    describes_error: bool = False  # whether the statistics tell what checked rows showed
+
+    @property
+    def numeric(self) -> list[int]:
+        """The columns that hold numbers, both as readings and as true values."""
+        numeric = self.true_values.numeric
+        return (
+            numeric if self.gold is None else [j for j in numeric if j in self.gold.model.numeric]
+        )
+
+    def summary(self, title: str, confidence_level: float) -> Summary:
+        if self.coefficients is not None or not self.describes_error:
+            return super().summary(title, confidence_level)
+        return self.summary_of_errors(title)
 
     @property
     def scored_terms(self) -> list[str]:
@@ -54,6 +76,39 @@ class WrapperRecord(Record):
         for d in range(len(models) * (-(-N_FIXED_DRAWS // len(models)) if drawn else 1)):
             own = {j: v[d % N_FIXED_DRAWS] if v.ndim == 2 else v for j, v in changes.items()}
             yield models[d % len(models)], with_changes(cells.table.values, own)
+
+
+def make_record(
+    problem: Problem,
+    checked: CheckedRows,
+    fit: Correction,
+    gold: GoldCorrection | None,
+    rng: np.random.Generator,
+) -> WrapperRecord:
+    """Return the record of fitted clones, with the law of the true values in new noisy rows."""
+    cells = problem.cells if gold is None else gold.cells
+    errors, noisy = problem.errors, problem.positions
+    some = take_rows(cells.table.values, np.arange(0, len(cells), len(cells) // _PROBE_ROWS + 1))
+    # One normal law gives the best linear prediction, at no cost beside the fit's.
+    n_components = 1 if fit.affine else None
+    return WrapperRecord(
+        columns=cells.columns,
+        notes=checked.notes + fit.notes,
+        coefficients=coefficients_of(fit, cells.columns, some),
+        error_model=checked.error_model(),
+        statistics={"Method": fit.method, "Fitted clones": len(fit.models), **checked.statistics},
+        method_=fit.method,
+        estimators_=fit.models,
+        classes_=fit.models[0].classes_ if problem.classes else None,
+        rule=choose_rule(fit.models[0], some) if problem.classes else "predict",
+        true_values=fit_true_values(cells, errors, noisy, n_components, rng),
+        affine=fit.affine,
+        noisy=noisy,
+        additive=errors.mean_additive[np.ix_(noisy, noisy)],
+        share=errors.share[np.ix_(noisy, noisy)],
+        gold=None if gold is None else gold.predictor,
+        describes_error=bool(checked.statistics),
+    )
 
 
 def coefficients_of(fit: Correction, columns: Columns, some: object) -> Coefficients | None:

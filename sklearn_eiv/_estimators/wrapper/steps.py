@@ -1,5 +1,6 @@
 """What a Pipeline's first steps do with the raw columns, and whether a correction survives it."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -46,6 +47,19 @@ def settle_columns(estimator: BaseEstimator, cells: Cells) -> frozenset[int]:
 
 def check_no_codes(estimator: BaseEstimator, cells: Cells, y: Array, noisy: list[int]) -> None:
     """Refuse steps that match a noisy column's values exactly, as encoders and missing codes do."""
+    for j in coded_columns(estimator, cells, y, noisy):
+        raise ValueError(
+            f"A step treats values of the noisy column {cells.columns.labels[j]!r} as codes, "
+            "as an encoder or an imputer's missing_values does, and corrected values would "
+            "match none of them. Write missing readings as NaN, and give a noisy column to a "
+            "scaler, splines or KBinsDiscretizer."
+        )
+
+
+def coded_columns(
+    estimator: BaseEstimator, cells: Cells, y: Array, noisy: list[int]
+) -> Iterator[int]:
+    """Yield those of some numeric columns whose values a step matches exactly."""
     rows = np.arange(0, len(cells), len(cells) // _PROBE_ROWS + 1)
     tied = [j for j in noisy if len(np.unique(cells.numbers[j][rows], equal_nan=False)) < len(rows)]
     steps, some = (
@@ -78,12 +92,7 @@ def check_no_codes(estimator: BaseEstimator, cells: Cells, y: Array, noisy: list
                     np.abs(terms(with_columns(some, [j], (values + nudge)[None])) - start) > limit
                 ).any(axis=1)
         if jumps.any():
-            raise ValueError(
-                f"A step treats values of the noisy column {cells.columns.labels[j]!r} as codes, "
-                "as an encoder or an imputer's missing_values does, and corrected values would "
-                "match none of them. Write missing readings as NaN, and give a noisy column to a "
-                "scaler, splines or KBinsDiscretizer."
-            )
+            yield j
 
 
 def corrected_twice(estimator: BaseEstimator) -> list[Warning]:

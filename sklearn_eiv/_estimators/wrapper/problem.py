@@ -1,0 +1,83 @@
+"""The checked arguments of a wrapper's ``fit``, and fits to versions of its table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
+
+from ..._base.notes import inside_wrapper
+from ..._base.refit import guarded, seeded_clone, to_final_step
+from ..._core.linalg import Array
+from ..._input.gold_rows import Column
+from ..._input.mixed import read_terms, with_changes
+from ..._input.raw import Cells, RawErrors
+
+Changes: TypeAlias = Mapping[int, Column]  # new columns of the table, by position
+
+
+@dataclass(frozen=True)
+class Options:
+    """The wrapper's parameters that say how to fit."""
+
+    method: str
+    n_draws: int
+    n_jobs: int | None
+    progress: str | None  # the label of a progress bar
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The estimator to correct, and its rows."""
+
+    estimator: BaseEstimator
+    cells: Cells
+    y: Array
+    errors: RawErrors
+    params: dict[str, object]  # for the estimator's fit, weights among them
+    classes: bool
+
+    @property
+    def positions(self) -> list[int]:
+        """The columns whose error is stated, or was found from second readings."""
+        return np.flatnonzero(self.errors.noisy).tolist()
+
+    @property
+    def readings(self) -> Array:
+        """Those columns, as rows."""
+        return self.cells.matrix(self.positions)
+
+    def table(self, changes: Changes) -> object:
+        """Return a copy of X with new columns, which the estimator may modify.
+
+        The noisy columns are floats in every version, whether they are new or not.
+        """
+        readings = {j: self.cells.numbers[j] for j in self.positions}
+        return guarded(None, with_changes(self.cells.table.values, {**readings, **changes}))
+
+    def fit(self, seed: int, changes: Changes | None = None) -> BaseEstimator:
+        """Return a clone that is fitted to X with new columns."""
+        model = seeded_clone(self.estimator, seed)
+        with inside_wrapper():
+            return model.fit(self.table(changes or {}), self.y.copy(), **self.params)
+
+    def exact_terms(self, plain: BaseEstimator, noisy: list[int]) -> Array | sparse.csr_array:
+        """Return the last step's input, with each noisy column held at one of its own values."""
+        held = {}
+        for j in noisy:
+            ordered = np.sort(self.cells.numbers[j])
+            held[j] = np.full(len(ordered), ordered[np.isfinite(ordered).sum() // 2])
+        return read_terms(to_final_step(plain, self.table(held)))
+
+    def exact_parts(
+        self, plain: BaseEstimator | None, noisy: list[int]
+    ) -> list[Array | sparse.csr_array]:
+        """Return all the columns whose cross-products with the noisy ones a fit may use."""
+        # Steps such as PCA mix the raw columns anew when they are fitted again.
+        left_out = self.cells.unused | set(noisy)
+        numbers = [values for j, values in self.cells.numbers.items() if j not in left_out]
+        complete = [values for values in numbers if np.isfinite(values).all()]
+        raw = np.reshape(complete, (-1, len(self.cells))).T
+        return [raw] if plain is None else [raw, self.exact_terms(plain, noisy)]
