@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._input.columns import Columns
 from .._input.foreign import native
 from .._input.raw import read_raw
 from ..exceptions import ErrorModelError, UnavailableError
-from .migration import FORMAT_VERSION, migrate
+from .migration import FORMAT_VERSION, key_changes, migrate
 from .notes import issue
 from .plain import from_plain, to_plain
 from .record import Record
@@ -140,4 +141,5 @@ class Estimator(BaseEstimator, Generic[R]):
         return self._converted(state, to_plain)
 
     def __setstate__(self, state: Mapping[str, object]) -> None:
-        super().__setstate__(self._converted(migrate(type(self), state), from_plain))
+        rebuild = partial(from_plain, allowed=key_changes(state))
+        super().__setstate__(self._converted(migrate(type(self), state), rebuild))

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -14,6 +15,38 @@ FORMAT_VERSION = 3
 # A parameter that a saved model lacks takes its default, unless it is listed here, by class,
 # because another value means what the model did before the parameter existed.
 EARLIER_VALUES: dict[str, State] = {}
+
+
+# The record fields that a model may lack if it was saved before each format. They take their
+# defaults. Format 1 had no records, so it may lack any field that had a default in format 2.
+_ADDED_FIELDS = {
+    2: """advice alpha_ alphas_ centre classes_ clusters coef_mc_stderr_ coef_path_ coefficients
+        degree error_dof error_model errors_are_estimated estimator_ estimators_ extremes fallback
+        family feature features glimpse has_exposure has_intercept identified inflation
+        integer_labels intercept_mc_stderr_ intercept_path_ is_2d latent_moments most mse_path_
+        l1_ratio_ naive_covariance naive_dof naive_stderr naive_variance names no_room notes own
+        owner path profile ranges reason residual_variance_stderr_ sampling scale scatter_stderr
+        scatter_variance share statistics sums tails targets uneven units weighting_
+        x_error_variance_stderr_ y_units""",
+    # The last two came during format 2, so its earliest models lack them.
+    3: "describes_error gold shares takes_any_rows",
+}
+
+
+@dataclass(frozen=True)
+class KeyChanges:
+    """How the keys of a saved record may differ from the fields of today's."""
+
+    added: frozenset[str]
+    # Format 1 saved an estimator's attributes, some of which are no field of a record.
+    drops_unknown: bool
+
+
+def key_changes(saved: Mapping[str, Any]) -> KeyChanges:
+    """Return the differences that the format of a saved estimator accounts for."""
+    version = saved.get("_format_version", FORMAT_VERSION)
+    later = [names for added_in, names in _ADDED_FIELDS.items() if added_in > version]
+    return KeyChanges(frozenset(" ".join(later).split()), drops_unknown=version == 1)
 
 
 def migrate(kind: type, saved: Mapping[str, object]) -> State:

@@ -1,6 +1,8 @@
 """Records as plain values, so that a pickle names no private class and records may change.
 
-A field that a saved record lacks takes its default.
+A record's field names are the keys of the saved dict. A key that is unknown or missing is an error,
+unless the migration allows it, since a renamed field would otherwise load silently with its
+default.
 """
 
 from dataclasses import fields, is_dataclass
@@ -9,6 +11,7 @@ from typing import Any, get_args
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import exceptions
+from .migration import KeyChanges
 
 _WARNINGS = {**vars(exceptions), "ConvergenceWarning": ConvergenceWarning}
 
@@ -31,15 +34,32 @@ def to_plain(kind: type | None, value: Any) -> object:
     return plain
 
 
-def from_plain(kind: type | None, value: Any) -> object:
-    """Undo `to_plain`."""
+def from_plain(kind: type | None, value: Any, allowed: KeyChanges) -> object:
+    """Undo `to_plain`, for a value that was saved in a format with these differences."""
     if kind is not None and isinstance(value, list):
-        return [from_plain(kind, item) for item in value]
+        return [from_plain(kind, item, allowed) for item in value]
     if kind is None or not isinstance(value, dict):
         return value
-    own = {
-        f.name: from_plain(_part(f.type), value[f.name]) for f in fields(kind) if f.name in value
+    types = {field.name: field.type for field in fields(kind)}
+    _check_keys(set(types), set(value), allowed)
+    arguments = {
+        name: from_plain(_part(hint), value[name], allowed)
+        for name, hint in types.items()
+        if name in value
     }
-    if "notes" in own:
-        own["notes"] = [_WARNINGS.get(name, UserWarning)(text) for name, text in value["notes"]]
-    return kind(**own)
+    if "notes" in arguments:
+        arguments["notes"] = [
+            _WARNINGS.get(name, UserWarning)(text) for name, text in value["notes"]
+        ]
+    return kind(**arguments)
+
+
+def _check_keys(wanted: set[str], saved: set[str], allowed: KeyChanges) -> None:
+    missing = sorted(wanted - saved - allowed.added)
+    unknown = [] if allowed.drops_unknown else sorted(saved - wanted)
+    if missing or unknown:
+        raise ValueError(
+            f"This saved model cannot be loaded whole. It lacks the fields {missing}, and has the "
+            f"unknown fields {unknown}. It may be damaged, or come from a version of sklearn-eiv "
+            "that was never released."
+        )

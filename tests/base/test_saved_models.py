@@ -122,3 +122,37 @@ def test_a_later_format_is_refused():
     state = {**eiv.YorkRegressor().__getstate__(), "_format_version": FORMAT_VERSION + 1}
     with pytest.raises(ValueError, match="Upgrade"):
         eiv.YorkRegressor().__setstate__(state)
+
+
+def saved_state(version):
+    """What a fitted additive model saves, as if in some format."""
+    state = CASES["additive"].fit(*CASES["additive"].data()[:2]).__getstate__()
+    return state | {"_format_version": version}
+
+
+@pytest.mark.parametrize("version", [2, FORMAT_VERSION])
+def test_a_renamed_field_is_refused(version):
+    state = saved_state(version)
+    covariance = state["_record"]["coefficients"]["covariance"]
+    covariance["satterthwaite"] = covariance.pop("tails")
+    with pytest.raises(ValueError, match=r"lacks the fields \['tails'\].*\['satterthwaite'\]"):
+        eiv.AdditiveEIVRegressor().__setstate__(state)
+
+
+def test_a_field_with_a_default_may_not_be_missing():
+    state = saved_state(FORMAT_VERSION)
+    del state["_record"]["sampling"]
+    with pytest.raises(ValueError, match="sampling"):
+        eiv.AdditiveEIVRegressor().__setstate__(state)
+
+
+def test_an_unknown_field_is_refused():
+    state = saved_state(FORMAT_VERSION)
+    state["_record"]["novelty"] = 1
+    with pytest.raises(ValueError, match="novelty"):
+        eiv.AdditiveEIVRegressor().__setstate__(state)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_has_its_rarer_states(version):
+    assert (FOLDER / f"format-{version}" / "states.joblib").exists()
