@@ -19,6 +19,7 @@ lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/mypy
+	.venv-lint/bin/python tools/check_layout.py
 
 doc: .venv-doc/ready
 	.venv-doc/bin/python -m sphinx -W --keep-going -b html doc doc/_build/html

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from ._core.linalg import Array, psd_root
-from ._core.random import Seed, make_generator
 from ._input.columns import Columns
-from ._input.constant_errors import ErrorSize, read_covariance, read_numbers
-from ._input.parameters import check_choice, check_flag, check_integer
+from ._input.errors.constant import ErrorSize, read_covariance, read_numbers
+from ._utils.linalg import Array, psd_root
+from ._utils.params import check_choice, check_flag, check_integer
+from ._utils.random import Seed, make_generator
 from .noise import ClippedNormal
 
 __all__ = [

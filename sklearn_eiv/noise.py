@@ -12,12 +12,18 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 from scipy.integrate import quad
 
-from ._core.callers import warn
-from ._core.linalg import Array
-from ._core.measured_error import MIN_PAIRS, MeasuredError, check_pairs, remember, too_few_pairs
-from ._core.random import Seed, make_generator
-from ._core.repeats import nearest_covariance
-from ._core.validation import kind_of_error, pairwise_covariance, variance_dof
+from ._diagnostics.classical_error import (
+    MIN_PAIRS,
+    check_pairs,
+    kind_of_error,
+    too_few_pairs,
+    variance_dof,
+)
+from ._input.errors.measured import MeasuredError, remember
+from ._utils.linalg import Array
+from ._utils.random import Seed, make_generator
+from ._utils.statistics import nearest_covariance, pairwise_covariance
+from ._utils.warnings import warn
 
 __all__ = ["ClippedNormal", "Replicates", "Validation", "from_replicates", "from_validation"]
 

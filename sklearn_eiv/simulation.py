@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from ._base.interface import Parameters, parameters_of
-from ._base.refit import final_step, quiet_fit, report_trouble
-from ._core.linalg import Array, psd_root
-from ._core.parallel import run_tasks
-from ._core.random import Seed, spawn_seeds
+from ._base.pipelines import final_step, quiet_fit, report_trouble
+from ._base.tool_interface import Parameters, parameters_of
 from ._estimators.orthogonal.wishart import draw_fits
 from ._input.columns import Columns
-from ._input.constant_errors import ErrorSize, read_covariance, read_numbers, read_per_column
-from ._input.parameters import MAX_REFITS, check_between, check_integer, check_level
+from ._input.errors.constant import ErrorSize, read_covariance, read_numbers, read_per_column
 from ._input.tables import check_finite
+from ._utils.linalg import Array, psd_root
+from ._utils.parallel import run_tasks
+from ._utils.params import MAX_REFITS, check_between, check_integer, check_level
+from ._utils.random import Seed, spawn_seeds
 
 __all__ = [
     "CanonicalForm",

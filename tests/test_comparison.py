@@ -14,14 +14,19 @@ from sklearn.preprocessing import StandardScaler
 from support import assert_calibrated, assert_covers, covers, params
 
 import sklearn_eiv as eiv
-from sklearn_eiv._base import agreement
 from sklearn_eiv.exceptions import (
     ErrorModelWarning,
     IdentificationWarning,
     InputWarning,
     UnavailableError,
 )
-from sklearn_eiv.inference import bootstrap, inverse_predict, limits_of_agreement, method_bias
+from sklearn_eiv.inference import (
+    _agreement,
+    bootstrap,
+    inverse_predict,
+    limits_of_agreement,
+    method_bias,
+)
 from sklearn_eiv.inspection import AgreementDisplay, FitDisplay
 
 X, Y = readings(np.random.default_rng(0), 60, (1, 1), False, (1, 1.1), (30, 60))
@@ -123,9 +128,9 @@ def test_limits_of_agreement_and_their_exact_intervals():
         found = limits_of_agreement(np.arange(5), rng.normal(np.arange(5)))
         hits.append(covers(np.array([found.lower_interval, found.upper_interval]), [-1.96, 1.96]))
     assert_covers(hits)
-    near, far = (agreement._quantiles(n, 1.96, np.array([0.025, 0.975])) for n in (10_000, 10_001))
+    near, far = (_agreement._quantiles(n, 1.96, np.array([0.025, 0.975])) for n in (10_000, 10_001))
     assert_allclose(near, far, rtol=1e-4)
-    assert_allclose(agreement._quantiles(10**8, 1.96, np.array([0.025, 0.975])), 1.96, rtol=2e-4)
+    assert_allclose(_agreement._quantiles(10**8, 1.96, np.array([0.025, 0.975])), 1.96, rtol=2e-4)
 
 
 def test_agreement_says_when_one_band_will_not_do():

@@ -18,8 +18,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import sklearn_eiv as eiv
-from sklearn_eiv._base.interface import scored_rows
-from sklearn_eiv._core.moment_conditions import INDEPENDENT, STRAIGHT, SYMMETRIC, moment_conditions
+from sklearn_eiv._base.tool_interface import scored_rows
+from sklearn_eiv._solvers.moment_conditions import (
+    INDEPENDENT,
+    STRAIGHT,
+    SYMMETRIC,
+    moment_conditions,
+)
 from sklearn_eiv.datasets import make_additive, make_berkson, make_energy_survey
 from sklearn_eiv.exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from sklearn_eiv.inspection import SearchDisplay

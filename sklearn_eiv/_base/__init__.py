@@ -1,1 +1,1 @@
-"""What estimators share: the fitted record, saving, inference and prediction."""
+"""What all estimators share: base classes, the fitted record, saving and migration."""

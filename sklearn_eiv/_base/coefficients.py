@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse, special
 from sklearn.base import BaseEstimator
 
-from .._core.linalg import Array, quadratic_forms, unit_diagonal
-from .._core.tails import Spread, Tails
-from .._input.parameters import check_level
+from .._covariance.satterthwaite import CovarianceEstimate, SatterthwaiteDof
+from .._utils.linalg import Array, quadratic_forms, unit_diagonal
+from .._utils.params import check_level
 from ..results import TestResult, wald_result
 
 
@@ -27,7 +27,7 @@ class Covariance:
     inner: Array  # of the solver's own, which stay well conditioned far from the origin
     jacobian: Array  # takes one target's inner parameters to the user's
     dof: Array  # of Student's t, for each of the user's parameters; infinite for the normal law
-    tails: Tails | None = None  # if each contrast has degrees of freedom of its own
+    tails: SatterthwaiteDof | None = None  # if each contrast has degrees of freedom of its own
     clusters: int = 0
 
     @property
@@ -43,12 +43,16 @@ class Covariance:
 
 
 def make_covariance(
-    inner: Array | Spread | str, jacobian: Array, null: Array, dof: Array | float, targets: int = 1
+    inner: Array | CovarianceEstimate | str,
+    jacobian: Array,
+    null: Array,
+    dof: Array | float,
+    targets: int = 1,
 ) -> Covariance | str:
     """Take an inner covariance to the user's parameters. A reason for having none passes on."""
     if isinstance(inner, str):
         return inner
-    spread = inner if isinstance(inner, Spread) else Spread(inner)
+    spread = inner if isinstance(inner, CovarianceEstimate) else CovarianceEstimate(inner)
     inner, tails = spread.matrix, spread.tails
     r = len(inner) // jacobian.shape[1] if jacobian.size else targets
     whole = jacobian if r == 1 else np.kron(np.eye(r), jacobian)

@@ -11,19 +11,19 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._core.blocks import Partition
-from .._core.lazy import is_lazy, no_rows
-from .._core.measured_error import check_use
+from .._blocks.dask import is_lazy, no_rows
+from .._blocks.rows import Partition
+from .._input.cells import read_raw
 from .._input.columns import Columns
-from .._input.foreign import native
-from .._input.raw import read_raw
+from .._input.containers import native
+from .._input.errors.measured import check_use
+from .._utils.warnings import issue
 from ..exceptions import ErrorModelError, UnavailableError
 from .migration import FORMAT_VERSION, key_changes, migrate
-from .notes import issue
-from .plain import from_plain, to_plain
+from .partial_fit_state import Held
+from .persistence import from_plain, to_plain
 from .record import Record
 from .relation import Scored
-from .running import Held
 
 R = TypeVar("R", bound=Record)
 

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.linalg import Array
-from .._input.constant_errors import read_numbers
+from .._input.errors.constant import read_numbers
 from .._input.tables import check_finite, column_names
+from .._utils.linalg import Array
+from .._utils.warnings import warn_if_undefined
 from ..results import Summary, TestResult
 from .estimator import Estimator, R
-from .notes import warn_if_undefined
 
 
 class CoefficientEstimator(Estimator[R]):

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import get_tags
 
-from .._core.blocks import block_slices
-from .._core.lazy import is_lazy, map_rows
-from .._core.linalg import Array
+from .._blocks.dask import is_lazy, map_rows
+from .._blocks.rows import block_slices
 from .._input.columns import Columns
-from .._input.data import read_x
-from .._input.parameters import read_predict_from
-from .._input.per_row import check_values, is_per_row, read_new_error_std, read_per_row
+from .._input.errors.per_row import check_values, is_per_row, read_new_error_std, read_per_row
+from .._input.fit_data import read_x
 from .._input.tables import check_aligned, check_finite
+from .._utils.linalg import Array
+from .._utils.params import read_predict_from
 from .estimator import Estimator
 from .relation import NewRows
 

@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from .._core.linalg import Array
 from .._input.columns import Columns
-from .._input.parameters import check_level
+from .._utils.linalg import Array
+from .._utils.params import check_level
 from ..exceptions import UnavailableError
 from ..results import Summary
 from .coefficients import Coefficients, Covariance

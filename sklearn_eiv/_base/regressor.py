@@ -9,19 +9,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import UndefinedMetricWarning
 
-from .._core.blocks import Block, Partition, Rows
-from .._core.callers import warn
-from .._core.linalg import Array
-from .._core.moments import Moments
-from .._input.data import read_data, scan
-from .._input.parameters import check_choice, check_level, read_predict_from
-from .._input.per_row import (
-    ALL_ZERO,
-    given,
-)
+from .._blocks.moments import Moments
+from .._blocks.rows import Block, Partition, Rows
+from .._input.errors.per_row import ALL_ZERO, given
+from .._input.fit_data import read_data, scan
+from .._utils.linalg import Array
+from .._utils.params import check_choice, check_level, read_predict_from
+from .._utils.warnings import warn, warn_if_undefined
 from .inference import CoefficientEstimator
 from .new_rows import map_new_rows
-from .notes import warn_if_undefined
 from .relation import NewRows, Relation
 
 R = TypeVar("R", bound=Relation)

@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from .._core.blocks import Block, Partition
-from .._core.linalg import Array
-from .._core.moment_conditions import twice_log_pvalue
-from .._core.residuals import Residuals
+from .._blocks.residuals import Residuals
+from .._blocks.rows import Block, Partition
+from .._solvers.moment_conditions import twice_log_pvalue
+from .._utils.linalg import Array
 from .coefficients import Coefficients, critical_value
 from .record import Record
 

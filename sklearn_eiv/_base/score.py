@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 
-from .._input.foreign import native
-from .._input.mixed import labelled_rows, read_target
-from .._input.per_row import given
+from .._input.containers import native
+from .._input.errors.per_row import given
+from .._input.raw_tables import labelled_rows, read_target
 from .._input.tables import check_aligned
 from .estimator import Estimator
 

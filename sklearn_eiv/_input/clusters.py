@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.linalg import Array
-from .foreign import native
+from .._utils.linalg import Array
+from .containers import native
 from .tables import Table, row_index
 
 _EXACT = 2**53

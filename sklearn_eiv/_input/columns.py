@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.callers import warn
-from .._core.linalg import Array
-from .._core.measured_error import MeasuredError
-from .._core.questions import cite
+from .._utils.linalg import Array
+from .._utils.warnings import cite, warn
 from ..exceptions import InputWarning
-from .foreign import in_units
+from .containers import in_units
+from .errors.measured import MeasuredError
 
 
 @dataclass(frozen=True)

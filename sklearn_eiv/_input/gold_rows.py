@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._core.linalg import Array
+from .._utils.linalg import Array
+from .cells import Cells
 from .columns import Columns, warn_by_position
-from .foreign import native
+from .containers import native
 from .label_columns import EMPTY, LabelColumn, has_categorical_type, is_empty, read_label_column
-from .mixed import labelled_rows
-from .raw import Cells
+from .raw_tables import labelled_rows
 from .tables import (
     check_aligned,
     check_finite,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.linalg import Array
+from .._utils.linalg import Array
 from .tables import is_frame, table_column
 
 EMPTY = -1  # the code of an empty cell

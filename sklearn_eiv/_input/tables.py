@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._core.blocks import Source, block_slices
-from .._core.callers import scikit_learn_frames
-from .._core.linalg import Array
-from .foreign import native
+from .._blocks.rows import Source, block_slices
+from .._utils.call_stack import is_in_permutation_test
+from .._utils.linalg import Array
+from .containers import native
 
 
 class ColumnStack:
@@ -202,16 +202,12 @@ def check_aligned(tables: dict[str, Table]) -> None:
             continue
         if leader is None:
             leader = name
-        elif _disagree(tables[leader].index, table.index) and not _permuted_on_purpose():
+        elif _disagree(tables[leader].index, table.index) and not is_in_permutation_test():
             raise ValueError(
                 f"The indexes of {leader} and {name} list their rows in different orders. Rows "
                 f"are paired by position: use {name}.loc[{leader}.index] to pair them by label, "
                 f"or {name}.to_numpy() if the positions are right."
             )
-
-
-def _permuted_on_purpose() -> bool:
-    return any("permutation_test" in frame.f_code.co_name for frame in scikit_learn_frames())
 
 
 def _disagree(first: Any, second: Any) -> bool:

@@ -13,22 +13,21 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from .._base.interface import Parameters, parameters_of, record_of, rotates
+from .._base.pipelines import defensive_copy, final_step, quiet_fit, report_trouble, seeded_clone
 from .._base.record import Record
-from .._base.refit import final_step, guarded, quiet_fit, report_trouble, seeded_clone
-from .._core.callers import warn
-from .._core.clusters import ONE_CLUSTER, few_clusters
-from .._core.design import is_count
-from .._core.linalg import Array
-from .._core.parallel import run_tasks
-from .._core.questions import cite
-from .._core.random import Seed, spawn_seeds
+from .._base.tool_interface import Parameters, parameters_of, record_of, rotates
+from .._blocks.design import is_count
+from .._covariance.clusters import ONE_CLUSTER, few_clusters
 from .._input.clusters import read_clusters
-from .._input.data import refuse_lazy
-from .._input.foreign import native
-from .._input.mixed import count_rows, for_rows, labelled_rows, take_rows
-from .._input.parameters import MAX_REFITS, check_choice, check_integer, check_level
+from .._input.containers import native
+from .._input.fit_data import refuse_lazy
+from .._input.raw_tables import count_rows, for_rows, labelled_rows, take_rows
 from .._input.tables import check_aligned, is_pandas, read_table
+from .._utils.linalg import Array
+from .._utils.parallel import run_tasks
+from .._utils.params import MAX_REFITS, check_choice, check_integer, check_level
+from .._utils.random import Seed, spawn_seeds
+from .._utils.warnings import cite, warn
 from ..exceptions import (
     ErrorModelWarning,
     IdentificationWarning,
@@ -274,7 +273,7 @@ def bootstrap(
     if members is not None and statistic is not None and has_fit_parameter(template, "clusters"):
         params["clusters"] = clusters
     fitted = seeded_clone(template, int(rng.integers(2**31)))
-    fitted.fit(guarded(template, X), guarded(template, y), **params)
+    fitted.fit(defensive_copy(template, X), defensive_copy(template, y), **params)
     record = record_of(fitted)
     if record is not None and not record.takes_any_rows:
         raise ValueError(

@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone, is_regressor
 from sklearn.utils.validation import has_fit_parameter
 
-from .._base.agreement import agreement, read_differences
-from .._base.interface import record_of
-from .._base.refit import earlier_steps, final_step, to_final_step
+from .._base.pipelines import earlier_steps, final_step, to_final_step
 from .._base.relation import Relation
-from .._core.linalg import Array
-from .._core.random import Seed
-from .._input.constant_errors import read_numbers
-from .._input.parameters import check_level
+from .._base.tool_interface import record_of
+from .._input.errors.constant import read_numbers
 from .._input.tables import check_finite
+from .._utils.linalg import Array
+from .._utils.params import check_level
+from .._utils.random import Seed
 from ..results import Agreement, MethodBias
+from ._agreement import agreement, read_differences
 from ._bootstrap import bootstrap
 from ._inverse import warn_if_far
 

@@ -7,17 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_regressor
 
-from .._base.interface import require
-from .._base.notes import warn_if_undefined
-from .._base.refit import earlier_steps
+from .._base.pipelines import earlier_steps
 from .._base.relation import NewRows, Relation
-from .._core.callers import warn
-from .._core.linalg import Array
-from .._core.questions import cite
-from .._input.constant_errors import read_numbers
-from .._input.parameters import check_level
-from .._input.per_row import check_values
+from .._base.tool_interface import require
+from .._input.errors.constant import read_numbers
+from .._input.errors.per_row import check_values
 from .._input.tables import check_finite
+from .._utils.linalg import Array
+from .._utils.params import check_level
+from .._utils.warnings import cite, warn, warn_if_undefined
 from ..exceptions import IdentificationWarning, InputWarning
 from ..results import InversePrediction
 

@@ -5,9 +5,9 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
-from .._base.agreement import agreement, read_differences
-from .._core.linalg import Array
 from .._input.tables import column_names
+from .._utils.linalg import Array
+from ..inference._agreement import agreement, read_differences
 from ..results import Agreement
 from ._base import CORRECTED, NAIVE, Axes, Display, choose_rows
 

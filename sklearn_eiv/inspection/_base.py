@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 
-from .._core.linalg import Array
 from .._input.columns import Columns
-from .._input.parameters import check_integer
+from .._utils.linalg import Array
+from .._utils.params import check_integer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

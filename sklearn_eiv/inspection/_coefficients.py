@@ -8,10 +8,10 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from .._base.coefficients import critical_value
-from .._base.interface import parameters_of, require
 from .._base.record import Record
-from .._core.linalg import Array, psd_root
-from .._input.parameters import check_level
+from .._base.tool_interface import parameters_of, require
+from .._utils.linalg import Array, psd_root
+from .._utils.params import check_level
 from ._base import CORRECTED, NAIVE, Axes, Display, Terms, choose_terms
 
 _WANTED = "This display needs an estimator of sklearn_eiv"

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._base.interface import parameters_of, require
-from .._core.linalg import Array
+from .._base.tool_interface import parameters_of, require
 from .._estimators.characteristic.record import SlopeRecord
 from .._estimators.simex.extrapolation import extrapolate
 from .._estimators.simex.record import SimexRecord
+from .._utils.linalg import Array
 from ._base import CORRECTED, NAIVE, Axes, Display, Terms, choose_terms
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._base.interface import drawn_rows
 from .._base.relation import NewRows, Relation
-from .._core.blocks import Block, Partition
-from .._core.linalg import Array
-from .._core.residuals import latent_values, standardized
+from .._base.tool_interface import drawn_rows
+from .._blocks.residuals import latent_values, standardized
+from .._blocks.rows import Block, Partition
 from .._input.columns import Columns
-from .._input.per_row import ROW_ERRORS, given
+from .._input.errors.per_row import ROW_ERRORS, given
+from .._utils.linalg import Array
 from ._base import CORRECTED, NAIVE, Axes, Display, choose_rows
 
 

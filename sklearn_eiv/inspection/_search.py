@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._base.searches import read_search
-from .._base.verdict import judge
-from .._core.linalg import Array
+from .._diagnostics.error_search import read_search
+from .._diagnostics.search_verdict import judge
+from .._utils.linalg import Array
 from ._base import CORRECTED, NAIVE, Axes, Display
 
 

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
-from .._base.interface import Parameters, parameters_of, record_type, require
-from .._base.notes import silenced
+from .._base.pipelines import defensive_copy, final_step, seeded_clone
 from .._base.record import Record
-from .._base.refit import final_step, guarded, seeded_clone
-from .._core.linalg import Array
-from .._core.parallel import run_tasks
-from .._input.constant_errors import read_numbers, read_per_column
-from .._input.parameters import check_level
-from .._input.raw import raw_columns, read_raw
+from .._base.tool_interface import Parameters, parameters_of, record_type, require
+from .._input.cells import raw_columns, read_raw
+from .._input.errors.constant import read_numbers, read_per_column
+from .._utils.linalg import Array
+from .._utils.parallel import run_tasks
+from .._utils.params import check_level
+from .._utils.warnings import collect_warnings
 from ..exceptions import ErrorModelError
 from ._base import Axes, Display, Terms, choose_terms
 
@@ -187,8 +187,8 @@ def _fit(
     )
     owner.set_params(**{name: error})
     try:
-        with silenced():
-            copy.fit(guarded(copy, X), y, **params)
+        with collect_warnings():
+            copy.fit(defensive_copy(copy, X), y, **params)
     except ErrorModelError as refusal:
         return refusal
     record = require(copy, Record, _NEEDS)
@@ -214,7 +214,7 @@ def _with_one_changed(
     if stated is None or hasattr(final_step(estimator), "feature"):
         return {feature: value}
     if isinstance(estimator, Pipeline) and len(estimator) > 1:
-        X = clone(estimator)[:-1].fit_transform(guarded(estimator, X), y)
+        X = clone(estimator)[:-1].fit_transform(defensive_copy(estimator, X), y)
     columns = raw_columns(read_raw(X))
     values = read_per_column(stated, name, columns, missing=float(name.endswith("reliability")))
     values[columns.position(feature, "feature")] = value

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.linalg import Array
+from .._utils.linalg import Array
 
 
 class OdrError(Exception):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._core.linalg import Array
+from .._utils.linalg import Array
 from ._data import Data, Described
 
 

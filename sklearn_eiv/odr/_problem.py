@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.linalg import Array
 from .._estimators.curve.problem import Problem
+from .._utils.linalg import Array
 from ._data import Data, OdrError, OdrStop
 from ._models import Model
 

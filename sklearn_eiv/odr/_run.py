@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.callers import warn
-from .._core.linalg import EPS
-from .._core.questions import cite
 from .._estimators.curve.descent import Descent, descend
 from .._estimators.curve.function import wrong_derivatives
 from .._estimators.curve.inference import directions
 from .._estimators.curve.problem import Parameters, Problem
 from .._estimators.curve.solver import default_tolerance, solve
+from .._utils.linalg import EPS
+from .._utils.warnings import cite, warn
 from ._data import Data, OdrError, OdrWarning, as_array
 from ._models import Model
 from ._output import NO_WORK, NOT_A_NUMBER, Output

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.linalg import Array
+from .._utils.linalg import Array
 from ._layout import Report, Table, figures, limit_names
 
 

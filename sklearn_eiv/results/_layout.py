@@ -7,7 +7,7 @@ from textwrap import fill
 
 import numpy as np
 
-from .._core.linalg import Array
+from .._utils.linalg import Array
 
 _WIDEST_LABEL = 32
 _SECTION = 25  # rows, after which a long table's heading is repeated

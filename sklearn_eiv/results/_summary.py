@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.linalg import Array
+from .._utils.linalg import Array
 from ._layout import Report, Table, figures, limit_names, p_value
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._core.linalg import Array
+from .._utils.linalg import Array
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from sklearn_eiv._base.inference import CoefficientEstimator
 from sklearn_eiv._base.record import Record
 from sklearn_eiv._base.regressor import FormulaRegressor
 from sklearn_eiv._base.relation import Relation
-from sklearn_eiv._core.residuals import Residuals
+from sklearn_eiv._blocks.residuals import Residuals
 from sklearn_eiv._input.columns import Columns
 from sklearn_eiv.datasets import make_additive
 from sklearn_eiv.inference import bootstrap

@@ -8,16 +8,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.preprocessing import PolynomialFeatures
 
 from sklearn_eiv import AdditiveEIVRegressor, MultiplicativeEIVRegressor, OrthogonalEIVRegressor
-from sklearn_eiv._core import blocks
-from sklearn_eiv._core.blocks import Partition, subtract_row
-from sklearn_eiv._core.moments import compute_moments, merge_moments
-from sklearn_eiv._core.monomials import monomial_names, monomial_powers, monomials
+from sklearn_eiv._blocks import rows
+from sklearn_eiv._blocks.moments import compute_moments, merge_moments
+from sklearn_eiv._blocks.rows import Partition, subtract_row
+from sklearn_eiv._utils.monomials import monomial_names, monomial_powers, monomials
 
 
 @pytest.mark.parametrize("collinear", [False, True], ids=["cross-products", "qr"])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_blocks_and_merges_equal_the_whole(monkeypatch, collinear, order):
-    monkeypatch.setattr(blocks, "BLOCK_CELLS", 1)
+    monkeypatch.setattr(rows, "BLOCK_CELLS", 1)
     rng = np.random.default_rng(0)
     Z, weight = rng.normal(5, 2, size=(3001, 4)), rng.integers(0, 4, size=(3001, 1))
     weight[:700] = 0

@@ -10,20 +10,20 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows, subtract_row
-from ..._core.corrected import CorrectedFit
-from ..._core.design import Design
-from ..._core.fused import PlainScores
-from ..._core.linalg import Array, linked_groups
-from ..._core.row_errors import row_errors
-from ..._core.sandwich import from_meat, sandwich
-from ..._core.tails import Spread
-from ..._input.additive_errors import AdditiveErrors
+from ..._blocks.design import Design
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Block, Rows, subtract_row
+from ..._covariance.fast_path import PlainScores
+from ..._covariance.sandwich import from_meat, sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._input.errors.additive import AdditiveErrors
+from ..._solvers.corrected_moments import CorrectedFit
+from ..._utils.linalg import Array, linked_groups
 
 
 def robust_covariance(
     rows: Rows, design: Design, fit: CorrectedFit, errors: AdditiveErrors
-) -> Spread:
+) -> CovarianceEstimate:
     """The sandwich, which needs neither normal errors nor a constant residual variance."""
     plain = None
     if not errors.per_row and errors.unreliability is None:

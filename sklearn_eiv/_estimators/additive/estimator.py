@@ -7,30 +7,30 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import streaming
-from ..._base.from_design import Compute
-from ..._base.linear_fit import LinearFit, linear_record, read_settings
+from ..._base.coefficients_from_design import Compute
 from ..._base.regressor import FormulaRegressor
-from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass
-from ..._core.corrected import (
+from ..._blocks.design import make_design, unidentified
+from ..._blocks.row_errors import joint_covariance
+from ..._families.linear import streaming
+from ..._families.linear.fit import LinearFit, linear_record, read_settings
+from ..._families.linear.streaming import SECOND_PASS, ErrorModel, FirstPass
+from ..._input.errors.additive import AdditiveErrors
+from ..._input.errors.constant import ErrorSize, read_cross_covariance, read_reliability
+from ..._input.errors.measured import MeasuredError
+from ..._input.errors.per_row import ROW_ERRORS, read_constant_part, row_error_arguments
+from ..._input.fit_data import Data, read_data
+from ..._solvers.corrected_moments import (
     CorrectedFit,
     Restate,
     Shrinkage,
-    has_room,
+    is_positive_definite,
     negative_variance,
     no_room,
     solve_corrected,
 )
-from ..._core.design import make_design, unidentified
-from ..._core.linalg import Array
-from ..._core.measured_error import MeasuredError
-from ..._core.monomials import monomial_names, monomials
-from ..._core.row_errors import joint_covariance
-from ..._input.additive_errors import AdditiveErrors
-from ..._input.constant_errors import ErrorSize, read_cross_covariance, read_reliability
-from ..._input.data import Data, read_data
-from ..._input.parameters import check_between, check_degree, check_flag, check_one_description
-from ..._input.per_row import ROW_ERRORS, read_constant_part, row_error_arguments
+from ..._utils.linalg import Array
+from ..._utils.monomials import monomial_names, monomials
+from ..._utils.params import check_between, check_degree, check_flag, check_one_description
 from .covariance import model_covariance, robust_covariance
 from .polynomial import make_polynomial, polynomial_covariance, solve_polynomial
 from .record import AdditiveRecord
@@ -375,7 +375,7 @@ def _solve_curve(
     if (
         not (options.modified or options.dof_correction)
         and unidentified(design) is None
-        and not has_room(columns, error)
+        and not is_positive_definite(columns, error)
     ):
         raise no_room(columns, error, restate)
     terms = make_polynomial(design, model.degree, error)

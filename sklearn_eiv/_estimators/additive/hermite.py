@@ -18,8 +18,8 @@ from math import comb
 
 import numpy as np
 
-from ..._core.linalg import Array
-from ..._core.monomials import monomial_derivatives
+from ..._utils.linalg import Array
+from ..._utils.monomials import monomial_derivatives
 
 _MAX_CELLS = 50_000_000
 

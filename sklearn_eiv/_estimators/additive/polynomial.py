@@ -11,16 +11,16 @@ from math import comb
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows, factor_of_rows
-from ..._core.corrected import CorrectedFit, Shrinkage, solve_corrected
-from ..._core.design import Design, make_design, unidentified
-from ..._core.linalg import Array, linked_groups, psd_root, triangular_factor
-from ..._core.moments import Moments
-from ..._core.monomials import monomial_powers
-from ..._core.questions import cite
-from ..._core.sandwich import inner_sandwich
-from ..._core.tails import Spread
-from ..._input.additive_errors import AdditiveErrors
+from ..._blocks.design import Design, make_design, unidentified
+from ..._blocks.moments import Moments
+from ..._blocks.rows import Block, Rows, factor_of_rows
+from ..._covariance.sandwich import inner_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._input.errors.additive import AdditiveErrors
+from ..._solvers.corrected_moments import CorrectedFit, Shrinkage, solve_corrected
+from ..._utils.linalg import Array, linked_groups, psd_root, triangular_factor
+from ..._utils.monomials import monomial_powers
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelError, IdentificationWarning
 from .hermite import Hermite, derivative_matrices
 
@@ -176,7 +176,7 @@ def _effect(model: Polynomial, found: PolynomialFit, i: int, j: int) -> Array:
 
 def polynomial_covariance(
     rows: Rows, model: Polynomial, found: PolynomialFit, errors: AdditiveErrors
-) -> Spread:
+) -> CovarianceEstimate:
     """The sandwich, with the uncertainty of variances that reliabilities or few readings gave."""
     design, count = model.design, model.directions.shape[1]
     effects = np.reshape(

@@ -8,12 +8,12 @@ from math import comb
 import numpy as np
 
 from ..._base.relation import NewRows
-from ..._base.streaming import MomentRecord
-from ..._core.blocks import Block, Partition
-from ..._core.calibration import Calibration, calibrate
-from ..._core.linalg import Array, positive_part, unit_diagonal
-from ..._core.monomials import monomial_derivatives, monomials
-from ..._core.residuals import Residuals
+from ..._blocks.residuals import Residuals
+from ..._blocks.rows import Block, Partition
+from ..._families.linear.streaming import MomentRecord
+from ..._solvers.calibration import Calibration, calibrate
+from ..._utils.linalg import Array, positive_part, unit_diagonal
+from ..._utils.monomials import monomial_derivatives, monomials
 from .hermite import Hermite, derivative_matrices
 from .polynomial import error_directions, row_variances
 

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..._core.blocks import Block, Rows
-from ..._core.linalg import Array, psd_inverse
-from ..._core.sandwich import influence_sandwich
-from ..._core.tails import Spread
+from ..._blocks.rows import Block, Rows
+from ..._covariance.sandwich import influence_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._utils.linalg import Array, psd_inverse
 from .curve import Curve, Estimate, RowMoments
 from .regressions import high_powers
 
@@ -48,7 +48,7 @@ class Equations:
         return A, B
 
 
-def regression_covariance(rows: Rows, equations: Equations, robust: bool) -> Spread:
+def regression_covariance(rows: Rows, equations: Equations, robust: bool) -> CovarianceEstimate:
     """The covariance of (inner parameters, s, tau). A known s has zeros."""
     design, free = equations.curve.design, equations.free
     if equations.method in ("profile", "irls"):
@@ -69,10 +69,10 @@ def regression_covariance(rows: Rows, equations: Equations, robust: bool) -> Spr
         by_column = np.linalg.norm(scaled, axis=0)
         scaled /= by_column
     if not np.isfinite(scaled).all() or np.linalg.cond(scaled) > 1e13:
-        return Spread(covariance * np.nan)
+        return CovarianceEstimate(covariance * np.nan)
     bread = np.linalg.inv(scaled) / by_column[:, None] / by_row.T
     covariance[pick] = bread @ meat[pick] @ bread.T
-    found = Spread(covariance)
+    found = CovarianceEstimate(covariance)
     if design.leverage or design.clustered:
         whole = np.zeros_like(covariance)
         whole[pick] = bread

@@ -14,10 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.blocks import Block
-from ..._core.design import Design
-from ..._core.linalg import Array
-from ..._core.polynomials import expected_powers, hermite_operators, hermite_rule
+from ..._blocks.design import Design
+from ..._blocks.rows import Block
+from ..._utils.linalg import Array
+from .polynomials import expected_powers, hermite_operators, hermite_rule
 
 
 @dataclass(frozen=True)

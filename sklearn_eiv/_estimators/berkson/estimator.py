@@ -5,14 +5,14 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.linear_fit import read_settings
-from ..._base.preprocessing import preprocessing_doubts
 from ..._base.regressor import FormulaRegressor
-from ..._core.design import make_design
+from ..._blocks.design import make_design
+from ..._diagnostics.preprocessing import check_preprocessing
+from ..._families.linear.fit import read_settings
 from ..._input.columns import Columns
-from ..._input.constant_errors import read_covariance
-from ..._input.data import read_data, scan
-from ..._input.parameters import MAX_DEGREE, check_between, check_choice, check_integer
+from ..._input.errors.constant import read_covariance
+from ..._input.fit_data import read_data, scan
+from ..._utils.params import MAX_DEGREE, check_between, check_choice, check_integer
 from .curve import Curve, Setting
 from .record import BerksonRecord, berkson_record
 from .solver import METHODS, Options, solve_berkson
@@ -160,7 +160,7 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         feature = data.columns.position(self.feature, "feature")
         variance = self._stated_variance(data.columns, feature)
         seen, noisy = scan(data), (np.arange(data.columns.count) == feature) & bool(variance)
-        moments, doubts = seen.moments, preprocessing_doubts(self, seen, data.columns, noisy)
+        moments, doubts = seen.moments, check_preprocessing(self, seen, data.columns, noisy)
         centre = float(moments.mean[feature])
         scale = float(np.sqrt(moments.covariance[feature, feature]))
         scale = scale if scale > 4 * np.spacing(abs(centre)) else max(abs(centre), 1.0)

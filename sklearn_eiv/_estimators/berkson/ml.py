@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows
-from ..._core.linalg import Array
-from ..._core.newton import inverse_information, minimise
-from ..._core.polynomials import derivative, expected_powers, smoothing
-from ..._core.sandwich import influence_sandwich
-from ..._core.tails import Spread
+from ..._blocks.rows import Block, Rows
+from ..._covariance.sandwich import influence_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._utils.linalg import Array
+from ..._utils.optimize import inverse_information, minimise
 from .covariance import Equations, precisions
 from .curve import Curve, Estimate, RowMoments
+from .polynomials import derivative, expected_powers, smoothing
 from .quadrature import N_NODES, integrate
 from .regressions import Solution
 
@@ -136,7 +136,9 @@ def solve_ml(
     return Solution(estimate, n_iter, converged), likelihood, whole
 
 
-def ml_covariance(likelihood: Likelihood, whole: Array, robust: bool, start: Equations) -> Spread:
+def ml_covariance(
+    likelihood: Likelihood, whole: Array, robust: bool, start: Equations
+) -> CovarianceEstimate:
     """The covariance of (inner parameters of m, s, tau). What was held fixed has zeros."""
     curve, free = likelihood.curve, likelihood.free
     _, _, hessian, outer = likelihood.sums(whole[free])
@@ -148,7 +150,7 @@ def ml_covariance(likelihood: Likelihood, whole: Array, robust: bool, start: Equ
     jacobian[:-2, -2] = whole[-2] * curve.from_polynomial @ derivative(curve.degree, 2) @ mean
     design = curve.design
     if not (design.leverage or design.clustered):
-        return Spread(jacobian[:, free] @ covariance @ jacobian[:, free].T)
+        return CovarianceEstimate(jacobian[:, free] @ covariance @ jacobian[:, free].T)
     bread = jacobian[:, free] @ inverse @ np.eye(len(free))[free] / design.n
     influence, precision = partial(_influence, curve, whole, bread), partial(precisions, start)
     return influence_sandwich(likelihood.rows, design, influence, precision, 2 * N_NODES)

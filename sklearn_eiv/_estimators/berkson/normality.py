@@ -10,9 +10,9 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy import special
 
-from ..._core.blocks import Block, Rows
-from ..._core.linalg import Array
-from ..._core.questions import cite
+from ..._blocks.rows import Block, Rows
+from ..._utils.linalg import Array
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning
 from .curve import Curve, Estimate, RowMoments
 

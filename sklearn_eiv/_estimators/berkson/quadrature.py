@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 
 N_NODES = 28
 _NODES, _WEIGHTS = legendre.leggauss(N_NODES)

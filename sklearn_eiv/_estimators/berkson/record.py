@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..._base.coefficients import Coefficients, make_covariance
-from ..._base.from_design import (
+from ..._base.coefficients_from_design import (
     checked_covariance,
     common_statistics,
     inner_parameters,
@@ -16,18 +16,12 @@ from ..._base.from_design import (
     parameter_maps,
 )
 from ..._base.relation import NewRows, Relation
-from ..._core.blocks import Block, Partition
-from ..._core.linalg import Array, quadratic_forms
-from ..._core.polynomials import (
-    derivative,
-    expected_powers,
-    hermite_operators,
-    smoothing,
-    unstandardising,
-)
-from ..._core.residuals import Residuals
+from ..._blocks.residuals import Residuals
+from ..._blocks.rows import Block, Partition
 from ..._input.columns import Columns
+from ..._utils.linalg import Array, quadratic_forms
 from .curve import Curve, Setting
+from .polynomials import derivative, expected_powers, hermite_operators, smoothing, unstandardising
 from .quadrature import N_NODES, log_likelihood
 from .solver import BerksonFit
 

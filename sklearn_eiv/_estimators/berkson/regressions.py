@@ -18,10 +18,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows, factor_of_rows
-from ..._core.linalg import Array, invert_triangular, psd_inverse
-from ..._core.polynomials import stationary_points, unstandardising
+from ..._blocks.rows import Block, Rows, factor_of_rows
+from ..._utils.linalg import Array, invert_triangular, psd_inverse
 from .curve import Curve, Estimate, RowMoments
+from .polynomials import stationary_points, unstandardising
 
 
 @dataclass(frozen=True)

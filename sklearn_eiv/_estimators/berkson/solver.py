@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..._core.blocks import Block, Partition, Rows
-from ..._core.corrected import negative_variance
-from ..._core.design import unidentified
-from ..._core.linalg import Array, psd_inverse
-from ..._core.newton import not_converged
-from ..._core.questions import cite
-from ..._core.sandwich import least_squares_covariance, least_squares_sandwich
-from ..._core.tails import Spread
+from ..._blocks.design import unidentified
+from ..._blocks.rows import Block, Partition, Rows
+from ..._covariance.sandwich import least_squares_covariance, least_squares_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._solvers.corrected_moments import negative_variance
+from ..._utils.linalg import Array, psd_inverse
+from ..._utils.optimize import not_converged
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from ...results import p_clause
 from .covariance import Equations, regression_covariance
@@ -51,7 +51,7 @@ class BerksonFit:
 
     estimate: Estimate
     n_iter: int
-    covariance: Callable[[], Spread] | None
+    covariance: Callable[[], CovarianceEstimate] | None
     separable: bool  # whether the two variances can be told apart
     on_boundary: list[str]
     notes: list[Warning]
@@ -189,7 +189,7 @@ def _curve_variance_sum(curve: Curve, estimate: Estimate, block: Block) -> float
 
 def _least_squares_covariance(
     rows: Rows, curve: Curve, estimate: Estimate, options: Options
-) -> Spread:
+) -> CovarianceEstimate:
     design = curve.design
     covariance = np.zeros((design.n_params + 2,) * 2)
     if design.residual_root.any():
@@ -199,7 +199,7 @@ def _least_squares_covariance(
     found = (
         least_squares_sandwich(rows, design)
         if options.robust
-        else Spread(least_squares_covariance(design))
+        else CovarianceEstimate(least_squares_covariance(design))
     )
     covariance[:-2, :-2] = found.matrix
     return replace(found, matrix=covariance)

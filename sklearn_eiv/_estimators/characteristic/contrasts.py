@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 from .table import Table
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)

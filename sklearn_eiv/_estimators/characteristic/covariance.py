@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows
-from ..._core.linalg import Array, quadratic_forms
+from ..._blocks.rows import Block, Rows
+from ..._utils.linalg import Array, quadratic_forms
 from .solver import SlopeFit, Standardised
 from .table import N_GROUPS, leave_group_out, shuffled_groups
 

@@ -5,14 +5,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.linear_fit import read_settings
-from ..._base.preprocessing import meta_estimator_doubts
 from ..._base.regressor import FormulaRegressor
-from ..._core.design import make_design, unidentified
-from ..._core.random import Seed, make_generator
-from ..._input.constant_errors import read_numbers
-from ..._input.data import read_data, scan
-from ..._input.parameters import check_between, check_choice
+from ..._blocks.design import make_design, unidentified
+from ..._diagnostics.preprocessing import check_meta_estimators
+from ..._families.linear.fit import read_settings
+from ..._input.errors.constant import read_numbers
+from ..._input.fit_data import read_data, scan
+from ..._utils.params import check_between, check_choice
+from ..._utils.random import Seed, make_generator
 from .record import SlopeRecord, slope_record
 from .solver import Options, SlopeFit, solve_slope, standardise
 
@@ -164,7 +164,7 @@ class CharacteristicFunctionSlope(FormulaRegressor[SlopeRecord]):
             fit = solve_slope(data.rows, units, options)
         else:
             units, fit = None, SlopeFit(0.0, (-np.inf, np.inf), notes=[problem])
-        fit.notes.extend(meta_estimator_doubts(self, data.columns, ()))
+        fit.notes.extend(check_meta_estimators(self, data.columns, ()))
         return self._store(slope_record(data, design, settings, units, fit))
 
     def _options(self) -> Options:

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from ..._base.coefficients import critical_value
-from ..._base.from_design import Compute
-from ..._base.linear import LinearRecord
-from ..._base.linear_fit import LinearFit, Settings, linear_record
-from ..._core.design import Design
-from ..._core.linalg import Array
-from ..._input.data import Data
+from ..._base.coefficients_from_design import Compute
+from ..._blocks.design import Design
+from ..._families.linear.fit import LinearFit, Settings, linear_record
+from ..._families.linear.record import LinearRecord
+from ..._input.fit_data import Data
+from ..._utils.linalg import Array
 from .covariance import Fallback, jackknife_covariance, make_fallback
 from .solver import SlopeFit, Standardised
 from .table import N_GROUPS

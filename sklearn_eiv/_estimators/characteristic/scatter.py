@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows
-from ..._core.linalg import Array
-from ..._core.questions import cite
+from ..._blocks.rows import Block, Rows
+from ..._utils.linalg import Array
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning
 
 _LIMIT = 2.0  # standard errors, for x and for y

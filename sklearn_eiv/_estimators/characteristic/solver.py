@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from ..._core.blocks import Block, Partition, Rows
-from ..._core.design import Design, not_a_count
-from ..._core.linalg import Array
-from ..._core.questions import cite
+from ..._blocks.design import Design, not_a_count
+from ..._blocks.rows import Block, Partition, Rows
+from ..._utils.linalg import Array
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from ...results import p_clause
 from . import contrasts

@@ -12,8 +12,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows
-from ..._core.linalg import Array
+from ..._blocks.rows import Block, Rows
+from ..._utils.linalg import Array
 
 HALF_SIZE = 40
 N_GROUPS = 20

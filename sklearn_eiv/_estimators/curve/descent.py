@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ..._core.linalg import EPS, Array
+from ..._utils.linalg import EPS, Array
 from .feet import Feet, improve, settle, stand
 from .problem import Parameters, Problem, apply, differences
 

@@ -6,16 +6,16 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import error_bars
 from ..._base.inference import CoefficientEstimator
 from ..._base.regressor import FormulaRegressor
-from ..._core.blocks import Partition
-from ..._core.linalg import Array
-from ..._core.residuals import standardized
+from ..._blocks.residuals import standardized
+from ..._blocks.rows import Partition
+from ..._families import error_bars
 from ..._input.columns import Columns
-from ..._input.constant_errors import ErrorSize, read_numbers
-from ..._input.data import Data, read_data, read_x, refuse_lazy, scan
-from ..._input.per_row import ROW_ERRORS, given, row_error_arguments
+from ..._input.errors.constant import ErrorSize, read_numbers
+from ..._input.errors.per_row import ROW_ERRORS, given, row_error_arguments
+from ..._input.fit_data import Data, read_data, read_x, refuse_lazy, scan
+from ..._utils.linalg import Array
 from .record import CurveRecord, fit_record
 
 Bounds: TypeAlias = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 from .problem import Problem, apply, of_rows
 
 _MAX_STEPS = 40

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._core.clusters import few_clusters
-from ..._core.linalg import Array
-from ..._core.newton import ConvergenceWarning, not_converged
-from ..._core.questions import cite
-from ..._core.tails import Spread
+from ..._covariance.clusters import few_clusters
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._utils.linalg import Array
+from ..._utils.optimize import ConvergenceWarning, not_converged
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .descent import Descent
 from .inference import Directions, bias, directions, sandwich, without_bias
@@ -32,7 +32,7 @@ class CurveFit:
     fit: Descent
     chi2: float  # of the plain distance fit
     seen: Directions
-    covariance: Spread | None  # in the coordinates of ``seen.basis``
+    covariance: CovarianceEstimate | None  # in the coordinates of ``seen.basis``
     cov_type: str | None
     dof: float  # the rows less the parameters, or NaN
     factor: float  # absolute over stated variances
@@ -74,13 +74,15 @@ def fit_curve(
     if fit.converged and not (options.implicit or fit.exact) and len(limits.free):
         notes += _worse_than_constant(problem, chi2)
     if cov_type == "model" or (cov_type and (fit.exact or np.isnan(dof) or not rank)):
-        covariance = Spread(np.eye(rank) * (factor if cov_type == "model" else chi2 / dof))
+        covariance = CovarianceEstimate(
+            np.eye(rank) * (factor if cov_type == "model" else chi2 / dof)
+        )
     elif cov_type:
         shift = size * (shifted and options.bias_correction)
         own = sandwich(problem, limits, fit, seen.basis, shift, cov_type == "hc3", labels)
         count = own.clusters
         plain = count / (count - 1) * (n - 1) / dof if count else n / dof
-        covariance = Spread(own.matrix * (1 if cov_type == "hc3" else plain), count)
+        covariance = CovarianceEstimate(own.matrix * (1 if cov_type == "hc3" else plain), count)
         notes += few_clusters(count)
     if covariance is not None and np.isnan(covariance.matrix).any():
         message = (

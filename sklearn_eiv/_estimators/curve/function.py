@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.linalg import Array
-from ..._input.constant_errors import read_numbers
+from ..._input.errors.constant import read_numbers
+from ..._utils.linalg import Array
 from .problem import Parameters, Problem, differences
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.clusters import FULL_LEVERAGE, ONE_CLUSTER, group_rows
-from ..._core.linalg import Array
-from ..._core.tails import Spread
+from ..._covariance.clusters import FULL_LEVERAGE, ONE_CLUSTER, group_rows
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._utils.linalg import Array
 from .descent import FLAT, Descent, descend
 from .feet import settle
 from .problem import Parameters, Problem, apply, differences
@@ -61,7 +61,7 @@ def sandwich(
     factor: float,
     leverage: bool,
     labels: Array | None,
-) -> Spread:
+) -> CovarianceEstimate:
     """With the exact derivative of the fit's own equations, which has the shift times ``factor``.
 
     The result is in the coordinates of ``basis``, and has no factor for degrees of freedom.
@@ -105,4 +105,4 @@ def sandwich(
             z[full].T @ z[full],
         )
     bread = np.linalg.pinv(np.nan_to_num(derivative).reshape(rank, rank))
-    return Spread(bread @ (rows.T @ rows + std**2 * alone) @ bread.T, count)
+    return CovarianceEstimate(bread @ (rows.T @ rows + std**2 * alone) @ bread.T, count)

@@ -17,7 +17,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 
 # Of the parameters and x, (m, rows). The results end in (q, rows), and may hold NaN.
 Function = Callable[[Array, Array], Array]

@@ -8,21 +8,20 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._base.coefficients import Coefficients, make_covariance
-from ..._base.from_design import NOT_REQUESTED
-from ..._base.linear_fit import read_settings
-from ..._base.preprocessing import preprocessing_doubts
+from ..._base.coefficients_from_design import NOT_REQUESTED
 from ..._base.relation import NewRows, Relation
-from ..._core.blocks import Block, Partition
-from ..._core.calibration import calibrate
-from ..._core.callers import warn
-from ..._core.linalg import Array, positive_part, psd_inverse, quadratic_forms
-from ..._core.questions import cite
-from ..._core.residuals import Residuals, latent_values
-from ..._core.row_errors import row_errors
-from ..._input.constant_errors import describe_covariance
-from ..._input.data import Data, scan
-from ..._input.parameters import check_between, check_flag, check_integer
-from ..._input.per_row import constant_beside, read_constant_part
+from ..._blocks.residuals import Residuals, latent_values
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Block, Partition
+from ..._diagnostics.preprocessing import check_preprocessing
+from ..._families.linear.fit import read_settings
+from ..._input.errors.constant import describe_covariance
+from ..._input.errors.per_row import constant_beside, read_constant_part
+from ..._input.fit_data import Data, scan
+from ..._solvers.calibration import calibrate
+from ..._utils.linalg import Array, positive_part, psd_inverse, quadratic_forms
+from ..._utils.params import check_between, check_flag, check_integer
+from ..._utils.warnings import cite, warn
 from ...exceptions import InputWarning
 from ...results import Summary, p_clause
 from .feet import nearer_branches, settle
@@ -218,7 +217,7 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
     )
     seen = scan(data, constant)
     mean = constant if seen.error_total is None else seen.error_total / seen.moments.weight
-    doubts = preprocessing_doubts(
+    doubts = check_preprocessing(
         estimator, seen, data.columns, mean.diagonal()[:-1] > 0, data.errors
     )
     kind = "Per-row errors, mean variance" if data.errors else "Error variance"

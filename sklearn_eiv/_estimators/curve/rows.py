@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._core.blocks import Block
-from ..._core.linalg import Array, is_diagonal
-from ..._core.row_errors import row_errors
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Block
+from ..._utils.linalg import Array, is_diagonal
 from .function import Adapted
 from .problem import Problem
 

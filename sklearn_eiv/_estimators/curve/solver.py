@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 from .descent import Descent, descend
 from .feet import Feet, nearer_branches
 from .problem import Parameters, Problem, apply

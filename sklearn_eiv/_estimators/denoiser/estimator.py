@@ -10,22 +10,22 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from ..._base.checked_rows import CheckedRows, read_checked_rows
 from ..._base.estimator import Estimator
-from ..._base.gold_model import Context, GoldModel, fit_gold_model
-from ..._base.gold_report import error_variance
-from ..._base.preprocessing import explained_by, raw_table_doubts
 from ..._base.record import Record
-from ..._base.true_values import TrueValues, fit_true_values, random_draws
-from ..._core.linalg import Array
-from ..._core.random import Seed, make_generator
-from ..._input.constant_errors import ErrorSize
+from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
+from ..._families.true_values.checked_rows import CheckedRows, read_checked_rows
+from ..._families.true_values.gold_model import Context, GoldModel, fit_gold_model
+from ..._families.true_values.gold_report import error_variance
+from ..._families.true_values.stated_errors import TrueValues, fit_true_values, random_draws
+from ..._input.cells import Cells, RawErrors, read_cell_errors, read_cells, read_own_errors
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.per_row import given
 from ..._input.label_columns import cell_values, is_empty
-from ..._input.mixed import as_array, with_changes
-from ..._input.parameters import check_integer, rows_are_known_true
-from ..._input.per_row import given
-from ..._input.raw import Cells, RawErrors, read_cell_errors, read_cells, read_own_errors
+from ..._input.raw_tables import as_array, with_changes
 from ..._input.tables import column_names
+from ..._utils.linalg import Array
+from ..._utils.params import check_integer, rows_are_known_true
+from ..._utils.random import Seed, make_generator
 from ...results import Summary
 
 MAX_COMPONENTS = 100
@@ -166,7 +166,7 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
             )
         cells = _finite(read_cells(X))
         stated = self.x_error_variance, self.reliability, self.noise_variance
-        doubts = raw_table_doubts(self, cells, x_error_std)
+        doubts = check_raw_preprocessing(self, cells, x_error_std)
         with explained_by(doubts):
             errors = read_cell_errors(cells, None, sample_weight, x_error_std, *stated)
         no_y = np.empty((0, len(cells)))

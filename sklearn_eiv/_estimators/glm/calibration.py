@@ -7,10 +7,10 @@ Poisson mean is larger by ``exp(b'V b / 2)`` for that.
 
 import numpy as np
 
-from ..._core.design import Design
-from ..._core.families import Poisson
-from ..._core.glm import log_exposure, weighted_products
-from ..._core.linalg import Array
+from ..._blocks.design import Design
+from ..._solvers.glm import log_exposure, weighted_products
+from ..._solvers.glm_families import Poisson
+from ..._utils.linalg import Array
 from .scores import Scores
 
 

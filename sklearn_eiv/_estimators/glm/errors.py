@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.blocks import Block
-from ..._core.design import Design
-from ..._core.linalg import Array
+from ..._blocks.design import Design
+from ..._blocks.rows import Block
+from ..._utils.linalg import Array
 
 
 @dataclass(frozen=True)

@@ -9,22 +9,20 @@ from scipy import special
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from ..._base.classifier import FormulaClassifier, summary
 from ..._base.inference import CoefficientEstimator
 from ..._base.new_rows import map_new_rows
-from ..._base.notes import warn_if_undefined
-from ..._base.refit import with_sections
+from ..._base.pipelines import with_sections
 from ..._base.relation import NewRows
-from ..._core.blocks import Block
-from ..._core.callers import warn
-from ..._core.glm import log_exposure
-from ..._core.linalg import Array
-from ..._core.questions import cite
-from ..._input.constant_errors import ErrorSize
-from ..._input.data import read_data, scan
-from ..._input.labels import read_labelled
-from ..._input.parameters import check_level, read_predict_from
-from ..._input.per_row import ALL_ZERO, given
+from ..._blocks.rows import Block
+from ..._families.glm.classifier import FormulaClassifier, summary
+from ..._input.class_labels import read_labelled
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.per_row import ALL_ZERO, given
+from ..._input.fit_data import read_data, scan
+from ..._solvers.glm import log_exposure
+from ..._utils.linalg import Array
+from ..._utils.params import check_level, read_predict_from
+from ..._utils.warnings import cite, warn, warn_if_undefined
 from ...exceptions import InputWarning
 from .record import ScoreRecord, check_counts, fit_record
 

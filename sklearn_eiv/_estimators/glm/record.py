@@ -6,30 +6,30 @@ from functools import partial
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from ..._base.from_design import checked_covariance, common_statistics
-from ..._base.glm_fit import Naive, glm_coefficients
-from ..._base.glm_record import GlmRecord
-from ..._base.linear_fit import read_settings
-from ..._base.preprocessing import explained_by, preprocessing_doubts
-from ..._core.blocks import Block
-from ..._core.corrected import has_room, no_room
-from ..._core.design import Design, make_design, unidentified
-from ..._core.families import Poisson, logistic
-from ..._core.glm import GlmFit, fit_glm, log_exposure, separation, unbounded_parameters
-from ..._core.linalg import Array, psd_inverse
-from ..._core.questions import cite
-from ..._input.additive_errors import AdditiveErrors
-from ..._input.constant_errors import read_reliability
-from ..._input.data import Data, Scan, scan
-from ..._input.labels import check_classes
-from ..._input.parameters import (
+from ..._base.coefficients_from_design import checked_covariance, common_statistics
+from ..._blocks.design import Design, make_design, unidentified
+from ..._blocks.rows import Block
+from ..._diagnostics.preprocessing import check_preprocessing, explained_by
+from ..._families.glm.coefficients import Naive, glm_coefficients
+from ..._families.glm.record import GlmRecord
+from ..._families.linear.fit import read_settings
+from ..._input.class_labels import check_classes
+from ..._input.errors.additive import AdditiveErrors
+from ..._input.errors.constant import read_reliability
+from ..._input.errors.per_row import read_constant_part
+from ..._input.fit_data import Data, Scan, scan
+from ..._solvers.corrected_moments import is_positive_definite, no_room
+from ..._solvers.glm import GlmFit, fit_glm, log_exposure, separation, unbounded_parameters
+from ..._solvers.glm_families import Poisson, logistic
+from ..._utils.linalg import Array, psd_inverse
+from ..._utils.params import (
     check_between,
     check_choice,
     check_integer,
     check_one_description,
     check_width,
 )
-from ..._input.per_row import read_constant_part
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .calibration import Calibrated, centring
 from .errors import Errors
@@ -74,10 +74,10 @@ def fit_record(estimator: BaseEstimator, data: Data, classes: Array | None) -> S
     )
     design = settings.applied(make(fit_intercept=settings.fit_intercept))
     restate, words = stated.describe(labels, stated=estimator.x_error_variance is not None)
-    doubts = preprocessing_doubts(estimator, seen, data.columns, design.noisy, data.errors)
+    doubts = check_preprocessing(estimator, seen, data.columns, design.noisy, data.errors)
     problem, centred = unidentified(design), design if design.fit_intercept else make()
     with explained_by(doubts):
-        if problem is None and not has_room(centred, error):
+        if problem is None and not is_positive_definite(centred, error):
             raise no_room(
                 centred,
                 error,

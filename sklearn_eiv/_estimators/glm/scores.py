@@ -14,10 +14,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._core.blocks import Block
-from ..._core.families import Binomial, Family, Multinomial
-from ..._core.glm import log_exposure, weighted_products
-from ..._core.linalg import Array
+from ..._blocks.rows import Block
+from ..._solvers.glm import log_exposure, weighted_products
+from ..._solvers.glm_families import Binomial, Family, Multinomial
+from ..._utils.linalg import Array
 from .errors import Errors
 
 

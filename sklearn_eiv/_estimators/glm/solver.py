@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 from scipy.linalg import null_space
 
-from ..._core.blocks import Block, Rows
-from ..._core.families import Family
-from ..._core.glm import GlmFit
-from ..._core.linalg import Array
-from ..._core.newton import not_converged
-from ..._core.sandwich import influence_sandwich, inner_sandwich
-from ..._core.tails import Spread
+from ..._blocks.rows import Block, Rows
+from ..._covariance.sandwich import influence_sandwich, inner_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._solvers.glm import GlmFit
+from ..._solvers.glm_families import Family
+from ..._utils.linalg import Array
+from ..._utils.optimize import not_converged
 from .calibration import Calibrated
 from .errors import Errors
 from .scores import Scores
@@ -52,7 +52,7 @@ class Equations:
         """Without the rows, which must not travel to Dask's workers."""
         return partial(function, partial(self.kind, self.family, self.errors))
 
-    def covariance(self, fit: GlmFit) -> Spread:
+    def covariance(self, fit: GlmFit) -> CovarianceEstimate:
         """The sandwich. The plain one is HC0, or Stata's for clusters."""
         design, size, sensitivity = self.errors.design, self.family.size, np.zeros(0)
         if self.kind is Calibrated or self.errors.unreliability is not None:

@@ -7,29 +7,20 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import streaming
-from ..._base.from_design import Compute
-from ..._base.linear_fit import LinearFit, linear_record, read_settings
+from ..._base.coefficients_from_design import Compute
 from ..._base.regressor import FormulaRegressor
-from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass
-from ..._core.corrected import Shrinkage
-from ..._core.linalg import Array
-from ..._core.monomials import monomial_names, monomial_powers, monomials
-from ..._core.questions import cite
-from ..._core.row_errors import joint_covariance
-from ..._input.constant_errors import ErrorSize, describe_covariance, read_covariance
-from ..._input.data import Data, read_data
-from ..._input.noise_laws import (
-    check_one_kind,
-    read_laws,
-    read_noise_share,
-)
-from ..._input.parameters import (
-    check_degree,
-    check_flag,
-    check_one_description,
-    check_width,
-)
+from ..._blocks.row_errors import joint_covariance
+from ..._families.linear import streaming
+from ..._families.linear.fit import LinearFit, linear_record, read_settings
+from ..._families.linear.streaming import SECOND_PASS, ErrorModel, FirstPass
+from ..._input.errors.constant import ErrorSize, describe_covariance, read_covariance
+from ..._input.errors.noise_laws import check_one_kind, read_laws, read_noise_share
+from ..._input.fit_data import Data, read_data
+from ..._solvers.corrected_moments import Shrinkage
+from ..._utils.linalg import Array
+from ..._utils.monomials import monomial_names, monomial_powers, monomials
+from ..._utils.params import check_degree, check_flag, check_one_description, check_width
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning
 from .record import MultiplicativeRecord
 from .solver import (

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from ..._base.streaming import MomentRecord
-from ..._core.blocks import Block, Partition
-from ..._core.calibration import reading_variance
-from ..._core.linalg import Array
-from ..._core.monomials import monomials
-from ..._core.residuals import Residuals
+from ..._blocks.residuals import Residuals
+from ..._blocks.rows import Block, Partition
+from ..._families.linear.streaming import MomentRecord
+from ..._solvers.calibration import reading_variance
+from ..._utils.linalg import Array
+from ..._utils.monomials import monomials
 from .solver import noise_pull
 
 

@@ -10,15 +10,15 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows
-from ..._core.corrected import CorrectedFit, Restate, Shrinkage, solve_corrected
-from ..._core.design import Design
-from ..._core.factors import centred_columns, noise_moment, restate_noise
-from ..._core.fused import PlainScores
-from ..._core.linalg import Array, is_diagonal, positive_part
-from ..._core.monomials import monomial_powers
-from ..._core.sandwich import from_meat, row_products, sandwich
-from ..._core.tails import Spread
+from ..._blocks.design import Design
+from ..._blocks.rows import Block, Rows
+from ..._covariance.fast_path import PlainScores
+from ..._covariance.sandwich import from_meat, row_products, sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._solvers.corrected_moments import CorrectedFit, Restate, Shrinkage, solve_corrected
+from ..._solvers.multiplicative_moments import centred_columns, noise_moment, restate_noise
+from ..._utils.linalg import Array, is_diagonal, positive_part
+from ..._utils.monomials import monomial_powers
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def noise_pull(Z: Array, coef: Array, share: Array) -> Array:
 
 def robust_covariance(
     rows: Rows, design: Design, fit: CorrectedFit, share: Array, additive: Array
-) -> Spread:
+) -> CovarianceEstimate:
     """The sandwich (3.13), whose score is ``z * (y - (z * b) @ (1/M))``."""
     share, pull = fit.shrink * share, fit.shrink * additive @ fit.coef
     plain = PlainScores(fit.coef, pull, fit.coef * share.diagonal()) if is_diagonal(share) else None

@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..._core.blocks import Block, Partition, Rows
-from ..._core.design import Design
-from ..._core.linalg import Array, quadratic_forms
-from ..._core.sandwich import OfBlock, influence_sandwich
-from ..._core.tails import Spread
+from ..._blocks.design import Design
+from ..._blocks.rows import Block, Partition, Rows
+from ..._covariance.sandwich import OfBlock, influence_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._utils.linalg import Array, quadratic_forms
 
 # Gives a group's m(r) for r = -k, 1 - k, ... 2 degree - k; NaN if the fit could not use them.
 ShiftedMoments = Callable[[int, float], Array]
@@ -73,7 +73,7 @@ class Weighted:
         bread = np.linalg.inv(derivative)
         return bread @ moment, partial(self._influence, bread @ moment, bread)
 
-    def solve(self, rows: Rows) -> tuple[Array, Callable[[], Spread]]:
+    def solve(self, rows: Rows) -> tuple[Array, Callable[[], CovarianceEstimate]]:
         """The same parameters, and their sandwich."""
         inner, influence = self.influence(rows)
         return inner, partial(influence_sandwich, rows, self.design, influence, self.weights)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..._core.blocks import Rows
-from ..._core.design import Design
-from ..._core.linalg import Array
-from ..._core.monomials import monomial_powers
-from ..._input.noise_laws import group_laws, shifted_moments
-from ..._input.parameters import MAX_DEGREE, check_between, check_choice
+from ..._blocks.design import Design
+from ..._blocks.rows import Rows
+from ..._input.errors.noise_laws import group_laws, shifted_moments
+from ..._utils.linalg import Array
+from ..._utils.monomials import monomial_powers
+from ..._utils.params import MAX_DEGREE, check_between, check_choice
 from .solver import Factors, factor_orders
 from .weighted import Family, best_exponents, least_exponent, positive_columns
 

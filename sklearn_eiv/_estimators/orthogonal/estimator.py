@@ -9,25 +9,25 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils import Tags
 
-from ..._base import streaming
-from ..._base.from_design import Compute
-from ..._base.linear_fit import LinearFit, linear_record, read_settings
+from ..._base.coefficients_from_design import Compute
 from ..._base.regressor import FormulaRegressor
 from ..._base.relation import NewRows
-from ..._base.streaming import SECOND_PASS, ErrorModel, FirstPass, MomentRecord
-from ..._core.design import Design, make_design, not_a_count, unidentified
-from ..._core.linalg import Array, psd_inverse, psd_root
-from ..._core.random import Seed
-from ..._core.row_errors import joint_covariance
-from ..._input.constant_errors import (
+from ..._blocks.design import Design, make_design, not_a_count, unidentified
+from ..._blocks.row_errors import joint_covariance
+from ..._families.linear import streaming
+from ..._families.linear.fit import LinearFit, linear_record, read_settings
+from ..._families.linear.streaming import SECOND_PASS, ErrorModel, FirstPass, MomentRecord
+from ..._input.errors.constant import (
     ErrorSize,
     check_covariances,
     describe_covariance,
     read_covariance,
     read_cross_covariance,
 )
-from ..._input.data import Data, read_data
-from ..._input.parameters import MAX_TERMS, check_flag, check_level, check_width
+from ..._input.fit_data import Data, read_data
+from ..._utils.linalg import Array, psd_inverse, psd_root
+from ..._utils.params import MAX_TERMS, check_flag, check_level, check_width
+from ..._utils.random import Seed
 from ...results import ConfidenceRegion, TestResult, read_coefficients, wald_result
 from .jackknife import jackknife_covariance
 from .sets import exact_statistic, region_precision, simulated_cutoff, slope_set

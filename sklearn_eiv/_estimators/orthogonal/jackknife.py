@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._core import jackknife
-from ..._core.blocks import Block, Rows
-from ..._core.design import Design
-from ..._core.linalg import Array
+from ..._blocks.design import Design
+from ..._blocks.rows import Block, Rows
+from ..._covariance import jackknife
+from ..._utils.linalg import Array
 from .solver import OrthogonalFit
 
 

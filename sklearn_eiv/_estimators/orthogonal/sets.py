@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from ..._core.design import Design
-from ..._core.linalg import Array, positive_part, psd_inverse
-from ..._core.random import Seed, make_generator
+from ..._blocks.design import Design
+from ..._utils.linalg import Array, positive_part, psd_inverse
+from ..._utils.random import Seed, make_generator
 from .solver import OrthogonalFit, project
 from .wishart import draw_fits
 

@@ -16,13 +16,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..._core.blocks import Block, Rows
-from ..._core.design import Design, unidentified
-from ..._core.fused import PlainScores
-from ..._core.linalg import Array, invert_triangular, psd_inverse, psd_root
-from ..._core.questions import cite
-from ..._core.sandwich import row_products, sandwich
-from ..._core.tails import Spread
+from ..._blocks.design import Design, unidentified
+from ..._blocks.rows import Block, Rows
+from ..._covariance.fast_path import PlainScores
+from ..._covariance.sandwich import row_products, sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._utils.linalg import Array, invert_triangular, psd_inverse, psd_root
+from ..._utils.warnings import cite
 from ...exceptions import IdentificationWarning
 
 
@@ -191,7 +191,7 @@ def model_covariance(design: Design, fit: OrthogonalFit) -> Array:
     return omega * slopes if len(omega) == 1 else np.kron(omega, slopes)
 
 
-def robust_covariance(rows: Rows, design: Design, fit: OrthogonalFit) -> Spread:
+def robust_covariance(rows: Rows, design: Design, fit: OrthogonalFit) -> CovarianceEstimate:
     """The sandwich of the estimating equations ``sum u e' = 0``."""
     at = project(design, fit.shape, fit.slopes)
     excess = at.residual_root.T @ at.residual_root @ psd_inverse(at.omega)

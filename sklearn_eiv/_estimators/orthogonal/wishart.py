@@ -9,7 +9,7 @@ from math import ceil
 
 import numpy as np
 
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 
 
 @dataclass(frozen=True)

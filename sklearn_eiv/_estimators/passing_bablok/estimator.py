@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.one_predictor import SHARED_ATTRIBUTES, read_pairs
-from ..._base.refit import with_sections
+from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
-from ..._core.random import Seed, make_generator
-from ..._input.parameters import MAX_REFITS, check_between, check_integer
+from ..._families.method_comparison import SHARED_ATTRIBUTES, read_pairs
+from ..._utils.params import MAX_REFITS, check_between, check_integer
+from ..._utils.random import Seed, make_generator
 from .record import PassingBablokRecord, fit_record
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 
 _NEAR = 6  # candidates for each value, up to which they are simply compared
 

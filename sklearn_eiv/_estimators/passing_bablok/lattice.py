@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._core.linalg import EPS, Array
+from ..._utils.linalg import EPS, Array
 
 _SINGLE = float(np.finfo(np.float32).eps)
 

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from ..._base.linear import LinearRecord
-from ..._base.one_predictor import Line, Pairs, line_record, unrelated
 from ..._base.relation import NewRows
-from ..._core.blocks import Block, Partition, block_slices
-from ..._core.linalg import Array
-from ..._core.questions import cite
-from ..._core.trends import spread_line
-from ..._input.parameters import check_level
+from ..._blocks.rows import Block, Partition, block_slices
+from ..._diagnostics.uneven_scatter import spread_line
+from ..._families.linear.record import LinearRecord
+from ..._families.method_comparison import Line, Pairs, line_record, unrelated
+from ..._utils.linalg import Array
+from ..._utils.params import check_level
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning, UnavailableError
 from ...results import Summary, p_clause
 from .lattice import on_lattice

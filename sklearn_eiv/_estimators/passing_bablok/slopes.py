@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 from .inversions import count_inversions, pick_inversions
 
 _MAX_DEPTH = 12

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from ..._core.linalg import EPS, Array
+from ..._utils.linalg import EPS, Array
 from .slopes import Slopes, tied_pairs
 
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ..._core.linalg import Array, variances
+from ..._utils.linalg import Array, variances
 from .covariance import ColumnCovariance
 
 MAX_DENSE = 1000  # columns of a wide table, beyond which no p x p matrix is made

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ..._core.blocks import block_slices
-from ..._core.linalg import Array
+from ..._blocks.rows import block_slices
+from ..._utils.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

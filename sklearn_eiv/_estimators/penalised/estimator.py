@@ -13,11 +13,11 @@ from sklearn.utils import Tags
 from ..._base.inference import CoefficientEstimator
 from ..._base.new_rows import map_new_rows
 from ..._base.score import score
-from ..._core.linalg import Array
-from ..._input.constant_errors import ErrorSize, read_numbers
-from ..._input.foreign import native
-from ..._input.parameters import check_between, check_flag, check_integer, read_predict_from
-from ..._input.per_row import given
+from ..._input.containers import native
+from ..._input.errors.constant import ErrorSize, read_numbers
+from ..._input.errors.per_row import given
+from ..._utils.linalg import Array
+from ..._utils.params import check_between, check_flag, check_integer, read_predict_from
 from .record import PenalisedRecord, Prepared, prepare
 from .selection import held_out_errors
 

@@ -6,20 +6,18 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ..._base.coefficients import Coefficients
-from ..._base.preprocessing import meta_estimator_doubts, preprocessing_doubts
 from ..._base.record import Record
 from ..._base.relation import NewRows
-from ..._core.elastic_net import Problem
-from ..._core.linalg import Array, variances
-from ..._core.newton import not_converged
-from ..._core.questions import cite
+from ..._diagnostics.preprocessing import check_meta_estimators, check_preprocessing
 from ..._input.columns import Columns
-from ..._input.constant_errors import describe, read_reliability
-from ..._input.data import read_data, scan
-from ..._input.incomplete import never_together, read_incomplete, read_variances
-from ..._input.noise_laws import check_one_kind
-from ..._input.parameters import check_one_description, check_width
-from ..._input.per_row import given
+from ..._input.errors.constant import describe, read_reliability
+from ..._input.errors.noise_laws import check_one_kind
+from ..._input.errors.per_row import given
+from ..._input.fit_data import read_data, scan
+from ..._utils.linalg import Array, variances
+from ..._utils.optimize import not_converged
+from ..._utils.params import check_one_description, check_width
+from ..._utils.warnings import cite
 from ...exceptions import (
     ErrorModelWarning,
     IdentificationWarning,
@@ -27,6 +25,8 @@ from ...exceptions import (
     PreprocessingWarning,
 )
 from .calibration import Calibrator, Table, learn
+from .missing import never_together, read_incomplete, read_variances
+from .path import Problem
 
 NO_FORMULA = (
     "a penalty biases the coefficients on purpose and chooses among the columns, so no formula "
@@ -218,7 +218,7 @@ def _processed(
 ) -> list[Warning]:
     """Look at some of the noisy columns that are complete, or else at the cells of one."""
     noisy = np.flatnonzero(calibrator.stated)
-    if (moved := meta_estimator_doubts(estimator, columns, per_row)) or not len(noisy):
+    if (moved := check_meta_estimators(estimator, columns, per_row)) or not len(noisy):
         return moved
     complete = noisy[~np.isnan(table.X.sum(axis=0)[noisy])]
     chosen = complete[:_INSPECTED] if len(complete) else noisy[:1]
@@ -226,7 +226,7 @@ def _processed(
     labels = columns.labels
     some = Columns(len(chosen), [labels[j] for j in chosen])
     seen = scan(read_data(X, X[:, 0]), min_rows=1)
-    doubts = preprocessing_doubts(estimator, seen, some, np.ones(len(chosen), bool))
+    doubts = check_preprocessing(estimator, seen, some, np.ones(len(chosen), bool))
     advice = " After a scaler alone, it is enough to state the errors as reliability."
     return [
         PreprocessingWarning(

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.elastic_net import Problem
-from ..._core.linalg import Array
-from ..._core.parallel import run_tasks
+from ..._utils.linalg import Array
+from ..._utils.parallel import run_tasks
 from .calibration import Table, learn
+from .path import Problem
 
 
 def held_out_errors(

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.families import Family
-from ..._core.linalg import Array
+from ..._solvers.glm_families import Family
+from ..._utils.linalg import Array
 from .fits import Estimate, Fit, Sample, alone, fit_rows, sum_of_squares
 from .rare_mistakes import one_hot_groups, unseen_covariance
 

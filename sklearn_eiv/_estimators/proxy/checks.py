@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import special
 
-from ..._core import gold_checks
-from ..._core.families import Family
-from ..._core.gold_checks import MIN_GOLD_ROWS
-from ..._core.linalg import Array, psd_inverse
-from ..._core.questions import cite
+from ..._diagnostics import gold_checks
+from ..._diagnostics.gold_checks import MIN_GOLD_ROWS
+from ..._diagnostics.second_readings import check_repeated_labels
+from ..._solvers.glm_families import Family
+from ..._utils.linalg import Array, psd_inverse
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from ...results import p_clause
 from .calibration import Calibrated
@@ -45,9 +46,7 @@ def doubtful_references(sample: Sample, name: str, method: str) -> list[Warning]
         known = np.flatnonzero(~np.isnan(reference))
         notes = gold_checks.check_filled(reading, reference, name, label)
         if name == "x_repeat":
-            notes = notes or gold_checks.check_repeated_labels(
-                reading[known], reference[known], label
-            )
+            notes = notes or check_repeated_labels(reading[known], reference[known], label)
         if method == "calibration" and len(known) < len(reading):
             notes = notes or _rare_value(sample, known, reference[known], name, label)
         if name == "x_true" and len(known) >= MIN_GOLD_ROWS and not notes:
@@ -117,7 +116,7 @@ def weak_stages(first: Calibrated, second: Fit, name: str) -> list[Warning]:
     return []
 
 
-def telling_mistakes(sample: Sample, gold: Array, true: Array) -> list[Warning]:
+def check_differential_error(sample: Sample, gold: Array, true: Array) -> list[Warning]:
     """A warning, if in the gold rows the proxies say more about y than the true values do."""
     if sample.size(gold) < 3 * true.shape[1] + MIN_GOLD_ROWS or len(np.unique(sample.y[gold])) < 2:
         return []

@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.linalg import Array, psd_inverse
+from ..._utils.linalg import Array, psd_inverse
 from .fits import Estimate, Fit, Sample, alone, fewer_dof, fit_rows, sum_of_squares, with_params
 from .rare_mistakes import one_hot_groups, unseen_covariance
 

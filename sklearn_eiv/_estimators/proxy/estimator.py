@@ -5,12 +5,12 @@ from typing import ClassVar, NoReturn, Self
 
 from numpy.typing import ArrayLike
 
-from ..._base.classifier import FormulaClassifier
-from ..._base.refit import with_sections
+from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
-from ..._input.data import read_data
-from ..._input.labels import read_labelled
-from ..._input.per_row import given
+from ..._families.glm.classifier import FormulaClassifier
+from ..._input.class_labels import read_labelled
+from ..._input.errors.per_row import given
+from ..._input.fit_data import read_data
 from .record import ProxyLineRecord, ProxyLogitRecord, solve
 
 _SECTIONS = """

@@ -9,14 +9,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..._core.blocks import Partition
-from ..._core.clusters import FULL_LEVERAGE, group_rows
-from ..._core.design import Design, make_design
-from ..._core.families import Family
-from ..._core.glm import GlmFit, glm_sums, maximise
-from ..._core.linalg import Array, psd_inverse, quadratic_forms, symmetric_roots
-from ..._core.moments import compute_moments
-from ..._core.sampling_units import SamplingUnits
+from ..._blocks.design import Design, make_design
+from ..._blocks.moments import compute_moments
+from ..._blocks.rows import Partition
+from ..._covariance.clusters import FULL_LEVERAGE, group_rows
+from ..._covariance.sampling_units import SamplingUnits
+from ..._solvers.glm import GlmFit, glm_sums, maximise
+from ..._solvers.glm_families import Family
+from ..._utils.linalg import Array, psd_inverse, quadratic_forms, symmetric_roots
 
 
 @dataclass(frozen=True, kw_only=True)

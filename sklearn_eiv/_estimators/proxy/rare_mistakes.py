@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._core.gold_numbers import weighted_quantiles
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
+from ..._utils.statistics import weighted_quantiles
 from .fits import Sample
 
 _ADDED_MISTAKES = 2.0  # when none was seen

@@ -6,27 +6,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from ..._base.from_design import checked_covariance, common_statistics
-from ..._base.glm_fit import Naive, glm_coefficients
-from ..._base.glm_record import GlmRecord
-from ..._base.linear import LinearRecord
-from ..._base.linear_fit import read_settings
-from ..._base.preprocessing import find_trace, follows_other_steps
+from ..._base.coefficients_from_design import checked_covariance, common_statistics
 from ..._base.record import Record
 from ..._base.relation import NewRows
-from ..._core.blocks import Partition
-from ..._core.families import Family, logistic
-from ..._core.glm import unbounded_parameters
-from ..._core.gold_checks import are_apart, no_rows
-from ..._core.linalg import Array
-from ..._core.questions import cite
-from ..._core.tails import Spread
-from ..._input.data import Data, Scan, scan
+from ..._blocks.rows import Partition
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._diagnostics.gold_checks import are_apart, no_rows
+from ..._diagnostics.preprocessing import find_trace, follows_other_steps
+from ..._families.glm.coefficients import Naive, glm_coefficients
+from ..._families.glm.record import GlmRecord
+from ..._families.linear.fit import read_settings
+from ..._families.linear.record import LinearRecord
+from ..._input.class_labels import check_classes
+from ..._input.fit_data import Data, Scan, scan
 from ..._input.gold_rows import read_gold_probability, read_references, read_true_target
 from ..._input.label_columns import EMPTY, LabelColumn, cell_values, is_empty, read_label_column
-from ..._input.labels import check_classes
-from ..._input.parameters import check_choice, check_one_description
 from ..._input.tables import read_table
+from ..._solvers.glm import unbounded_parameters
+from ..._solvers.glm_families import Family, logistic
+from ..._utils.linalg import Array
+from ..._utils.params import check_choice, check_one_description
+from ..._utils.warnings import cite
 from ...exceptions import PreprocessingWarning
 from .fits import Sample
 from .solver import ProxyFit, solve_proxy
@@ -152,7 +152,7 @@ def solve(
     notes, found, naive = fit.notes + _processed(data, seen, sample, name), fit.estimate, fit.naive
     # The checks of the rows' number are those of the part that has the fewest.
     design = replace(found.fit.design, clustered=data.clustered, leverage=sample.leverage)
-    spread = Spread(found.covariance, fit.n_clusters)
+    spread = CovarianceEstimate(found.covariance, fit.n_clusters)
     compute = (lambda: spread) if fit.identified else None
     inner = checked_covariance(design, settings.cov_type, compute, len(spread.matrix), notes)
     own = (

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.design import Design, unidentified
-from ..._core.families import Family
-from ..._core.glm import separation
-from ..._core.gold_checks import require_variety
-from ..._core.linalg import Array, positive_part, unit_diagonal
-from ..._core.questions import cite
+from ..._blocks.design import Design, unidentified
+from ..._diagnostics.gold_checks import require_variety
+from ..._solvers.glm import separation
+from ..._solvers.glm_families import Family
+from ..._utils.linalg import Array, positive_part, unit_diagonal
+from ..._utils.warnings import cite
 from ...exceptions import InputWarning
 from . import checks
 from .calibration import calibrate, delta_covariance, first_stage
@@ -77,7 +77,7 @@ def solve_proxy(sample: Sample, name: str, method: str, delta: bool) -> ProxyFit
             notes += next(filter(None, doubts), [])
         notes += checks.weak_stages(first, estimate.fit, name)
         if name == "x_true":
-            notes += checks.telling_mistakes(sample, gold, true)
+            notes += checks.check_differential_error(sample, gold, true)
     fit, problem = estimate.fit, _unidentified(sample, estimate.fit.design)
     if problem is not None:
         estimate, notes, fit, table = alone(naive), [problem], naive, sample.X

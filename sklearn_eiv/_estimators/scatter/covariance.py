@@ -4,17 +4,19 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.blocks import Block
-from ..._core.frame import precisions
-from ..._core.linalg import Array
-from ..._core.newton import inverse_information
-from ..._core.sandwich import influence_sandwich
-from ..._core.tails import Spread
+from ..._blocks.rows import Block
+from ..._covariance.sandwich import influence_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._solvers.error_bars import precisions
+from ..._utils.linalg import Array
+from ..._utils.optimize import inverse_information
 from .likelihood import Likelihood, row_scores
 from .solver import regression
 
 
-def scatter_covariance(likelihood: Likelihood, point: Array, robust: bool) -> tuple[Spread, float]:
+def scatter_covariance(
+    likelihood: Likelihood, point: Array, robust: bool
+) -> tuple[CovarianceEstimate, float]:
     """Also return the factor by which the sandwich widens the scatter's standard error."""
     frame, (mean, root) = likelihood.frame, likelihood.unpack(point)
     design, slopes = frame.design, regression(root)
@@ -26,7 +28,7 @@ def scatter_covariance(likelihood: Likelihood, point: Array, robust: bool) -> tu
         columns.append(np.append(d_mean @ relation - mean[:, :-1] @ d_slopes, d_slopes))
     jacobian = frame.y_scale * np.transpose(columns)
     if not robust or np.isnan(inverse).any():
-        return Spread(jacobian @ inverse @ jacobian.T / design.dof), 1.0
+        return CovarianceEstimate(jacobian @ inverse @ jacobian.T / design.dof), 1.0
     bread = np.vstack([jacobian @ inverse, inverse[-1]]) / design.n
     influence = partial(_influence, partial(row_scores, frame, mean, root), bread)
     line = np.append(-mean @ relation, relation)

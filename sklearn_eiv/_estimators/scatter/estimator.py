@@ -7,19 +7,19 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import error_bars
-from ..._base.linear_fit import LinearFit, Settings, linear_record, read_settings
-from ..._base.notes import warn_if_undefined
-from ..._base.preprocessing import explained_by
 from ..._base.regressor import FormulaRegressor
-from ..._core.corrected import restate_variance
-from ..._core.frame import StatedErrors
-from ..._core.linalg import Array
-from ..._core.tails import Spread
-from ..._input.constant_errors import ErrorSize
-from ..._input.data import Data, read_data
-from ..._input.parameters import check_between, check_integer
-from ..._input.per_row import ROW_ERRORS, row_error_arguments
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._diagnostics.preprocessing import explained_by
+from ..._families import error_bars
+from ..._families.linear.fit import LinearFit, Settings, linear_record, read_settings
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.per_row import ROW_ERRORS, row_error_arguments
+from ..._input.fit_data import Data, read_data
+from ..._solvers.corrected_moments import restate_variance
+from ..._solvers.error_bars import StatedErrors
+from ..._utils.linalg import Array
+from ..._utils.params import check_between, check_integer
+from ..._utils.warnings import warn_if_undefined
 from .covariance import scatter_covariance
 from .likelihood import Likelihood
 from .profile import Profile, normal_profile, scatter_profile
@@ -200,7 +200,7 @@ def _record(
     design, point = likelihood.frame.design, fit.point
     profile: Profile | None = None
 
-    def covariance() -> Array | Spread:
+    def covariance() -> Array | CovarianceEstimate:
         nonlocal profile
         if fit.wide is not None:
             matrix, stderr = wide_covariance(likelihood.rows, likelihood.frame, fit.wide)

@@ -17,11 +17,11 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..._core.blocks import Block, Rows
-from ..._core.frame import Frame
-from ..._core.linalg import Array
-from ..._core.row_errors import row_errors
-from ..._core.sandwich import row_products
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Block, Rows
+from ..._covariance.sandwich import row_products
+from ..._solvers.error_bars import Frame
+from ..._utils.linalg import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from ..._core.linalg import Array
-from ..._core.newton import minimise
+from ..._utils.linalg import Array
+from ..._utils.optimize import minimise
 from .likelihood import Likelihood
 from .solver import error_variance
 

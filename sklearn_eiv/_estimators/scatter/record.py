@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.coefficients import critical_value
-from ..._base.error_bars import ErrorBarRecord
 from ..._base.relation import NewRows
-from ..._core.blocks import Partition
-from ..._core.linalg import Array, unit_diagonal
-from ..._core.row_errors import row_errors
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Partition
+from ..._families.error_bars import ErrorBarRecord
+from ..._utils.linalg import Array, unit_diagonal
 from .profile import Profile
 
 

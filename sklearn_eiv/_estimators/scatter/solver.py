@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..._core.blocks import Block, Rows
-from ..._core.corrected import Restate, has_room, no_room
-from ..._core.design import Design, unidentified
-from ..._core.frame import Frame, precisions, typical_moments
-from ..._core.linalg import Array, psd_inverse
-from ..._core.newton import Minimum, minimise, not_converged
-from ..._core.questions import cite
+from ..._blocks.design import Design, unidentified
+from ..._blocks.rows import Block, Rows
+from ..._solvers.corrected_moments import Restate, is_positive_definite, no_room
+from ..._solvers.error_bars import Frame, precisions, typical_moments
+from ..._utils.linalg import Array, psd_inverse
+from ..._utils.optimize import Minimum, minimise, not_converged
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .likelihood import Likelihood
 from .wide import MAX_NEWTON_COLUMNS, WideFit, solve_wide
@@ -64,7 +64,7 @@ def solve_scatter(
     problem = unidentified(design)
     if problem is not None:
         return _least_squares(frame, problem)
-    if not has_room(design, likelihood.typical[:-1, :-1]):
+    if not is_positive_definite(design, likelihood.typical[:-1, :-1]):
         raise no_room(design, error_mean[:-1, :-1], restate)
     to_user = frame.to_user[:, frame.n_exact :]
     error = to_user.T @ likelihood.typical @ to_user

@@ -12,12 +12,12 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._core.blocks import Block, Rows
-from ..._core.frame import Frame, precisions
-from ..._core.linalg import Array
-from ..._core.row_errors import row_errors
-from ..._core.sandwich import influence_sandwich
-from ..._core.tails import Spread
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Block, Rows
+from ..._covariance.sandwich import influence_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._solvers.error_bars import Frame, precisions
+from ..._utils.linalg import Array
 
 MAX_NEWTON_COLUMNS = 40
 
@@ -79,7 +79,7 @@ def solve_wide(rows: Rows, frame: Frame, max_iter: int, tol: float) -> WideFit |
     return WideFit(-relation[:-1], scatter, moments, total, iteration, converged)
 
 
-def wide_covariance(rows: Rows, frame: Frame, fit: WideFit) -> tuple[Spread, float]:
+def wide_covariance(rows: Rows, frame: Frame, fit: WideFit) -> tuple[CovarianceEstimate, float]:
     """The sandwich of the inner parameters, and the standard error of the scatter's variance."""
     bread = block_diag(np.linalg.inv(fit.moments[:-1, :-1]), frame.y_scale)
     known = frame, np.append(-fit.ratio, 1), fit.scatter

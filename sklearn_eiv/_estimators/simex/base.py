@@ -12,27 +12,26 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, is_classifier
 from sklearn.linear_model import PoissonRegressor, TweedieRegressor
 from sklearn.utils import Tags, get_tags
 
-from ..._base.affine_scores import Wrapped, affine_scores
 from ..._base.coefficients import base_parameters
 from ..._base.inference import CoefficientEstimator
-from ..._base.notes import inside_wrapper, warn_if_undefined
-from ..._base.preprocessing import explained_by, raw_table_doubts
-from ..._base.refit import check_base, final_step, inherit_tags, seeded_clone, to_final_step
+from ..._base.pipelines import check_base, final_step, inherit_tags, seeded_clone, to_final_step
 from ..._base.relation import Scored
-from ..._core.blocks import Partition
-from ..._core.design import is_count
-from ..._core.linalg import Array
-from ..._core.parallel import run_tasks
-from ..._core.questions import cite
-from ..._core.random import Seed, spawn_seeds
-from ..._input.constant_errors import ErrorSize, read_numbers
-from ..._input.data import check_column_names
-from ..._input.foreign import units_of
-from ..._input.mixed import numeric_part, read_target, take_rows
-from ..._input.noise_laws import read_noise_share
-from ..._input.parameters import check_choice, check_integer
-from ..._input.raw import RawErrors, raw_columns, read_cells, read_raw, read_raw_errors
+from ..._blocks.design import is_count
+from ..._blocks.rows import Partition
+from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
+from ..._families.affine_scores import Wrapped, affine_scores
+from ..._input.cells import RawErrors, raw_columns, read_cells, read_raw, read_raw_errors
+from ..._input.containers import units_of
+from ..._input.errors.constant import ErrorSize, read_numbers
+from ..._input.errors.noise_laws import read_noise_share
+from ..._input.fit_data import check_column_names
+from ..._input.raw_tables import numeric_part, read_target, take_rows
 from ..._input.tables import Table, row_index
+from ..._utils.linalg import Array
+from ..._utils.parallel import run_tasks
+from ..._utils.params import check_choice, check_integer
+from ..._utils.random import Seed, spawn_seeds
+from ..._utils.warnings import cite, inside_wrapper, warn_if_undefined
 from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from .coefficients import with_coefficients, with_covariance
 from .errors import latent_moments, noise_to_add, with_counts_as_rows
@@ -160,7 +159,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
             copies, errors = with_counts_as_rows(errors)
             table, target = take_rows(table, copies), Table(target.values[copies])
         numeric, kept = numeric_part(table, errors.noisy)
-        doubts = raw_table_doubts(self, replace(read_cells(X), columns=columns), x_error_std)
+        doubts = check_raw_preprocessing(self, replace(read_cells(X), columns=columns), x_error_std)
         doubts += _better_wrapped(self.estimator, errors)
         with explained_by(doubts):
             moments = latent_moments(numeric, kept, errors, columns, notes)

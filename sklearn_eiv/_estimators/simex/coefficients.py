@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ..._base.coefficients import base_coefficients, base_parameters, make_covariance
-from ..._base.from_design import checked_covariance, naive_stderr, parameter_maps
-from ..._base.refit import final_step, term_names
-from ..._core.linalg import Array
+from ..._base.coefficients_from_design import checked_covariance, naive_stderr, parameter_maps
+from ..._base.pipelines import final_step, term_names
+from ..._utils.linalg import Array
 from .extrapolation import extrapolate, monte_carlo_error, pole_warning
 from .glm import Glm
 from .record import SimexRecord

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.corrected import has_room, no_room
-from ..._core.design import make_design, unidentified
-from ..._core.factors import centred_columns, noise_moment, restate_noise
-from ..._core.frame import Frame, typical_moments
-from ..._core.linalg import Array, psd_root
+from ..._blocks.design import make_design, unidentified
+from ..._input.cells import RawErrors
 from ..._input.columns import Columns
-from ..._input.data import read_data, scan
-from ..._input.raw import RawErrors
+from ..._input.fit_data import read_data, scan
+from ..._solvers.corrected_moments import is_positive_definite, no_room
+from ..._solvers.error_bars import Frame, typical_moments
+from ..._solvers.multiplicative_moments import centred_columns, noise_moment, restate_noise
+from ..._utils.linalg import Array, psd_root
 from .simulation import Noise
 
 
@@ -56,6 +56,6 @@ def latent_moments(
     else:
         mean, observed = moments.mean[:-1], moments.covariance[:-1, :-1]
     error = noise_moment(design, share) + additive
-    if unidentified(design) is None and not has_room(design, error):
+    if unidentified(design) is None and not is_positive_definite(design, error):
         raise no_room(design, error, partial(restate_noise, share, error))
     return mean, observed - error, observed

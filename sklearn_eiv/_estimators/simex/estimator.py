@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 
-from ..._base.refit import with_sections
+from ..._base.pipelines import with_sections
 from ..._base.score import score
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
 from .base import BaseSimex
 
 _SECTIONS = """

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.linalg import Array
-from ..._core.questions import cite
+from ..._utils.linalg import Array
+from ..._utils.warnings import cite
 from ...exceptions import IdentificationWarning
 
 EXTRAPOLANTS = ("linear", "quadratic", "rational")

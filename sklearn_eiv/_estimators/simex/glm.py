@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..._core.blocks import Block, Partition
-from ..._core.design import Design, make_design
-from ..._core.linalg import Array, psd_inverse
-from ..._core.moments import Moments, compute_moments
+from ..._blocks.design import Design, make_design
+from ..._blocks.moments import Moments, compute_moments
+from ..._blocks.rows import Block, Partition
+from ..._utils.linalg import Array, psd_inverse
 
 
 def inverse_link(family: str, eta: Array) -> Array:

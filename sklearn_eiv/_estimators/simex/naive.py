@@ -9,13 +9,13 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRe
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
-from ..._base.refit import final_step, guarded
-from ..._core.design import make_design
-from ..._core.linalg import Array
+from ..._base.pipelines import defensive_copy, final_step
+from ..._blocks.design import make_design
 from ..._input.columns import Columns
-from ..._input.data import read_data, read_x, refuse_lazy, scan
-from ..._input.mixed import as_table, take_rows
+from ..._input.fit_data import read_data, read_x, refuse_lazy, scan
+from ..._input.raw_tables import as_table, take_rows
 from ..._input.tables import check_finite
+from ..._utils.linalg import Array
 from .glm import Glm, least_squares
 from .steps import HeldSteps, fit_earlier_steps
 
@@ -46,7 +46,7 @@ def base_input(X: Any, raw: bool) -> Any:
 
 def fit_last_step(step: BaseEstimator, X: object, y: Array, weight: Array | None) -> BaseEstimator:
     """Fit, passing weights only if there are any."""
-    y = guarded(step, y)
+    y = defensive_copy(step, y)
     if weight is None:
         return step.fit(X, y)
     if not has_fit_parameter(step, "sample_weight"):
@@ -75,7 +75,7 @@ def fit_naive(
     if _is_least_squares(step) and not wide:
         return steps, _fit_least_squares(step, terms, y, weight)
     exposed = terms is X and not getattr(step, "copy_X", False)
-    fit_last_step(step, guarded(step, X) if exposed else terms, y, weight)
+    fit_last_step(step, defensive_copy(step, X) if exposed else terms, y, weight)
     family = None if wide else _unpenalised_family(step)
     return steps, None if family is None else _glm(family, step, terms, np.zeros(len(y)), weight)
 

@@ -8,14 +8,14 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ..._base.coefficients import critical_value
+from ..._base.pipelines import final_step
 from ..._base.record import Record
-from ..._base.refit import final_step
-from ..._core.calibration import calibrate
-from ..._core.callers import warn
-from ..._core.linalg import Array
-from ..._input.mixed import read_column, with_columns
-from ..._input.per_row import check_values, read_new_error_std
+from ..._input.errors.per_row import check_values, read_new_error_std
+from ..._input.raw_tables import read_column, with_columns
 from ..._input.tables import Table, check_aligned
+from ..._solvers.calibration import calibrate
+from ..._utils.linalg import Array
+from ..._utils.warnings import warn
 from .extrapolation import extrapolate, pole_warning
 from .glm import inverse_link
 

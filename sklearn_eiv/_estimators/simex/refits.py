@@ -10,12 +10,12 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 
 from ..._base.coefficients import base_parameters
-from ..._base.notes import inside_wrapper
-from ..._base.refit import guarded
-from ..._core.blocks import BLOCK_CELLS, block_slices
-from ..._core.linalg import Array
-from ..._core.moments import Moments, merge_moments
-from ..._input.mixed import read_column, take_rows, with_columns
+from ..._base.pipelines import defensive_copy
+from ..._blocks.moments import Moments, merge_moments
+from ..._blocks.rows import BLOCK_CELLS, block_slices
+from ..._input.raw_tables import read_column, take_rows, with_columns
+from ..._utils.linalg import Array
+from ..._utils.warnings import inside_wrapper
 from .glm import Glm, least_squares
 from .naive import as_dense, fit_last_step
 from .simulation import Noise, row_order
@@ -137,7 +137,9 @@ class Refitter:
 
     def _fit(self, X: object) -> BaseEstimator:
         # With no earlier steps, a frame still shares its exact columns with the user's.
-        given = X if self.steps.steps or isinstance(X, np.ndarray) else guarded(self.template, X)
+        given = (
+            X if self.steps.steps or isinstance(X, np.ndarray) else defensive_copy(self.template, X)
+        )
         # The first fit checked the parameters, and only a transformer can spoil X.
         plain = not self.raw_input
         with (

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.blocks import block_slices
-from ..._core.linalg import Array, positive_part, unit_diagonal
+from ..._blocks.rows import block_slices
+from ..._utils.linalg import Array, positive_part, unit_diagonal
 from .extrapolation import extrapolate
 from .glm import Glm
 

@@ -14,10 +14,10 @@ from scipy import sparse
 from sklearn import preprocessing
 from sklearn.base import BaseEstimator
 
-from ..._base.refit import earlier_steps, guarded
-from ..._core.linalg import Array
-from ..._input.mixed import numeric_columns, read_column, with_columns
+from ..._base.pipelines import defensive_copy, earlier_steps
+from ..._input.raw_tables import numeric_columns, read_column, with_columns
 from ..._input.tables import is_frame
+from ..._utils.linalg import Array
 
 # Steps known to treat each row alone. Others may not: a function can take lags or ranks.
 BY_ROW = (
@@ -70,7 +70,7 @@ class HeldSteps:
 
     def __call__(self, X: object, spare: bool = False) -> object:
         """A ``spare`` X may be overwritten."""
-        X = X if spare or not self.steps else guarded(self.steps[0].step, X)
+        X = X if spare or not self.steps else defensive_copy(self.steps[0].step, X)
         for step in self.steps:
             X = step(X)
         return X
@@ -80,16 +80,16 @@ def fit_earlier_steps(base: BaseEstimator, X: object, y: Array) -> tuple[HeldSte
     """Fit them in place. Also return the last step's input, which is X itself if there are none."""
     held = []
     for step in earlier_steps(base):
-        given, target = guarded(step, X), guarded(step, y)
+        given, target = defensive_copy(step, X), defensive_copy(step, y)
         seen = (
             step.fit_transform(given, target)
             if hasattr(step, "fit_transform")
-            else step.fit(given, target).transform(guarded(step, X))
+            else step.fit(given, target).transform(defensive_copy(step, X))
         )
-        again = step.transform(guarded(step, X))
+        again = step.transform(defensive_copy(step, X))
         gaps = _gaps(seen, again)
         # A column that is drawn anew on each call has no fixed gap.
-        drawn = _gaps(again, step.transform(guarded(step, X))) if gaps else {}
+        drawn = _gaps(again, step.transform(defensive_copy(step, X))) if gaps else {}
         fixed = [j for j in gaps if j not in drawn]
         held.append(HeldStep(step, fixed, np.array([gaps[j] for j in fixed])))
         X = seen

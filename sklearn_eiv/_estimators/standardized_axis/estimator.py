@@ -4,9 +4,9 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
-from ..._base.one_predictor import SHARED_ATTRIBUTES, read_pairs
-from ..._base.refit import with_sections
+from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
+from ..._families.method_comparison import SHARED_ATTRIBUTES, read_pairs
 from ...results import TestResult, read_coefficients
 from .record import AxisRecord, fit_record
 

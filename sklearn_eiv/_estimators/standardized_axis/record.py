@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from ..._base.coefficients import critical_value
-from ..._base.linear import LinearRecord
-from ..._base.one_predictor import Line, Pairs, line_record, unrelated
-from ..._core.blocks import Block
-from ..._core.jackknife import jackknife_covariance, jackknife_sums
-from ..._core.linalg import Array
-from ..._core.lines import products, standardized_axis
+from ..._blocks.rows import Block
+from ..._covariance.jackknife import jackknife_covariance, jackknife_sums
+from ..._families.linear.record import LinearRecord
+from ..._families.method_comparison import Line, Pairs, line_record, unrelated
+from ..._solvers.lines import products, standardized_axis
+from ..._utils.linalg import Array
 from ...results import Summary, TestResult, wald_result
 
 

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from ..._base.one_predictor import SHARED_ATTRIBUTES, read_pairs
-from ..._base.refit import with_sections
+from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
-from ..._input.constant_errors import ErrorSize
-from ..._input.parameters import check_between, check_integer
-from ..._input.per_row import read_constant_part
-from ..._input.positive import check_positive
+from ..._families.method_comparison import SHARED_ATTRIBUTES, read_pairs
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.per_row import read_constant_part
+from ..._input.errors.relative import check_positive
+from ..._utils.params import check_between, check_integer
 from .record import WeightedDemingRecord, fit_record
 
 

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from ..._base.one_predictor import Line, Pairs, line_record, unrelated
-from ..._base.proportional import ProportionalRecord
-from ..._core.blocks import Partition
-from ..._core.newton import not_converged
-from ..._core.questions import cite
-from ..._core.tails import tails_of_rows
-from ..._core.trends import spread_trend
+from ..._blocks.rows import Partition
+from ..._covariance.satterthwaite import tails_of_rows
+from ..._diagnostics.uneven_scatter import spread_trend
+from ..._families.method_comparison import Line, Pairs, line_record, unrelated
+from ..._families.relative_errors import ProportionalRecord
+from ..._utils.optimize import not_converged
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning
 from .solver import Problem, fit_line, jackknife
 

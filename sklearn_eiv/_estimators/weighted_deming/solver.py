@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.jackknife import jackknife_covariance, jackknife_sums
-from ..._core.linalg import Array
-from ..._core.lines import deming_line, products
+from ..._covariance.jackknife import jackknife_covariance, jackknife_sums
+from ..._solvers.lines import deming_line, products
+from ..._utils.linalg import Array
 
 _EXACT_CELLS = 1_000_000  # the refits that pass over all rows, times those rows
 _LEAST_EXACT = 20

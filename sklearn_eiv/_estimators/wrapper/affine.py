@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from ..._base.affine import dense
-from ..._core.blocks import Partition
-from ..._core.design import make_design
-from ..._core.linalg import Array, psd_root, triangular_factor
-from ..._core.moments import compute_moments
+from ..._blocks.design import make_design
+from ..._blocks.moments import compute_moments
+from ..._blocks.rows import Partition
+from ..._families.affine_pipelines import dense
+from ..._utils.linalg import Array, psd_root, triangular_factor
 
 _DENSE_CELLS = 20_000_000
 _DENSE_TERMS = 1000

@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 from sklearn.utils.metaestimators import available_if
 
-from ..._base.refit import guarded
-from ..._core.linalg import Array
+from ..._base.pipelines import defensive_copy
+from ..._utils.linalg import Array
 
 Pairs = Iterable[tuple[BaseEstimator, object]]
 
@@ -17,7 +17,9 @@ def mean_output(pairs: Pairs, method: str) -> Array:
     """The mean of a method of each model on its table. "votes" gives each class's share."""
     total, count = np.zeros(()), 0
     for model, X in pairs:
-        output = getattr(model, "predict" if method == "votes" else method)(guarded(model, X))
+        output = getattr(model, "predict" if method == "votes" else method)(
+            defensive_copy(model, X)
+        )
         output = np.asarray(output)
         total, count = (
             total + (output[:, None] == model.classes_ if method == "votes" else output),
@@ -43,7 +45,7 @@ def choose_rule(model: BaseEstimator, X: object) -> str:
     for rule in "predict_proba", "decision_function":
         if hasattr(model, rule) and getattr(model, "decision_function_shape", "") != "ovo":
             found = averaged([(model, X)], model, "predict", rule)
-            if np.array_equal(found, model.predict(guarded(model, X))):
+            if np.array_equal(found, model.predict(defensive_copy(model, X))):
                 return rule
     return "votes"
 

@@ -18,28 +18,28 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
 
-from ..._base.affine_scores import Wrapped, affine_scores
-from ..._base.checked_rows import CheckedRows, read_checked_rows
 from ..._base.estimator import Estimator
-from ..._base.notes import issue
-from ..._base.preprocessing import explained_by, raw_table_doubts
-from ..._base.refit import check_base, guarded, inherit_tags, with_sections
+from ..._base.pipelines import check_base, defensive_copy, inherit_tags, with_sections
 from ..._base.relation import Scored
 from ..._base.score import score
-from ..._core.blocks import Partition
-from ..._core.linalg import Array
-from ..._core.random import Seed, make_generator
-from ..._input.constant_errors import ErrorSize
-from ..._input.foreign import units_of
-from ..._input.mixed import read_target
-from ..._input.parameters import check_choice, check_integer, read_predict_from
-from ..._input.per_row import given
-from ..._input.raw import read_cell_errors, read_cells, read_own_errors
+from ..._blocks.rows import Partition
+from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
+from ..._families.affine_scores import Wrapped, affine_scores
+from ..._families.true_values.checked_rows import CheckedRows, read_checked_rows
+from ..._input.cells import read_cell_errors, read_cells, read_own_errors
+from ..._input.containers import units_of
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.per_row import given
+from ..._input.raw_tables import read_target
+from ..._utils.linalg import Array
+from ..._utils.params import check_choice, check_integer, read_predict_from
+from ..._utils.random import Seed, make_generator
+from ..._utils.warnings import issue
 from ...results import Summary
 from .average import average_of, averaged
 from .fitting import correct
-from .gold_fitting import correct_with_gold
-from .gold_steps import check_unprocessed, takes_as_labels, with_true_types
+from .gold.fitting import correct_with_gold
+from .gold.steps import check_unprocessed, takes_as_labels, with_true_types
 from .kinds import (
     check_takes_weights,
     routing_is_on,
@@ -238,7 +238,7 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         cells = read_cells(X)
         target = read_target(y, classes, get_tags(self).target_tags.multi_output)
         stated = self.x_error_variance, self.reliability, self.noise_variance
-        notes = raw_table_doubts(self, cells, x_error_std)
+        notes = check_raw_preprocessing(self, cells, x_error_std)
         with explained_by(notes):
             errors = read_cell_errors(cells, target, sample_weight, x_error_std, *stated)
         params = self._fit_parameters(base, errors.weight, fit_params)
@@ -298,7 +298,7 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
             cells = read_cells(X, record.true_values.numeric)
             return averaged(record.noisy_pairs(cells, std), models[0], method, record.rule)
         if len(models) == 1:
-            return getattr(models[0], method)(guarded(models[0], X))
+            return getattr(models[0], method)(defensive_copy(models[0], X))
         return averaged([(model, X) for model in models], models[0], method, record.rule)
 
     def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:

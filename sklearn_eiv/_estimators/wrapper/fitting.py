@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from ..._base.affine import is_least_squares, probe_affine
-from ..._base.refit import final_step, to_final_step
-from ..._base.true_values import draw_given
-from ..._core.linalg import Array
-from ..._core.parallel import run_tasks
-from ..._core.questions import cite
-from ..._core.repeats import mean_factors
-from ..._input.mixed import stack_rows
+from ..._base.pipelines import final_step, to_final_step
+from ..._families.affine_pipelines import is_least_squares, probe_affine
+from ..._families.true_values.stated_errors import draw_given
+from ..._input.raw_tables import stack_rows
+from ..._solvers.true_values.second_readings import mean_factors
+from ..._utils.linalg import Array
+from ..._utils.parallel import run_tasks
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .affine import Matched, matched_rows
 from .kinds import can_stack, is_linear, last_step_weight, weight_parameter

@@ -11,8 +11,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
-from ..._base.affine import is_least_squares
-from ..._base.refit import final_step
+from ..._base.pipelines import final_step
+from ..._families.affine_pipelines import is_least_squares
 
 # They minimise a weighted sum over the rows, so copies of weight 1 / k stand for one row.
 _SUMS_OVER_ROWS = (

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from ..._base.notes import inside_wrapper
-from ..._base.refit import guarded, seeded_clone, to_final_step
-from ..._core.linalg import Array
+from ..._base.pipelines import defensive_copy, seeded_clone, to_final_step
+from ..._input.cells import Cells, RawErrors
 from ..._input.gold_rows import Column
-from ..._input.mixed import read_terms, with_changes
-from ..._input.raw import Cells, RawErrors
+from ..._input.raw_tables import read_terms, with_changes
+from ..._utils.linalg import Array
+from ..._utils.warnings import inside_wrapper
 
 Changes: TypeAlias = Mapping[int, Column]  # new columns of the table, by position
 
@@ -55,7 +55,7 @@ class Problem:
         The noisy columns are floats in every version, whether they are new or not.
         """
         readings = {j: self.cells.numbers[j] for j in self.positions}
-        return guarded(None, with_changes(self.cells.table.values, {**readings, **changes}))
+        return defensive_copy(None, with_changes(self.cells.table.values, {**readings, **changes}))
 
     def fit(self, seed: int, changes: Changes | None = None) -> BaseEstimator:
         """Return a clone that is fitted to X with new columns."""

@@ -7,21 +7,21 @@ from typing import ClassVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from ..._base.affine import dense
-from ..._base.checked_rows import CheckedRows
 from ..._base.coefficients import Coefficients, base_coefficients, base_parameters
+from ..._base.pipelines import final_step, term_names, to_final_step
 from ..._base.record import Record
-from ..._base.refit import final_step, term_names, to_final_step
-from ..._base.true_values import TrueValues, fit_true_values, fixed_draws
-from ..._core.linalg import Array
+from ..._families.affine_pipelines import dense
+from ..._families.true_values.checked_rows import CheckedRows
+from ..._families.true_values.stated_errors import TrueValues, fit_true_values, fixed_draws
+from ..._input.cells import Cells
 from ..._input.columns import Columns
-from ..._input.mixed import read_terms, take_rows, with_changes
-from ..._input.raw import Cells
+from ..._input.raw_tables import read_terms, take_rows, with_changes
+from ..._utils.linalg import Array
 from ...results import Summary
 from .average import choose_rule
 from .fitting import Correction
-from .gold_fitting import GoldCorrection
-from .gold_prediction import ReadingPredictor
+from .gold.fitting import GoldCorrection
+from .gold.prediction import ReadingPredictor
 from .problem import Problem
 
 NO_FORMULA = "a wrapper has no formula for them. Use sklearn_eiv.inference.bootstrap."

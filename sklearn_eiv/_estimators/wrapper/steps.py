@@ -7,13 +7,12 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.compose import ColumnTransformer
 
-from ..._base.affine import dense
-from ..._base.notes import inside_wrapper
-from ..._base.refit import earlier_steps, final_step, guarded
-from ..._core.linalg import Array
-from ..._core.questions import cite
-from ..._input.mixed import read_terms, take_rows, with_columns
-from ..._input.raw import Cells
+from ..._base.pipelines import defensive_copy, earlier_steps, final_step
+from ..._families.affine_pipelines import dense
+from ..._input.cells import Cells
+from ..._input.raw_tables import read_terms, take_rows, with_columns
+from ..._utils.linalg import Array
+from ..._utils.warnings import cite, inside_wrapper
 from ...exceptions import ErrorModelWarning
 
 _PROBE_ROWS = 1000
@@ -71,8 +70,8 @@ def coded_columns(
 
     def terms(X: object, fit: bool = False) -> Array:
         for step in steps:
-            step = step.fit(guarded(step, X), y[rows]) if fit else step
-            X = step.transform(guarded(step, X))
+            step = step.fit(defensive_copy(step, X), y[rows]) if fit else step
+            X = step.transform(defensive_copy(step, X))
         found = read_terms(X)
         return np.nan_to_num(dense(found[:, :2000]))
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._core.gold_checks import mean_ranks
-from ..._core.linalg import Array
+from ..._utils.linalg import Array
+from ..._utils.statistics import mean_ranks
 
 
 def target_rows(y: Array, classes: bool) -> Array:

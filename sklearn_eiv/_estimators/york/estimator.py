@@ -4,12 +4,12 @@ from typing import ClassVar, Self
 
 from numpy.typing import ArrayLike
 
-from ..._base import error_bars
-from ..._base.linear_fit import read_settings
 from ..._base.regressor import FormulaRegressor
-from ..._input.constant_errors import ErrorSize
-from ..._input.data import read_data
-from ..._input.per_row import ROW_ERRORS, row_error_arguments
+from ..._families import error_bars
+from ..._families.linear.fit import read_settings
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.per_row import ROW_ERRORS, row_error_arguments
+from ..._input.fit_data import read_data
 from .record import YorkRecord, fit_record
 
 

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows
-from ..._core.frame import Frame
-from ..._core.linalg import Array
-from ..._core.row_errors import row_errors
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Block, Rows
+from ..._solvers.error_bars import Frame
+from ..._utils.linalg import Array
 
 
 def chi_square_sums(rows: Rows, frame: Frame, relation: Array, extra: int = 0) -> tuple:

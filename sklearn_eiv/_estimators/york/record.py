@@ -7,19 +7,19 @@ import numpy as np
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from ..._base import error_bars
-from ..._base.from_design import Compute
-from ..._base.linear_fit import LinearFit, Settings, linear_record
-from ..._base.proportional import ProportionalRecord
-from ..._core.corrected import has_room
-from ..._core.frame import Frame, StatedErrors, typical_moments
-from ..._core.linalg import Array
-from ..._core.proportional import Bars, with_bars
-from ..._input.constant_errors import describe, describe_covariance
-from ..._input.data import Data, scan
-from ..._input.parameters import check_between, check_flag, check_integer
-from ..._input.per_row import read_constant_part
-from ..._input.positive import check_positive, read_shares
+from ..._base.coefficients_from_design import Compute
+from ..._families import error_bars
+from ..._families.linear.fit import LinearFit, Settings, linear_record
+from ..._families.relative_errors import ProportionalRecord
+from ..._input.errors.constant import describe, describe_covariance
+from ..._input.errors.per_row import read_constant_part
+from ..._input.errors.relative import check_positive, read_shares
+from ..._input.fit_data import Data, scan
+from ..._solvers.corrected_moments import is_positive_definite
+from ..._solvers.error_bars import Frame, StatedErrors, typical_moments
+from ..._solvers.relative_errors import Bars, with_bars
+from ..._utils.linalg import Array
+from ..._utils.params import check_between, check_flag, check_integer
 from ...results import p_clause
 from .relative import percentage_doubts, settle_bars
 from .solver import YorkFit, solve_york, too_large, york_frame
@@ -119,7 +119,7 @@ def _record(
     plain = partial(np.multiply, fit.covariance, design.n / dof if robust else factor)
     covariance: Compute = fit.sandwich or plain
     # Errors this large may come from a few useless rows, which must not set the moments.
-    large = not has_room(design, 5 * factor * bars.mean[:-1, :-1])
+    large = not is_positive_definite(design, 5 * factor * bars.mean[:-1, :-1])
     typical = typical_moments(data.rows, frame) if large else None
     doubts = too_large(design, typical.error) if typical and absolute and fit.identified else []
     answer = LinearFit(

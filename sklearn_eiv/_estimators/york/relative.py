@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.blocks import Rows
-from ..._core.frame import Frame
-from ..._core.linalg import Array, psd_inverse
-from ..._core.newton import not_converged
-from ..._core.proportional import Bars, fixed_shares, with_bars
-from ..._core.questions import cite
+from ..._blocks.rows import Rows
+from ..._solvers.error_bars import Frame
+from ..._solvers.relative_errors import Bars, fixed_shares, with_bars
+from ..._utils.linalg import Array, psd_inverse
+from ..._utils.optimize import not_converged
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning
 from .solver import YorkFit, solve_york
 

@@ -10,11 +10,11 @@ from math import ceil
 
 import numpy as np
 
-from ..._core.blocks import Block, Partition, Rows, add
-from ..._core.frame import Frame
-from ..._core.linalg import Array
-from ..._core.row_errors import RowErrors, row_errors
-from ..._core.sandwich import row_products
+from ..._blocks.row_errors import RowErrors, row_errors
+from ..._blocks.rows import Block, Partition, Rows, add
+from ..._covariance.sandwich import row_products
+from ..._solvers.error_bars import Frame
+from ..._utils.linalg import Array
 
 SAMPLE_SIZE = 400
 WHOLE_SEARCH = 2000  # up to this many rows are all searched

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..._core.blocks import Block, Partition, Rows
-from ..._core.corrected import has_room
-from ..._core.design import Design, unidentified
-from ..._core.frame import Frame, StatedErrors
-from ..._core.linalg import Array, is_diagonal
-from ..._core.newton import Minimum, inverse_information, minimise, not_converged
-from ..._core.questions import cite
-from ..._core.row_errors import row_errors
-from ..._core.tails import Spread
+from ..._blocks.design import Design, unidentified
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Block, Partition, Rows
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._solvers.corrected_moments import is_positive_definite
+from ..._solvers.error_bars import Frame, StatedErrors
+from ..._utils.linalg import Array, is_diagonal
+from ..._utils.optimize import Minimum, inverse_information, minimise, not_converged
+from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .objective import across, chi_square, chi_square_sums, normalise
 from .search import is_void, search_sample, starting_relations
@@ -42,7 +42,7 @@ class YorkFit:
     identified: bool
     notes: list[Warning]
     void: float  # the rows that every line fits, and that so add no degree of freedom
-    sandwich: Callable[[], Spread] | None  # if it must allow for leverage or clusters
+    sandwich: Callable[[], CovarianceEstimate] | None  # if it must allow for leverage or clusters
     sample: Partition  # on which the search ran
 
 
@@ -188,7 +188,7 @@ def _nearly_vertical(frame: Frame, relation: Array, scale: float, hessian: Array
 
 def too_large(design: Design, typical: Array) -> list[Warning]:
     """York's line needs only the errors' ratios, so errors that are too large do not stop it."""
-    if has_room(design, typical[:-1, :-1]):
+    if is_positive_definite(design, typical[:-1, :-1]):
         return []
     worst = int((typical.diagonal()[:-1] * (design.whiten**2).sum(axis=1)).argmax())
     return [

@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.blocks import Block, Rows, factor_of_rows
-from ..._core.frame import Frame, precisions
-from ..._core.linalg import Array, invert_triangular
-from ..._core.newton import Minimum, inverse_information, minimise
-from ..._core.row_errors import row_errors
-from ..._core.sandwich import influence_sandwich
-from ..._core.tails import Spread
+from ..._blocks.row_errors import row_errors
+from ..._blocks.rows import Block, Rows, factor_of_rows
+from ..._covariance.sandwich import influence_sandwich
+from ..._covariance.satterthwaite import CovarianceEstimate
+from ..._solvers.error_bars import Frame, precisions
+from ..._utils.linalg import Array, invert_triangular
+from ..._utils.optimize import Minimum, inverse_information, minimise
 
 
 def _weighted(frame: Frame, relation: Array, block: Block) -> tuple[Array, Array, Array, Array]:
@@ -53,7 +53,7 @@ def stiff_sums(rows: Rows, frame: Frame, relation: Array) -> tuple[Array, float,
 
 def york_sandwich(
     rows: Rows, frame: Frame, relation: Array, basis: Array, hessian: Array
-) -> Spread:
+) -> CovarianceEstimate:
     """The sandwich that the design asks for, from a basis and the Hessian in it."""
     influence = partial(_influence, frame, relation, basis, basis @ inverse_information(hessian))
     return influence_sandwich(

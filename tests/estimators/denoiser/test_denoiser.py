@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 from sklearn_eiv import Denoiser
-from sklearn_eiv._core.mixture import Experts, Posterior, Readings
+from sklearn_eiv._solvers.true_values.mixture import Experts, Posterior, Readings
 from sklearn_eiv.exceptions import ErrorModelError
 
 LATENT = np.array([[1.0, 0.6, 0.3], [0.6, 2.0, -0.5], [0.3, -0.5, 1.5]])

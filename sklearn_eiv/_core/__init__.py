@@ -1,1 +1,0 @@
-"""Row blocks, mergeable moments, the sandwich and small linear algebra."""

@@ -1,0 +1,1 @@
+"""Covariances of estimates: the sandwich, its corrections, and the jackknife."""

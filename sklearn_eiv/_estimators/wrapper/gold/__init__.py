@@ -1,0 +1,1 @@
+"""The wrappers' correction from gold values, which starts in ``fitting.py``."""

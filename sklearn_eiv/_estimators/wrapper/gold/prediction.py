@@ -1,0 +1,119 @@
+"""Prediction from readings, after a fit to gold values.
+
+A real error is often related to y, so a reading can say more of y than its true value does. The
+best prediction from readings is therefore no average over true values. It comes from one more
+clone, which is fitted to the readings once they are calibrated: put in the units and the type of
+the true values, as the pipeline expects them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from ...._families.true_values.gold_model import Context, GoldFit, GoldModel
+from ...._input.cells import Cells, read_cells
+from ...._input.gold_rows import Column
+from ...._input.label_columns import is_empty
+from ...._input.raw_tables import read_column, with_changes
+from ...._utils.linalg import Array
+from ...._utils.warnings import cite, collect_warnings
+from ....exceptions import InputWarning
+from ..problem import Problem
+from ..steps import coded_columns
+
+
+@dataclass(frozen=True, eq=False)
+class UnitRanges:
+    """The ranges of a column whose readings are mostly outside the range of its true values."""
+
+    position: int
+    true: Array
+    reading: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingPredictor:
+    """The clone for readings, and their calibration."""
+
+    estimator: BaseEstimator
+    model: GoldModel
+    kept: list[int]  # columns whose readings are already labels of the true kind
+    averaged: list[int]  # columns of numeric labels that the pipeline takes as quantities
+    other_units: list[UnitRanges]
+
+    def calibrated(self, X: object) -> ArrayLike:
+        """Return the table that ``estimator`` takes, with its readings calibrated."""
+        context = self.model.context(read_cells(X, self.model.numeric))
+        return with_changes(X, _calibrate(self.model, context, self.kept, self.averaged))
+
+    def with_best_estimates(self, X: object) -> ArrayLike:
+        """Return the table with expected numbers and likeliest labels in the checked columns."""
+        return with_changes(
+            X, self.model.best(self.model.context(read_cells(X, self.model.numeric)))
+        )
+
+    def check_true_units(self, X: object, labels: list[str]) -> list[Warning]:
+        """Return a warning if rows that should hold true values look like readings."""
+        for ranges in self.other_units:
+            values = read_column(X, ranges.position, finite=False)
+            if _share_within(values, ranges.true) < 0.25 < _share_within(values, ranges.reading):
+                message = (
+                    f"Column {labels[ranges.position]!r} looks like readings, and is taken as true "
+                    f"values. Those ran from {ranges.true[0]:.4g} to {ranges.true[1]:.4g}, and the "
+                    f"readings from {ranges.reading[0]:.4g} to {ranges.reading[1]:.4g}. To predict "
+                    "from readings, as cross-validation does, set predict_from='observed'."
+                )
+                return [InputWarning(cite("units-and-names", message))]
+        return []
+
+
+def _share_within(values: Array, limits: Array) -> float:
+    present = values[~np.isnan(values)]
+    return float(np.mean((limits[0] <= present) & (present <= limits[1]))) if present.size else 0.0
+
+
+def _calibrate(
+    model: GoldModel, context: Context, kept: list[int], averaged: list[int]
+) -> dict[int, Column]:
+    """Return the best estimates for a row whose exact columns are at their means.
+
+    The clone sees those columns itself. Mixed into the reading, they would spoil an additive model.
+    """
+    context = replace(context, exact=np.zeros_like(context.exact))
+    columns = {j: column for j, column in model.best(context).items() if j not in kept}
+    for index, j in enumerate(model.positions):
+        if j in averaged:
+            mean = np.array(model.columns[index].labels, float) @ model.predictions(context)[index]
+            columns[j] = np.where(is_empty(context.readings[index]), np.nan, mean)
+    return columns
+
+
+def fit_reading_predictor(
+    problem: Problem, fit: GoldFit, true_cells: Cells, seed: int
+) -> ReadingPredictor:
+    """Fit the clone for readings. ``true_cells`` has one version of the true values."""
+    labelled = [
+        column
+        for column, model in zip(fit.gold, fit.model.columns, strict=True)
+        if model.labels is not None
+    ]
+    kept = [column.position for column in labelled if column.agrees.any()]
+    # The likeliest label would lose most of what a score says.
+    scored = [c.position for c in labelled if c.position in true_cells.numbers.keys() - set(kept)]
+    coded = set(coded_columns(problem.estimator, true_cells, problem.y, scored)) if scored else ()
+    averaged = [j for j in scored if j not in coded]
+    # The corrected clones have already warned of whatever this one would.
+    with collect_warnings():
+        estimator = problem.fit(seed, _calibrate(fit.model, fit.context, kept, averaged))
+
+    other_units = []
+    for column in fit.gold:
+        if column.is_numeric:
+            reading = problem.cells.numbers[column.position][fit.weight > 0]
+            true = true_cells.numbers[column.position][fit.weight > 0]
+            limits = [np.array([np.nanmin(v), np.nanmax(v)]) for v in (true, reading)]
+            if _share_within(reading, limits[0]) < 0.25:
+                other_units.append(UnitRanges(column.position, *limits))
+    return ReadingPredictor(estimator, fit.model, kept, averaged, other_units)

@@ -1,0 +1,1 @@
+"""What related estimators share: their records, their base classes and steps of their fits."""

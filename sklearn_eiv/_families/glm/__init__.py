@@ -1,0 +1,1 @@
+"""What logistic and Poisson fits share, whether their error is stated or checked."""

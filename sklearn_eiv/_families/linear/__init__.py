@@ -1,0 +1,1 @@
+"""What regressors share whose mean is linear in their terms."""

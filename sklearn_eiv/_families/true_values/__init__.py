@@ -1,0 +1,1 @@
+"""The true values of a raw table, for the wrappers and Denoiser."""

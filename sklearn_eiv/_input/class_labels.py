@@ -1,0 +1,75 @@
+"""Class labels of any type, as codes."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from .._blocks.dask import is_lazy, map_pieces
+from .._utils.linalg import Array
+from .containers import native
+from .fit_data import Data, read_data
+from .raw_tables import read_target
+from .tables import Table, read_table
+
+MAX_CLASSES = 100
+
+
+def read_labelled(
+    X: object,
+    y: object,
+    sample_weight: object = None,
+    errors: Mapping[str, object] | None = None,
+    *,
+    clusters: object = None,
+    allow_lazy: bool = False,
+) -> tuple[Data, Array]:
+    """`read_data` for a classifier. Also return the classes, whose positions y then holds."""
+    y = native(y)
+    if is_lazy(y):
+        classes = np.unique(
+            np.concatenate([own for own in map_pieces(_distinct, y) if own.size] or [np.zeros(0)])
+        )
+    else:
+        table = read_target(y, classes=True)
+        classes = np.unique(table.values[_counted(sample_weight, table.shape[0])])
+        y = table if not is_lazy(native(X)) else table.values
+    read_y = partial(_codes, classes)
+    data = read_data(
+        X, y, sample_weight, errors, clusters=clusters, allow_lazy=allow_lazy, read_y=read_y
+    )
+    return data, classes
+
+
+def _counted(sample_weight: object, n_rows: int) -> Array | slice:
+    """The rows whose weight is not zero. Faults in the weights are reported elsewhere."""
+    if sample_weight is None or is_lazy(sample_weight):
+        return slice(None)
+    weight = read_table(sample_weight, "sample_weight").values
+    counted = weight[:].ravel() != 0 if weight.shape in ((n_rows,), (n_rows, 1)) else np.zeros(0)
+    return counted if counted.any() else slice(None)
+
+
+def check_classes(classes: Array) -> None:
+    """Require something to tell apart."""
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has only one class, {classes.tolist()[0]!r}, in the rows that count. A classifier "
+            "needs at least 2 classes."
+        )
+    if len(classes) > MAX_CLASSES:
+        raise ValueError(
+            f"y has {len(classes):,} classes, and the limit is {MAX_CLASSES}. If it holds "
+            "quantities, use a regressor."
+        )
+
+
+def _distinct(y: object) -> Array:
+    return np.unique(read_target(y, classes=True).values) if len(y) else np.zeros(0)  # type: ignore[arg-type]
+
+
+def _codes(classes: Array, y: object) -> Table:
+    """A label that only rows of weight zero have gets the code of a neighbour."""
+    if not isinstance(y, Table):
+        y = read_target(y, classes=True) if len(y) else Table(classes[:0])  # type: ignore[arg-type]
+    return Table(np.minimum(np.searchsorted(classes, y.values), len(classes) - 1), None, y.index)

@@ -1,0 +1,1 @@
+"""Every way to describe an error, read and checked."""

@@ -1,0 +1,51 @@
+"""Moments of a law from its density, with a check that they exist."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ..._utils.linalg import Array
+
+_DOUBLINGS = 250
+
+
+@cache
+def _rule() -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(20)
+
+
+def density_moments(
+    log_density: Callable[[Array], Array],
+    quantiles: Array,
+    support: tuple[float, float],
+    orders: Array,
+) -> Array | None:
+    """``E[u^k]`` for each order: infinite if it does not exist. None if the mass is not found.
+
+    Panels double in width from the ``quantiles`` outwards, and halve towards a finite end.
+    """
+    (low, high), steps = support, 2.0 ** np.arange(-6, _DOUBLINGS)
+    width = quantiles[-1] - quantiles[0]
+    if not width > 0:
+        return None
+    edges = [quantiles, quantiles[0] - width * steps, quantiles[-1] + width * steps]
+    for end, near in (low, quantiles[0]), (high, quantiles[-1]):
+        if np.isfinite(end):
+            edges.append(end + (near - end) / steps[6 : None if end == 0 else 50])
+    points = np.unique(np.concatenate(edges))
+    points = points[(low < points) & (points < high)]
+    (nodes, weights), half = _rule(), np.diff(points)[:, None] / 2
+    u = points[:-1, None] + half * (1 + nodes)
+    with np.errstate(all="ignore"):
+        logs = np.nan_to_num(log_density(u), nan=-np.inf, neginf=-np.inf) + np.log(half * weights)
+        if not abs(np.exp(logs).sum() - 1) < 1e-6:
+            return None
+        powers = orders[:, None, None]
+        terms = np.exp(logs + powers * np.log(np.abs(u))) * np.where(u < 0, (-1.0) ** powers, 1)
+        panels, sizes = terms.sum(axis=2), np.abs(terms).sum(axis=2)
+        # A moment exists if the outermost panels no longer add to it.
+        settled = np.isfinite(sizes).all(axis=1) & (
+            sizes[:, [0, -1]].max(axis=1) <= 1e-7 * sizes.sum(axis=1)
+        )
+        return np.where(settled, panels.sum(axis=1) / np.exp(logs).sum(), np.inf)

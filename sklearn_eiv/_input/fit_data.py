@@ -1,0 +1,263 @@
+"""The arguments of ``fit`` as rows to pass over, and the first pass, which checks them."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils.validation import validate_data
+
+from .._blocks.dask import LazyRows, is_lazy, is_shuffled, no_rows
+from .._blocks.moments import Moments, compute_moments, merge_moments
+from .._blocks.row_errors import error_total
+from .._blocks.row_sample import SAMPLE_ROWS, RowSample, RowSampler
+from .._blocks.rows import Partition, Rows, add
+from .._utils.linalg import Array
+from .._utils.params import check_width
+from .._utils.warnings import cite, warn
+from ..exceptions import InputWarning
+from .clusters import read_clusters
+from .columns import Columns
+from .containers import native, units_of
+from .errors.per_row import (
+    ALL_ZERO,
+    ROW_ERRORS,
+    Ranges,
+    check_block,
+    check_joint_correlations,
+    given,
+    merge_ranges,
+    read_per_row,
+)
+from .tables import Table, check_aligned, check_finite, column_names, is_frame, read_table
+
+
+@dataclass(frozen=True)
+class Data:
+    """Rows whose shapes are checked. Their values are checked by `scan`."""
+
+    rows: Rows
+    columns: Columns
+    targets: Columns
+    y_is_2d: bool
+    errors: list[str]  # the names of the per-row errors
+    clustered: bool = False
+
+    def with_terms(self, expand: Callable[[Array], Array] | None) -> "Data":
+        """The same data, with each block of X turned into the model's terms."""
+        rows = self.rows
+        if expand is None:
+            return self
+        if isinstance(rows, LazyRows):
+            return replace(self, rows=replace(rows, read=partial(rows.read, expand=expand)))
+        assert isinstance(rows, Partition)
+        return replace(self, rows=replace(rows, expand=expand))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What the first pass learns."""
+
+    moments: Moments
+    error_total: Array | None  # the weighted sum of the rows' error covariances
+    n_rows: int
+    ranges: Ranges = field(default_factory=dict)  # of the weights and the error bars
+    glimpse: RowSample | None = None  # it holds rows, so no record keeps it
+
+
+def read_x(X: object) -> Table:
+    """Read a matrix of predictors."""
+    table = read_table(X, "X")
+    if len(table.shape) != 2:
+        raise ValueError(
+            f"Expected a 2D array for X, got shape {table.shape}. Reshape your data: one "
+            "predictor is X.reshape(-1, 1), or a DataFrame with one column."
+        )
+    if table.shape[1] == 0:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={table.shape}) while a minimum of 1 is required."
+        )
+    return table
+
+
+def refuse_lazy(X: object) -> None:
+    """Loading a lazy collection could exhaust memory, so that is left to the user."""
+    if is_lazy(X):
+        raise TypeError(
+            "X is a Dask collection, and this call needs all rows. Call compute() once, on a table "
+            "that holds both X and y, so that their rows stay paired."
+        )
+
+
+def check_column_names(X: object) -> None:
+    """Refuse in ``fit`` the names that scikit-learn would refuse when predicting."""
+    names = column_names(X)
+    if is_frame(X) and (names is None or len(set(names)) < len(names)):
+        validate_data(BaseEstimator(), X, skip_check_array=True)
+
+
+def _read_y(y: object) -> Table:
+    return read_table(y, "y")
+
+
+def read_data(
+    X: object,
+    y: object,
+    sample_weight: object = None,
+    errors: Mapping[str, object] | None = None,
+    *,
+    clusters: object = None,
+    multi_output: bool = False,
+    allow_lazy: bool = False,
+    fitted: Columns | None = None,
+    read_y: Callable[[object], Table] = _read_y,
+    any_width: bool = False,
+) -> Data:
+    """Check the shapes of ``fit``'s arguments, without copying them.
+
+    Rows for a model that is already ``fitted`` are converted to its units.
+    """
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    given_x, given_y = X, y
+    if fitted is not None:
+        X, y = fitted.convert(X, "X"), fitted.convert(y, "y")
+    X, y = native(X), native(y)
+    lazy = is_lazy(X)
+    if lazy and not allow_lazy:
+        refuse_lazy(X)
+    if not lazy and any(map(is_shuffled, (y, sample_weight, clusters, *(errors or {}).values()))):
+        message = (
+            "X is in memory, and another input is a Dask collection that comes from a shuffle, "
+            "whose order of rows can differ between runs. Their rows may be paired wrongly. Call "
+            "compute() once, on a table that holds them all."
+        )
+        warn(InputWarning(cite("row-order", message)))
+    x_table = read_x(no_rows(X) if lazy else X)
+    y_table = read_y(no_rows(y) if lazy and is_lazy(y) else y)
+    if not any_width:
+        check_width(x_table.shape[1])
+    check_column_names(no_rows(X) if lazy else X)
+    y_is_2d = len(y_table.shape) == 2
+    n_targets = y_table.shape[1] if y_is_2d else 1
+    if y_is_2d and n_targets and not multi_output:
+        if n_targets != 1:
+            raise ValueError(
+                f"y should be a 1d array, got shape {y_table.shape}. This estimator fits one "
+                "target, so fit each in turn. Only OrthogonalEIVRegressor, and EIVRegressor round "
+                "a model that can, fit several targets."
+            )
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected. It is read as 1d.",
+            DataConversionWarning,
+            stacklevel=3,
+        )
+    p = x_table.shape[1]
+    units = (
+        (fitted.units, fitted.y_units)
+        if fitted
+        else (units_of(given_x, p), units_of(given_y, n_targets))
+    )
+    columns = Columns(p, x_table.names, units=units[0], y_units=units[1])
+    others = given(sample_weight=sample_weight, **(errors or {}))
+    inputs = {"X": X, "y": y} | {name: columns.convert(v, name) for name, v in others.items()}
+    if np.isscalar(clusters):
+        raise ValueError(f"clusters must have one label for each row; got {clusters!r}.")
+    inputs |= given(clusters=native(clusters))
+    return Data(
+        LazyRows.from_inputs(inputs, partial(_read_partition, read_y))
+        if lazy
+        else _assemble(x_table, y_table, inputs),
+        columns,
+        Columns(n_targets, y_table.names, "y", units=units[1]),
+        y_is_2d and multi_output,
+        sorted(inputs.keys() & ROW_ERRORS),
+        clusters is not None,
+    )
+
+
+def _read_partition(
+    read_y: Callable[[object], Table],
+    expand: Callable[[Array], Array] | None = None,
+    **inputs: object,
+) -> Partition:
+    rows = _assemble(read_x(inputs["X"]), read_y(inputs["y"]), inputs)
+    return replace(rows, expand=expand)
+
+
+def _assemble(X: Table, y: Table, inputs: Mapping[str, Any]) -> Partition:
+    if len(y.shape) not in (1, 2) or 0 in y.shape[1:]:
+        raise ValueError(f"y must have one value, or one row, for each row of X; got {y.shape}.")
+    labels = list(inputs["X"].columns) if X.names is None and is_frame(inputs["X"]) else None
+    columns = Columns(X.shape[1], X.names, integer_labels=labels)
+    others = {
+        name: read_clusters(value)
+        if name == "clusters"
+        else read_per_row(value, name, X.shape[0], columns)
+        for name, value in inputs.items()
+        if name not in ("X", "y")
+    }
+    check_aligned({"X": X, "y": y, **others})
+    errors = {name: table.values for name, table in others.items()}
+    weight, clusters = errors.pop("sample_weight", None), errors.pop("clusters", None)
+    targets = y.values[:, None] if len(y.shape) == 1 else y.values
+    return Partition(X.values, targets, weight, errors, clusters=clusters)
+
+
+def scan(data: Data, constant: Array | None = None, *, min_rows: int = 2) -> Scan:
+    """Check every value and take the moments. ``constant`` goes with the per-row errors."""
+    result = data.rows.reduce(partial(_scan, data.columns, data.targets, constant), merge_scans)
+    if result.n_rows < min_rows:
+        raise ValueError(
+            f"X has {result.n_rows} sample(s), and at least {min_rows} rows are needed."
+        )
+    if result.moments.count == 0 and min_rows > 1:
+        raise ValueError(ALL_ZERO)
+    _check_magnitudes(result.moments)
+    return result
+
+
+def merge_scans(first: Scan, second: Scan) -> Scan:
+    """Return the scan of both sets of rows together."""
+    return Scan(
+        merge_moments(first.moments, second.moments),
+        add(first.error_total, second.error_total),
+        first.n_rows + second.n_rows,
+        merge_ranges(first.ranges, second.ranges),
+        first.glimpse and second.glimpse and first.glimpse.merged(second.glimpse),
+    )
+
+
+def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Partition) -> Scan:
+    total = None
+    ranges: Ranges = {}
+    if rows.weight is not None or rows.errors:
+        # X is not needed here, and reading it can cost a copy.
+        for block in replace(rows, X=rows.y, expand=None).all_blocks(columns.count):
+            ranges = merge_ranges(ranges, check_block(block, columns))
+            if block.errors and constant is not None:
+                check_joint_correlations(block, constant)
+                total = add(total, error_total(block, constant))
+    sample = np.asarray(rows.X[:: len(rows) // SAMPLE_ROWS + 1], dtype=np.float64)
+    try:
+        watch = RowSampler(sample, len(rows), rows.weight is not None)
+        return Scan(compute_moments(rows, watch.see), total, len(rows), ranges, watch.glimpse())
+    except FloatingPointError:
+        pass
+    check_finite(rows.X, "X", columns.names)
+    check_finite(rows.y, "y", targets.names)
+    raise ValueError("X or y holds values too large to square in float64. Rescale them.")
+
+
+def _check_magnitudes(moments: Moments) -> None:
+    """Variances of coefficients hold fourth powers of the units, which must fit in a float."""
+    sizes = np.abs(moments.factor).max(axis=0) / np.sqrt(moments.weight or 1.0)
+    if sizes.max() > 1e70 or (sizes.min() < 1e-70 and (sizes[sizes > 0] < 1e-70).any()):
+        raise ValueError(
+            "A column of X or y varies by more than 1e70 or less than 1e-70, so its powers do not "
+            "fit in float64. Rescale it."
+        )

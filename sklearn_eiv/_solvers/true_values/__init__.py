@@ -1,0 +1,1 @@
+"""Models of the true values behind readings: from a stated error, or from checked rows."""

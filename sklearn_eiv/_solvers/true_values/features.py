@@ -1,0 +1,124 @@
+"""Exact columns of any kind as a few standardised numbers, for a mixture to condition on.
+
+What is learnt from the noisy columns leaves each training row out of its own value. Otherwise a
+row's error would pass for signal, and stay in it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._utils.linalg import Array
+from ..ridge import cross_validated_ridge
+
+MAX_INDICATORS = 12  # more levels than this are replaced by their means of the noisy columns
+MAX_FEATURES = 40  # more are replaced by their predictions of those columns, and the best few
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column of text or categories."""
+
+    levels: list[str]
+    codes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The numbers that stand for each label of a column."""
+
+    position: int
+    names: list[str]
+    values: Array  # (features, names + 1), the last for a label that is new
+
+    def of(self, labels: Labels) -> Array:
+        place = {name: i for i, name in enumerate(self.names)}
+        return self.values[:, [place.get(name, -1) for name in labels.levels]][:, labels.codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Rows lie on the last axis."""
+
+    numeric: list[int]
+    fill: Array  # for their empty cells
+    gappy: list[int]  # those that had empty cells, and so get an indicator
+    levels: list[Levels]
+    centre: Array
+    basis: Array  # takes the centred columns to the features
+
+    @property
+    def learnt(self) -> bool:
+        """Whether some were learnt from the noisy columns."""
+        means = any(len(levels.names) > MAX_INDICATORS for levels in self.levels)
+        return means or bool((np.count_nonzero(self.basis, axis=1) > 1).any())
+
+    def _columns(self, numbers: Mapping[int, Array], coded: list[Array], n_rows: int) -> Array:
+        filled = [
+            np.where(np.isfinite(numbers[j]), numbers[j], fill)
+            for j, fill in zip(self.numeric, self.fill, strict=True)
+        ]
+        gaps = [~np.isfinite(numbers[j]) for j in self.gappy]
+        return np.vstack([np.empty((0, n_rows)), *filled, *gaps, *coded])
+
+    def of(self, numbers: Mapping[int, Array], labels: Mapping[int, Labels], n_rows: int) -> Array:
+        """The features of new rows."""
+        coded = [levels.of(labels[levels.position]) for levels in self.levels]
+        return self.basis @ (self._columns(numbers, coded, n_rows) - self.centre[:, None])
+
+
+def fit_features(
+    numbers: Mapping[int, Array], labels: Mapping[int, Labels], targets: Array, weight: Array
+) -> tuple[Features, Array]:
+    """Also return the training rows' features. ``targets`` are centred, and 0 where empty."""
+    present = {j: np.isfinite(column) for j, column in numbers.items()}
+    numeric = [j for j in numbers if weight[present[j]].any()]
+    fill = [np.average(numbers[j][present[j]], weights=weight[present[j]]) for j in numeric]
+    coded = [_levels(j, column, targets, weight) for j, column in labels.items()]
+    gappy, levels = [j for j in numeric if not present[j].all()], [own for own, _ in coded]
+    features = Features(numeric, np.array(fill), gappy, levels, np.zeros(0), np.zeros(0))
+    columns = features._columns(numbers, [values for _, values in coded], len(weight))
+    centre = columns @ weight / weight.sum()
+    columns -= centre[:, None]
+    spread = np.sqrt(np.einsum("ij,ij,j->i", columns, columns, weight) / weight.sum())
+    varies = spread > 1e-14 * np.abs(centre)
+    basis, columns = np.eye(len(centre))[varies] / spread[varies, None], columns[varies]
+    columns /= spread[varies, None]
+    if len(columns) > MAX_FEATURES:
+        reduction, columns = _reduced(columns, targets, weight)
+        basis = reduction @ basis
+    return replace(features, centre=centre, basis=basis), columns
+
+
+def _levels(position: int, labels: Labels, targets: Array, weight: Array) -> tuple[Levels, Array]:
+    size, codes = len(labels.levels), labels.codes
+    counts = np.bincount(codes, weight, size)
+    if size <= MAX_INDICATORS:
+        values = np.column_stack([np.eye(size), counts / counts.sum()])
+        return Levels(position, labels.levels, values), values[:, codes]
+    # Means shrunk as in a one-way model with random effects.
+    sums = np.array([np.bincount(codes, weight * target, size) for target in targets])
+    groups, total = np.count_nonzero(counts), counts.sum()
+    between = (sums**2 / np.maximum(counts, 1e-300)).sum(axis=1)
+    within = (targets**2 @ weight - between) / max(np.count_nonzero(weight) - groups, 1)
+    effect = (between - (groups - 1) * within) / max(total - counts @ counts / total, 1e-9)
+    useful = (effect > 0) & (np.count_nonzero(weight) >= groups + 10)
+    if not useful.any():
+        return Levels(position, [], np.zeros((0, 1))), np.zeros((0, len(codes)))
+    sums, prior = sums[useful], (within[useful] / effect[useful])[:, None] + 1e-6
+    own = (sums[:, codes] - weight * targets[useful]) / (counts[codes] - weight + prior)
+    return Levels(position, labels.levels, np.pad(sums / (counts + prior), ((0, 0), (0, 1)))), own
+
+
+def _reduced(columns: Array, targets: Array, weight: Array) -> tuple[Array, Array]:
+    """Ridge predictions of the targets, by generalised cross-validation, and the best columns."""
+    size = np.sqrt(targets**2 @ weight / weight.sum()) + 1e-300
+    targets = targets / size[:, None]
+    cross = (targets * weight) @ columns.T
+    coef, leverage = cross_validated_ridge(columns, targets, weight)
+    fitted = (coef @ columns - leverage * targets) / (1 - leverage)
+    scale = fitted.std(axis=1, keepdims=True) + 1e-300
+    best = np.argsort(-(cross**2).sum(axis=0))[: MAX_FEATURES // 2]
+    basis = np.vstack([coef / scale, np.eye(len(columns))[best]])
+    return basis, np.vstack([fitted / scale, columns[best]])

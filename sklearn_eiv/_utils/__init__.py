@@ -1,0 +1,1 @@
+"""Linear algebra, optimisation, parallel tasks, checks of parameters, and warnings."""
