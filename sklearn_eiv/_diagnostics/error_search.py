@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._base.tool_interface import record_type
 from .._input.columns import Columns
 from .._input.errors.constant import read_covariance, read_per_column
+from .._input.errors.spec import COLUMN_ERRORS
 from .._utils.linalg import Array
 
-# The parameters that state errors.
-_BY_COLUMN = "x_error_variance", "noise_variance", "reliability"
+# The parameters that state errors, beside those that do so by column.
 _WHOLE = "noise", "y_error_variance", "xy_error_covariance", "x_relative_error", "y_relative_error"
 
 
@@ -79,9 +79,9 @@ def stated_errors(estimator: BaseEstimator, columns: Columns) -> dict[str, float
     found: dict[str, float | str] = {}
     for key, value in estimator.get_params().items():
         name = key.rpartition("__")[2]
-        if name in _WHOLE or (name in _BY_COLUMN and np.isscalar(value)):
+        if name in _WHOLE or (name in COLUMN_ERRORS and np.isscalar(value)):
             found[name] = _plain(value)
-        elif name in _BY_COLUMN and value is not None:
+        elif name in COLUMN_ERRORS and value is not None:
             found |= _by_column(name, value, columns)
     return {name: value for name, value in found.items() if value != "None"}
 

@@ -13,8 +13,8 @@ from sklearn.pipeline import Pipeline
 from .._base.pipelines import earlier_steps
 from .._input.cells import Cells
 from .._input.columns import Columns
-from .._input.errors.constant import read_covariance, read_reliability
 from .._input.errors.per_row import given, read_per_row
+from .._input.errors.spec import read_error_spec, stated_parameters
 from .._input.fit_data import Scan, read_data, scan
 from .._utils.call_stack import calling_estimators
 from .._utils.linalg import Array
@@ -22,21 +22,14 @@ from .._utils.warnings import cite, is_inside_wrapper
 from ..exceptions import ErrorModelError, PreprocessingWarning
 from . import preprocessing_signs
 
-_STATEMENTS = "x_error_variance", "reliability", "noise_variance", "noise"
-
 
 def check_meta_estimators(
     estimator: BaseEstimator, columns: Columns, per_row: Collection[str]
 ) -> list[Warning]:
     """A warning, if the caller moves columns that errors refer to by position, or transforms y."""
-    own = vars(estimator)
+    own, stated = vars(estimator), stated_parameters(estimator).values()
     by_position = columns.names is None and (
-        any(
-            not np.isscalar(own.get(name, 0))
-            and own[name] is not None
-            and not hasattr(own[name], "moment")
-            for name in _STATEMENTS
-        )
+        any(not (np.isscalar(value) or hasattr(value, "moment")) for value in stated)
         or "feature" in own
         or bool(set(per_row) - {"y_error_std"})
     )
@@ -116,7 +109,7 @@ def check_preprocessing(
     """A warning, if the first pass shows that the noisy columns are not as they were recorded."""
     if moved := check_meta_estimators(estimator, columns, per_row):
         return moved
-    stated = [name for name in _STATEMENTS if vars(estimator).get(name) is not None]
+    stated = list(stated_parameters(estimator))
     trace = find_trace(seen, columns, is_noisy, units_matter=stated != ["reliability"])
     if trace is None:
         return []
@@ -147,10 +140,7 @@ def check_raw_preprocessing(
     kept = [j for j, column in cells.numbers.items() if np.isfinite(column).all()]
     # Whatever is wrong with the errors is reported when they are read in earnest.
     with suppress(TypeError, ValueError):
-        for name in "x_error_variance", "noise_variance":
-            noisy |= read_covariance(getattr(estimator, name), name, columns).diagonal() > 0
-        if getattr(estimator, "reliability", None) is not None:
-            noisy |= read_reliability(estimator.reliability, columns) < 1
+        noisy |= read_error_spec(stated_parameters(estimator), columns).noisy
         if x_error_std is not None:
             noisy |= (
                 read_per_row(x_error_std, "x_error_std", len(cells), columns).values[:] > 0

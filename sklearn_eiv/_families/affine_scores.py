@@ -11,7 +11,9 @@ from .._base.pipelines import defensive_copy, to_final_step
 from .._blocks.residuals import Residuals
 from .._blocks.row_errors import RowErrors, joint_covariance, row_errors
 from .._blocks.rows import Block, Partition
-from .._input.cells import Cells, read_raw_errors
+from .._input.cells import Cells
+from .._input.errors.raw_table import read_raw_errors
+from .._input.errors.spec import read_error_spec, stated_parameters
 from .._input.raw_tables import read_target, read_terms, take_rows, with_columns
 from .._solvers.moment_conditions import twice_log_pvalue
 from .._utils.linalg import Array
@@ -69,16 +71,7 @@ class Wrapped:
 
 def _named_columns(wrapper: BaseEstimator, cells: Cells) -> list[int]:
     """The complete numeric columns that the errors mention, if only as zero."""
-    found: set[int] = set()
-    for stated in (
-        wrapper.x_error_variance,
-        vars(wrapper).get("reliability"),
-        wrapper.noise_variance,
-    ):
-        if isinstance(stated, Mapping):
-            found.update(cells.columns.positions(stated, "The error"))
-        elif np.isscalar(stated):
-            found.update(cells.numbers)
+    found = read_error_spec(stated_parameters(wrapper), cells.columns).mentioned()
     return [j for j, values in cells.numbers.items() if j in found and np.isfinite(values).all()]
 
 
@@ -110,7 +103,7 @@ def affine_scores(
     if unknown := set(own) - {"x_error_std"}:
         raise ValueError(f"{type(wrapper).__name__} takes no {unknown.pop()}.")
     tables = {"X": cells.table, "y": read_target(target, classes=False, several=True)}
-    given = read_raw_errors(cells.columns, tables, weights, own.get("x_error_std"), None, None)
+    given = read_raw_errors(cells.columns, tables, weights, own.get("x_error_std"), {})
     y, std = tables["y"].values.reshape(len(cells), -1), given.row_std
     if np.isnan(w).any():
         raise ValueError(f"This scorer takes no NaN in the noisy columns. {INSTEAD}")

@@ -11,7 +11,8 @@ from .._blocks.residuals import latent_values, standardized
 from .._blocks.rows import Partition
 from .._diagnostics.preprocessing import check_preprocessing
 from .._input.errors.constant import describe_covariance
-from .._input.errors.per_row import read_constant_part, row_error_arguments
+from .._input.errors.per_row import row_error_arguments
+from .._input.errors.spec import read_constant_part
 from .._input.fit_data import Data, scan
 from .._solvers.error_bars import StatedErrors
 from .._utils.linalg import Array

@@ -1,38 +1,19 @@
-"""Raw tables, which may hold text and empty cells, with the errors that are stated on them."""
+"""A raw table, which may hold text and empty cells, as columns of numbers or of labels."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._blocks.rows import Block
 from .._solvers.true_values.features import Labels
-from .._solvers.true_values.second_readings import Repeats
 from .._utils.linalg import Array
-from .._utils.params import check_one_description, check_width
-from .._utils.warnings import cite
-from ..exceptions import ErrorModelError
+from .._utils.params import check_width
 from .columns import Columns
 from .containers import native, units_of
-from .errors.constant import (
-    check_covariances,
-    describe_covariance,
-    read_covariance,
-    read_reliability,
-)
-from .errors.noise_laws import check_one_kind, read_noise_share
-from .errors.per_row import (
-    ALL_ZERO,
-    check_block,
-    check_values,
-    given,
-    read_new_error_std,
-    read_per_row,
-)
 from .fit_data import check_column_names, read_x, refuse_lazy
 from .label_columns import LabelColumn, has_categorical_type
 from .raw_tables import as_table, read_column, read_labels, with_changes
-from .tables import Table, check_aligned, column_names, row_index, table_column
+from .tables import Table, column_names, row_index, table_column
 
 
 @dataclass(frozen=True)
@@ -102,183 +83,3 @@ def read_cells(X: object, numeric: list[int] | None = None) -> Cells:
         if j not in numbers:
             labels[j] = read_labels(table.values, j)
     return Cells(table, raw_columns(table), numbers, labels)
-
-
-@dataclass(frozen=True)
-class RawErrors:
-    """Checked errors and weights."""
-
-    additive: Array  # (p, p) the same in every row
-    row_std: Array | None  # (n, p)
-    share: Array  # (p, p) 1 - 1/M of the factors
-    weight: Array | None
-    mean_additive: Array  # (p, p) with the rows' own errors
-    repeats: Repeats | None = None  # second readings; the fields above are for one reading
-
-    def with_repeats(self, repeats: Repeats) -> "RawErrors":
-        """Return these errors with the one that second readings show in other columns."""
-        found = np.zeros_like(self.additive)
-        found[np.ix_(repeats.positions, repeats.positions)] = repeats.covariance
-        return replace(
-            self,
-            additive=self.additive + found,
-            row_std=None if self.row_std is None else self.row_std + np.sqrt(found.diagonal()),
-            mean_additive=self.mean_additive + found,
-            repeats=repeats,
-        )
-
-    @property
-    def noisy(self) -> Array:
-        return (self.mean_additive.diagonal() > 0) | (self.share.diagonal() > 0)
-
-    @property
-    def log_covariance(self) -> Array:
-        """Of the log-normal factors that have the same second moments."""
-        return -np.log1p(-self.share)
-
-    def words(self, labels: list[str]) -> str:
-        kind = (
-            "Additive error variance" if self.row_std is None else "Per-row errors, mean variance"
-        )
-        kinds = [
-            describe_covariance(kind, self.mean_additive, labels),
-            describe_covariance(
-                "Multiplicative noise variance", self.share / (1 - self.share), labels
-            ),
-        ]
-        return "; ".join(filter(None, kinds)) or "No error stated"
-
-
-def read_raw_errors(
-    columns: Columns,
-    tables: Mapping[str, Table],
-    sample_weight: object,
-    x_error_std: object,
-    x_error_variance: object,
-    noise_variance: object,
-) -> RawErrors:
-    """Check the errors and weights against ``tables``, which stand for X and y."""
-    check_one_description(x_error_variance=x_error_variance, x_error_std=x_error_std)
-    n_rows = tables["X"].shape[0]
-    per_row = {
-        name: read_per_row(value, name, n_rows, columns)
-        for name, value in given(sample_weight=sample_weight, x_error_std=x_error_std).items()
-    }
-    check_aligned({**tables, **per_row})
-    if n_rows < 2:
-        raise ValueError(f"X has {n_rows} sample(s), and at least 2 rows are needed.")
-    values = {name: np.array(table.values[:], dtype=np.float64) for name, table in per_row.items()}
-    weight = values.pop("sample_weight")[:, 0] if sample_weight is not None else None
-    row_std = values.get("x_error_std")
-    if row_std is not None:
-        _excuse_empty_cells(row_std, tables["X"])
-    check_block(Block(np.empty((n_rows, 0)), np.empty((n_rows, 0)), weight, values), columns)
-    if weight is not None and not weight.any():
-        raise ValueError(ALL_ZERO)
-    additive = mean = read_covariance(x_error_variance, "x_error_variance", columns)
-    if row_std is not None:
-        mean = np.diag(np.average(row_std**2, axis=0, weights=weight))
-    share = read_noise_share(noise_variance, columns)
-    names = "noise_variance", "x_error_variance" if row_std is None else "x_error_std"
-    check_one_kind(share, mean, columns.labels, *names)
-    errors = RawErrors(additive, row_std, share, weight, mean)
-    if share.any():
-        check_covariances(errors.log_covariance[None], "log(1 + noise_variance)")
-    return errors
-
-
-def _excuse_empty_cells(std: Array, X: Table) -> None:
-    """An empty cell needs no error bar. It gets its column's typical one, which is never used."""
-    for j in np.flatnonzero(np.isnan(std).any(axis=0) & ~np.isnan(std).all(axis=0)).tolist():
-        empty = np.isnan(std[:, j]) & np.isnan(read_column(X.values, j, finite=False))
-        std[empty, j] = np.sqrt(np.nanmean(std[:, j] ** 2))
-
-
-def read_cell_errors(
-    cells: Cells,
-    y: Table | None,
-    sample_weight: object,
-    x_error_std: object,
-    x_error_variance: object,
-    reliability: object,
-    noise_variance: object,
-) -> RawErrors:
-    """`read_raw_errors`, with reliabilities, and checked against each column's own variance."""
-    check_one_description(
-        x_error_variance=x_error_variance, reliability=reliability, x_error_std=x_error_std
-    )
-    columns, tables = cells.columns, {"X": cells.table} | ({} if y is None else {"y": y})
-    stated = x_error_std, x_error_variance, noise_variance
-    errors = read_raw_errors(columns, tables, sample_weight, *stated)
-    lost = (
-        np.zeros(columns.count)
-        if reliability is None
-        else 1 - read_reliability(reliability, columns)
-    )
-    check_one_kind(errors.share, np.diag(lost), columns.labels, "noise_variance", "reliability")
-    name = (
-        "reliability"
-        if lost.any()
-        else "x_error_variance"
-        if x_error_std is None
-        else "x_error_std"
-    )
-    for j in np.flatnonzero(errors.noisy | (lost > 0)).tolist():
-        source = "noise_variance" if errors.share[j, j] else name
-        variance = _checked_variance(cells, errors, j, source)
-        errors.additive[j, j] += lost[j] * variance
-    return errors
-
-
-def _checked_variance(cells: Cells, errors: RawErrors, j: int, name: str) -> float:
-    """The variance of a noisy column, which must hold numbers and have room for its error."""
-    label = cells.columns.labels[j]
-    if j not in cells.numbers:
-        raise ValueError(
-            f"{name} gives an error to column {label!r}, which holds text, categories or dates. "
-            "Errors belong to numeric columns: name those in a dict, in a frame for x_error_std, "
-            "or as sensitivity_curve's feature."
-        )
-    if np.isinf(cells.numbers[j]).any():
-        raise ValueError(f"Input X contains infinity in column {label!r}. Drop those rows.")
-    weight = np.isfinite(cells.numbers[j]) * (1.0 if errors.weight is None else errors.weight)
-    if np.count_nonzero(weight) < 2:
-        raise ValueError(f"Column {label!r} has an error, but fewer than 2 cells that are not NaN.")
-    values, weight = np.nan_to_num(cells.numbers[j]), weight / weight.sum()
-    if np.abs(values).max() > 1e70:
-        raise ValueError(f"Column {label!r} of X holds values too large to square. Rescale them.")
-    variance, square = float((values - values @ weight) ** 2 @ weight), float(values**2 @ weight)
-    stated, largest = errors.additive[j, j], variance
-    if name == "noise_variance":
-        share = errors.share[j, j]
-        stated, largest = share / (1 - share), variance / max(square - variance, 1e-300)
-    elif errors.row_std is not None:
-        # A few huge error bars must not make the errors impossible.
-        name, stated = "its median error variance", np.median(errors.row_std[weight > 0, j]) ** 2
-    if stated >= largest and stated > 0:
-        raise ErrorModelError(
-            cite(
-                "error-too-large",
-                f"The stated error leaves column {label!r} no variance of its own: {name} is "
-                f"{stated:.6g}, and the largest value that would fit is just under {largest:.6g}. "
-                "Check that a standard deviation was not squared twice, and that X was not scaled "
-                "after the error was stated.",
-            )
-        )
-    return variance
-
-
-def read_own_errors(x_error_std: object, cells: Cells, columns: Columns) -> Array:
-    """The ``x_error_std`` of new rows, ``(n, p)``."""
-    found = read_new_error_std(x_error_std, len(cells), columns)
-    check_aligned({"X": cells.table, "x_error_std": found})
-    std = np.array(found.values[:], dtype=np.float64)
-    _excuse_empty_cells(std, cells.table)
-    check_values(std, "x_error_std", cells.columns.names)
-    for j in cells.labels:
-        if std[:, j].any():
-            raise ValueError(
-                f"x_error_std gives an error to column {cells.columns.labels[j]!r}, which holds "
-                "text, categories or dates. Name the noisy columns in a dict or a frame."
-            )
-    return std

@@ -15,6 +15,7 @@ from .._base.record import Record
 from .._base.tool_interface import Parameters, parameters_of, record_type, require
 from .._input.cells import raw_columns, read_raw
 from .._input.errors.constant import read_numbers, read_per_column
+from .._input.errors.spec import COLUMN_ERRORS
 from .._utils.linalg import Array
 from .._utils.parallel import run_tasks
 from .._utils.params import check_level
@@ -29,7 +30,7 @@ _MOST_TERMS = 8
 def _by_error(name: str, values: Array) -> Array:
     """The order of the values, from the least error to the most."""
     own = name.rpartition("__")[2]
-    if own not in ("reliability", "x_error_variance", "noise_variance", "x_relative_error"):
+    if own not in (*COLUMN_ERRORS, "x_relative_error"):
         return np.arange(len(values))
     return np.argsort(-values if own == "reliability" else values, kind="stable")
 

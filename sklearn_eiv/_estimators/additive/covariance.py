@@ -100,6 +100,6 @@ def _with_estimated_errors(
     same = groups[:, None] == groups
     pull = error @ fit.coef
     variance = error * (same @ (fit.coef * pull)) + same * np.outer(pull, pull)
-    variance = (2 * np.outer(pull, pull) if errors.pooled else variance) / errors.dof
+    variance = (2 * np.outer(pull, pull) if errors.spec.is_pooled else variance) / errors.dof
     extra = design.padded(design.whiten.T @ variance @ design.whiten)
     return covariance + fit.bread @ extra @ fit.bread

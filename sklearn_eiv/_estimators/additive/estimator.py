@@ -14,10 +14,15 @@ from ..._blocks.row_errors import joint_covariance
 from ..._families.linear import streaming
 from ..._families.linear.fit import LinearFit, linear_record, read_settings
 from ..._families.linear.streaming import SECOND_PASS, ErrorModel, FirstPass
-from ..._input.errors.additive import AdditiveErrors
-from ..._input.errors.constant import ErrorSize, read_cross_covariance, read_reliability
-from ..._input.errors.measured import MeasuredError
-from ..._input.errors.per_row import ROW_ERRORS, read_constant_part, row_error_arguments
+from ..._input.errors.additive import AdditiveErrors, additive_errors
+from ..._input.errors.constant import ErrorSize, read_cross_covariance
+from ..._input.errors.per_row import ROW_ERRORS, row_error_arguments
+from ..._input.errors.spec import (
+    ErrorSpec,
+    read_error_spec,
+    stated_parameters,
+    with_y_errors,
+)
 from ..._input.fit_data import Data, read_data
 from ..._solvers.corrected_moments import (
     CorrectedFit,
@@ -28,7 +33,6 @@ from ..._solvers.corrected_moments import (
     no_room,
     solve_corrected,
 )
-from ..._utils.linalg import Array
 from ..._utils.monomials import monomial_names, monomials
 from ..._utils.params import check_between, check_degree, check_flag, check_one_description
 from .covariance import model_covariance, robust_covariance
@@ -38,7 +42,7 @@ from .record import AdditiveRecord
 
 @dataclass(frozen=True)
 class AdditiveModel(ErrorModel):
-    unreliability: Array | None
+    spec: ErrorSpec
     degree: int
 
 
@@ -257,17 +261,8 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         check_flag(self.dof_correction, "dof_correction")
         if self.error_dof is not None:
             check_between(self.error_dof, "error_dof", 0)
-        check_one_description(
-            x_error_variance=self.x_error_variance,
-            reliability=self.reliability,
-            x_error_std=errors.get("x_error_std"),
-            error_cov=errors.get("error_cov"),
-        )
-        constant = read_constant_part(columns, data.errors, self.x_error_variance)
-        noisy, unreliability = constant.diagonal()[:-1] > 0, None
-        if self.reliability is not None:
-            unreliability = 1 - read_reliability(self.reliability, columns)
-            noisy = unreliability > 0
+        spec = read_error_spec(stated_parameters(self), columns, data.errors)
+        constant, noisy = with_y_errors(spec), spec.noisy
         cross = read_cross_covariance(self.xy_error_covariance, columns, noisy, data.targets)[:, 0]
         if cross.any():
             for name in ("xy_error_corr", "error_cov"):
@@ -286,21 +281,16 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
                 raise ValueError("degree above 1 has only the sandwich: set cov_type='auto'.")
         names = monomial_names(columns.labels, degree)
         return AdditiveModel(
-            settings, names, noisy, constant, expand, unreliability, degree, in_order=degree > 1
+            settings, names, noisy, constant, expand, spec, degree, in_order=degree > 1
         )
 
     def _solve(self, model: AdditiveModel, seen: FirstPass) -> AdditiveRecord:
-        design, mean, per_row, p = seen.design, seen.error_mean, seen.data.errors, len(model.noisy)
-        if model.unreliability is not None:
-            claimed = model.unreliability * design.moments.covariance.diagonal()[:p]
-            mean = mean + np.diag(np.append(claimed, 0))
-        stated = self.reliability if self.x_error_variance is None else self.x_error_variance
-        pooled, dof = np.isscalar(stated), self.error_dof
-        if dof is None and isinstance(stated, MeasuredError):
-            dof = stated.dof
-        errors = AdditiveErrors(model.constant, mean, model.unreliability, per_row, dof, pooled)
+        design, p = seen.design, len(model.noisy)
+        dof = model.spec.measured_dof if self.error_dof is None else self.error_dof
+        errors = additive_errors(model.spec, model.constant, seen.error_mean, design.moments, dof)
+        mean = errors.mean
         errors.check_cross_covariance(model.names)
-        restate, words = errors.describe(model.names, stated=self.x_error_variance is not None)
+        restate, words = errors.describe(model.names)
         solve = _solve_line if model.degree == 1 else _solve_curve
         fit, answer = solve(
             model,

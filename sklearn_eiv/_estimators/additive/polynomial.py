@@ -189,7 +189,7 @@ def polynomial_covariance(
         pairs = np.argwhere(group[:, None] == group).tolist()
         each = (
             effects.sum(axis=0)[None]
-            if errors.pooled
+            if errors.spec.is_pooled
             else np.array([_effect(model, found, *pair) for pair in pairs])
         )
         each = each @ found.bread

@@ -16,7 +16,8 @@ from ..._blocks.rows import Block, Partition
 from ..._diagnostics.preprocessing import check_preprocessing
 from ..._families.linear.fit import read_settings
 from ..._input.errors.constant import describe_covariance
-from ..._input.errors.per_row import constant_beside, read_constant_part
+from ..._input.errors.per_row import constant_beside
+from ..._input.errors.spec import read_constant_part
 from ..._input.fit_data import Data, scan
 from ..._solvers.calibration import calibrate
 from ..._utils.linalg import Array, positive_part, psd_inverse, quadratic_forms

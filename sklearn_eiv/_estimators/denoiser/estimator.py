@@ -17,9 +17,11 @@ from ..._families.true_values.checked_rows import CheckedRows, read_checked_rows
 from ..._families.true_values.gold_model import Context, GoldModel, fit_gold_model
 from ..._families.true_values.gold_report import error_variance
 from ..._families.true_values.stated_errors import TrueValues, fit_true_values, random_draws
-from ..._input.cells import Cells, RawErrors, read_cell_errors, read_cells, read_own_errors
+from ..._input.cells import Cells, read_cells
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import given
+from ..._input.errors.raw_table import RawErrors, read_cell_errors, read_own_errors
+from ..._input.errors.spec import stated_parameters
 from ..._input.label_columns import cell_values, is_empty
 from ..._input.raw_tables import as_array, with_changes
 from ..._input.tables import column_names
@@ -165,13 +167,13 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
                 self.n_components, "n_components, if not 'auto',", 1, MAX_COMPONENTS
             )
         cells = _finite(read_cells(X))
-        stated = self.x_error_variance, self.reliability, self.noise_variance
+        stated = stated_parameters(self)
         doubts = check_raw_preprocessing(self, cells, x_error_std)
         with explained_by(doubts):
-            errors = read_cell_errors(cells, None, sample_weight, x_error_std, *stated)
+            errors = read_cell_errors(cells, None, sample_weight, x_error_std, stated)
         no_y = np.empty((0, len(cells)))
         checked = CheckedRows(cells, errors, notes=doubts)
-        checked = read_checked_rows(self, X, checked, no_y, references)
+        checked = read_checked_rows(X, checked, no_y, references)
         cells, errors, gold = checked.cells, checked.errors, None
         if checked.gold:
             gold = fit_gold_model(checked.gold, cells, no_y, errors.weight)

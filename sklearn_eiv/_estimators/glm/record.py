@@ -14,9 +14,8 @@ from ..._families.glm.coefficients import Naive, glm_coefficients
 from ..._families.glm.record import GlmRecord
 from ..._families.linear.fit import read_settings
 from ..._input.class_labels import check_classes
-from ..._input.errors.additive import AdditiveErrors
-from ..._input.errors.constant import read_reliability
-from ..._input.errors.per_row import read_constant_part
+from ..._input.errors.additive import AdditiveErrors, additive_errors
+from ..._input.errors.spec import read_error_spec, stated_parameters
 from ..._input.fit_data import Data, Scan, scan
 from ..._solvers.corrected_moments import is_positive_definite, no_room
 from ..._solvers.glm import GlmFit, fit_glm, log_exposure, separation, unbounded_parameters
@@ -26,7 +25,6 @@ from ..._utils.params import (
     check_between,
     check_choice,
     check_integer,
-    check_one_description,
     check_width,
 )
 from ..._utils.warnings import cite
@@ -73,7 +71,7 @@ def fit_record(estimator: BaseEstimator, data: Data, classes: Array | None) -> S
         make_design, seen.moments, labels, error.diagonal() > 0, sampling=settings.sampling
     )
     design = settings.applied(make(fit_intercept=settings.fit_intercept))
-    restate, words = stated.describe(labels, stated=estimator.x_error_variance is not None)
+    restate, words = stated.describe(labels)
     doubts = check_preprocessing(estimator, seen, data.columns, design.noisy, data.errors)
     problem, centred = unidentified(design), design if design.fit_intercept else make()
     with explained_by(doubts):
@@ -142,19 +140,11 @@ def fit_record(estimator: BaseEstimator, data: Data, classes: Array | None) -> S
 
 
 def _first_pass(estimator: BaseEstimator, data: Data) -> tuple[Scan, AdditiveErrors]:
-    check_one_description(
-        x_error_variance=estimator.x_error_variance,
-        reliability=estimator.reliability,
-        x_error_std=data.errors or None,
-    )
-    constant, lost = read_constant_part(data.columns, data.errors, estimator.x_error_variance), None
-    if estimator.reliability is not None:
-        lost = 1 - read_reliability(estimator.reliability, data.columns)
+    spec = read_error_spec(stated_parameters(estimator), data.columns, data.errors)
+    constant = spec.constant
     seen = scan(data, constant if data.errors else None)
     mean = constant if seen.error_total is None else seen.error_total / seen.moments.weight
-    if lost is not None:
-        mean = np.diag(np.append(lost, 0) * seen.moments.covariance.diagonal())
-    return seen, AdditiveErrors(constant, mean, lost, data.errors, None, False)
+    return seen, additive_errors(spec, constant, mean, seen.moments)
 
 
 def check_counts(block: Block) -> Array:

@@ -13,13 +13,18 @@ from ..._blocks.row_errors import joint_covariance
 from ..._families.linear import streaming
 from ..._families.linear.fit import LinearFit, linear_record, read_settings
 from ..._families.linear.streaming import SECOND_PASS, ErrorModel, FirstPass
-from ..._input.errors.constant import ErrorSize, describe_covariance, read_covariance
-from ..._input.errors.noise_laws import check_one_kind, read_laws, read_noise_share
+from ..._input.errors.constant import ErrorSize, describe_covariance
+from ..._input.errors.noise_laws import read_laws
+from ..._input.errors.spec import (
+    check_one_kind,
+    read_error_spec,
+    stated_parameters,
+)
 from ..._input.fit_data import Data, read_data
 from ..._solvers.corrected_moments import Shrinkage
 from ..._utils.linalg import Array
 from ..._utils.monomials import monomial_names, monomial_powers, monomials
-from ..._utils.params import check_degree, check_flag, check_one_description, check_width
+from ..._utils.params import check_degree, check_flag, check_width
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning
 from .record import MultiplicativeRecord
@@ -234,13 +239,13 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         columns, labels = data.columns, data.columns.labels
         check_flag(self.small_sample_correction, "small_sample_correction")
         check_flag(self.dof_correction, "dof_correction")
-        check_one_description(noise_variance=self.noise_variance, noise=self.noise)
         degree, n_terms = check_degree(self.degree, columns.count)
-        additive = read_covariance(self.x_error_variance, "x_error_variance", columns)
+        spec = read_error_spec(stated_parameters(self), columns)
+        additive = spec.additive
         by_model = settings.cov_type == "model"
         factors = term_mean = None
         if self.noise is None:
-            share = read_noise_share(self.noise_variance, columns)
+            share = spec.share
         else:
             factors = Factors(*read_laws(self.noise, columns, (4 if by_model else 2) * degree))
             term_mean, share = term_moments(factors, monomial_powers(columns.count, degree))
@@ -272,8 +277,8 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
     def _check_combination(
         self, share: Array, additive: Array, labels: list[str], by_model: bool
     ) -> None:
-        source = "noise_variance" if self.noise is None else "noise"
-        check_one_kind(share, additive, labels, source, "x_error_variance")
+        if self.noise is not None:
+            check_one_kind(share, additive, labels, "noise", "x_error_variance")
         if self.degree > 1 and (additive.any() or (self.noise is None and share.any())):
             raise ValueError(
                 "degree above 1 needs higher moments of the errors, so it takes a noise law, and "

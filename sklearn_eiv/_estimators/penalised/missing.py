@@ -1,17 +1,13 @@
 """Tables in memory whose cells may be empty, and whose columns may be very many."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from ..._blocks.rows import Block, Partition, block_slices
 from ..._input.columns import Columns
-from ..._input.errors.constant import read_covariance, read_per_column
 from ..._input.errors.per_row import ALL_ZERO, check_block
 from ..._input.fit_data import Data
 from ..._input.tables import check_finite, column_label
-from ..._utils.linalg import Array, is_diagonal
-from ..._utils.params import check_width
+from ..._utils.linalg import Array
 from ..._utils.warnings import cite
 from ...exceptions import IdentificationWarning
 
@@ -37,21 +33,6 @@ def read_incomplete(data: Data) -> Block:
             f"X {column_label(names, j)} is empty: it has no value in any row that counts. Drop it."
         )
     return block
-
-
-def read_variances(value: object, name: str, columns: Columns) -> Array:
-    """As `read_covariance`, but just the variances unless the errors are correlated."""
-    if value is None:
-        return np.zeros(columns.count)
-    value = columns.convert(value, name)
-    if not isinstance(value, Mapping) and np.asarray(value, dtype=object).ndim >= 2:
-        check_width(columns.count, "columns with correlated errors")
-        matrix = read_covariance(value, name, columns)
-        return matrix.diagonal().copy() if is_diagonal(matrix) else matrix
-    variances = read_per_column(value, name, columns)
-    worst = int(variances.argmin())
-    read_covariance(variances[worst], name, Columns(1, [columns.labels[worst]]))
-    return variances
 
 
 def never_together(X: Array, columns: Columns) -> list[Warning]:

@@ -10,13 +10,13 @@ from ..._base.record import Record
 from ..._base.relation import NewRows
 from ..._diagnostics.preprocessing import check_meta_estimators, check_preprocessing
 from ..._input.columns import Columns
-from ..._input.errors.constant import describe, read_reliability
-from ..._input.errors.noise_laws import check_one_kind
+from ..._input.errors.constant import describe
 from ..._input.errors.per_row import given
+from ..._input.errors.spec import read_error_spec, stated_parameters
 from ..._input.fit_data import read_data, scan
-from ..._utils.linalg import Array, variances
+from ..._utils.linalg import Array
 from ..._utils.optimize import not_converged
-from ..._utils.params import check_one_description, check_width
+from ..._utils.params import check_width
 from ..._utils.warnings import cite
 from ...exceptions import (
     ErrorModelWarning,
@@ -25,7 +25,7 @@ from ...exceptions import (
     PreprocessingWarning,
 )
 from .calibration import Calibrator, Table, learn
-from .missing import never_together, read_incomplete, read_variances
+from .missing import never_together, read_incomplete
 from .path import Problem
 
 NO_FORMULA = (
@@ -114,41 +114,24 @@ def prepare(
     estimator: BaseEstimator, X: object, y: object, weight: object, x_error_std: object
 ) -> Prepared:
     """Check the rows and their errors, and calibrate them."""
-    stated = {
-        name: getattr(estimator, name)
-        for name in ("x_error_variance", "reliability", "noise_variance")
-    }
-    check_one_description(
-        x_error_variance=stated["x_error_variance"],
-        reliability=stated["reliability"],
-        x_error_std=x_error_std,
-    )
     data = read_data(X, y, weight, given(x_error_std=x_error_std), any_width=True)
     block, columns = read_incomplete(data), data.columns
     counted = block.counts > 0
     block = block if counted.all() else block.select(counted)
     check_width(min(block.X.shape), "rows and as many columns")
-    additive, noise = (
-        read_variances(stated[name], name, columns)
-        for name in ("x_error_variance", "noise_variance")
-    )
-    if additive.ndim != noise.ndim:
-        additive, noise = (np.diag(own) if own.ndim == 1 else own for own in (additive, noise))
-    reliability = read_reliability(
-        1 if stated["reliability"] is None else stated["reliability"], columns
-    )
-    own = block.errors["x_error_std"] ** 2 if block.errors else None
-    lost = variances(additive) + (1 - reliability) + (0 if own is None else own.max(axis=0))
-    name = next(iter(given(**stated, x_error_std=own).keys() - {"noise_variance"}), "")
-    check_one_kind(noise, lost, columns.labels, "noise_variance", name)
+    spec = read_error_spec(stated_parameters(estimator), columns, data.errors, compact=True)
+    row_variances = block.errors["x_error_std"] ** 2 if block.errors else None
+    if row_variances is not None:
+        spec.check_one_kind(row_variances.max(axis=0) > 0)
+    unreliability = np.zeros(columns.count) if spec.unreliability is None else spec.unreliability
     table = Table(
         block.X,
         block.y[:, 0],
         block.counts,
-        additive,
-        1 - reliability,
-        noise / (1 + noise),
-        own,
+        spec.additive,
+        unreliability,
+        spec.share,
+        row_variances,
     )
     notes, calibrator = never_together(table.X, columns) + _thin(table, columns), learn(table)
     notes += _processed(estimator, table, calibrator, columns, data.errors) or _too_large(

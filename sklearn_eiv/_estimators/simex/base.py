@@ -20,10 +20,11 @@ from ..._blocks.design import is_count
 from ..._blocks.rows import Partition
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
 from ..._families.affine_scores import Wrapped, affine_scores
-from ..._input.cells import RawErrors, raw_columns, read_cells, read_raw, read_raw_errors
+from ..._input.cells import raw_columns, read_cells, read_raw
 from ..._input.containers import units_of
 from ..._input.errors.constant import ErrorSize, read_numbers
-from ..._input.errors.noise_laws import read_noise_share
+from ..._input.errors.raw_table import RawErrors, read_raw_errors
+from ..._input.errors.spec import read_error_spec, stated_parameters
 from ..._input.fit_data import check_column_names
 from ..._input.raw_tables import numeric_part, read_target, take_rows
 from ..._input.tables import Table, row_index
@@ -152,8 +153,9 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
         check_column_names(X)
         columns = raw_columns(given, y_units)
         tables = {"X": Table(table, None, row_index(X)), "y": target}
-        stated = x_error_std, self.x_error_variance, self.noise_variance
-        errors = read_raw_errors(columns, tables, sample_weight, *stated)
+        errors = read_raw_errors(
+            columns, tables, sample_weight, x_error_std, stated_parameters(self)
+        )
         notes = _not_copies(self.estimator, target.values, errors)
         if errors.weight is not None and errors.noisy.any():
             copies, errors = with_counts_as_rows(errors)
@@ -228,7 +230,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
         _, latent, observed = record.latent_moments or (np.zeros((0, 0)),) * 3
         own = np.flatnonzero((observed - latent).diagonal() > 0)
         noisy, error = np.array(record.numeric, int)[own], (observed - latent)[np.ix_(own, own)]
-        share = read_noise_share(self.noise_variance, record.columns)[np.ix_(noisy, noisy)]
+        share = read_error_spec(stated_parameters(self), record.columns).share[np.ix_(noisy, noisy)]
         models = [record.naive_estimator_ if record.estimator_ is None else record.estimator_]
         fit = Wrapped(models, noisy.tolist(), error * (share == 0), share)
         # A base that takes plain arrays was fitted without the columns' names.

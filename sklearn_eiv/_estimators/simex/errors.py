@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ..._blocks.design import make_design, unidentified
-from ..._input.cells import RawErrors
 from ..._input.columns import Columns
+from ..._input.errors.raw_table import RawErrors
 from ..._input.fit_data import read_data, scan
 from ..._solvers.corrected_moments import is_positive_definite, no_room
 from ..._solvers.error_bars import Frame, typical_moments

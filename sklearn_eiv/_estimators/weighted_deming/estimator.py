@@ -10,8 +10,8 @@ from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
 from ..._families.method_comparison import SHARED_ATTRIBUTES, read_pairs
 from ..._input.errors.constant import ErrorSize
-from ..._input.errors.per_row import read_constant_part
 from ..._input.errors.relative import check_positive
+from ..._input.errors.spec import read_constant_part
 from ..._utils.params import check_between, check_integer
 from .record import WeightedDemingRecord, fit_record
 

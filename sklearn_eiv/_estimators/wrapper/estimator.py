@@ -26,10 +26,12 @@ from ..._blocks.rows import Partition
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
 from ..._families.affine_scores import Wrapped, affine_scores
 from ..._families.true_values.checked_rows import CheckedRows, read_checked_rows
-from ..._input.cells import read_cell_errors, read_cells, read_own_errors
+from ..._input.cells import read_cells
 from ..._input.containers import units_of
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import given
+from ..._input.errors.raw_table import read_cell_errors, read_own_errors
+from ..._input.errors.spec import stated_parameters
 from ..._input.raw_tables import read_target
 from ..._utils.linalg import Array
 from ..._utils.params import check_choice, check_integer, read_predict_from
@@ -237,17 +239,17 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
             fit_params[name] = references.pop(name)
         cells = read_cells(X)
         target = read_target(y, classes, get_tags(self).target_tags.multi_output)
-        stated = self.x_error_variance, self.reliability, self.noise_variance
+        stated = stated_parameters(self)
         notes = check_raw_preprocessing(self, cells, x_error_std)
         with explained_by(notes):
-            errors = read_cell_errors(cells, target, sample_weight, x_error_std, *stated)
+            errors = read_cell_errors(cells, target, sample_weight, x_error_std, stated)
         params = self._fit_parameters(base, errors.weight, fit_params)
         columns = replace(cells.columns, y_units=units_of(y, np.size(target.values[0])))
         checked = CheckedRows(replace(cells, columns=columns), errors, notes=notes)
         if references:
             is_coded = partial(takes_as_labels, base, cells, target.values)
             rows_of_y = target_rows(target.values, classes)
-            checked = read_checked_rows(self, X, checked, rows_of_y, references, is_coded)
+            checked = read_checked_rows(X, checked, rows_of_y, references, is_coded)
 
         example = with_true_types(checked.cells, checked.gold)
         cells = replace(checked.cells, unused=settle_columns(base, example))

@@ -9,7 +9,8 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from ..._base.pipelines import defensive_copy, seeded_clone, to_final_step
-from ..._input.cells import Cells, RawErrors
+from ..._input.cells import Cells
+from ..._input.errors.raw_table import RawErrors
 from ..._input.gold_rows import Column
 from ..._input.raw_tables import read_terms, with_changes
 from ..._utils.linalg import Array

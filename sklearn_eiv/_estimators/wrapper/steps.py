@@ -10,6 +10,7 @@ from sklearn.compose import ColumnTransformer
 from ..._base.pipelines import defensive_copy, earlier_steps, final_step
 from ..._families.affine_pipelines import dense
 from ..._input.cells import Cells
+from ..._input.errors.spec import stated_parameters
 from ..._input.raw_tables import read_terms, take_rows, with_columns
 from ..._utils.linalg import Array
 from ..._utils.warnings import cite, inside_wrapper
@@ -97,9 +98,8 @@ def coded_columns(
 def corrected_twice(estimator: BaseEstimator) -> list[Warning]:
     """A warning, if the last step is one of ours and has been told of errors too."""
     step = final_step(estimator)
-    names = "x_error_variance", "reliability", "noise_variance", "noise"
     ours = type(step).__module__.startswith("sklearn_eiv.")
-    if not ours or all(getattr(step, name, None) is None for name in names):
+    if not ours or not stated_parameters(step):
         return []
     message = (
         f"The last step, {type(step).__name__}, corrects for errors too, so they are taken out "

@@ -12,8 +12,8 @@ from ..._families import error_bars
 from ..._families.linear.fit import LinearFit, Settings, linear_record
 from ..._families.relative_errors import ProportionalRecord
 from ..._input.errors.constant import describe, describe_covariance
-from ..._input.errors.per_row import read_constant_part
 from ..._input.errors.relative import check_positive, read_shares
+from ..._input.errors.spec import read_constant_part
 from ..._input.fit_data import Data, scan
 from ..._solvers.corrected_moments import is_positive_definite
 from ..._solvers.error_bars import Frame, StatedErrors, typical_moments

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from ..._covariance.sampling_units import SamplingUnits
 from ..._diagnostics import gold_checks
 from ..._diagnostics.second_readings import check_readings_alike, check_repeated_labels
-from ..._input.cells import Cells, RawErrors
+from ..._input.cells import Cells
 from ..._input.errors.constant import describe
+from ..._input.errors.raw_table import RawErrors
 from ..._input.gold_rows import (
     SEARCH_RECIPE,
     GoldColumn,
@@ -55,7 +55,6 @@ class CheckedRows:
 
 
 def read_checked_rows(
-    estimator: BaseEstimator,
     X: object,
     rows: CheckedRows,
     y: Array,
@@ -67,7 +66,8 @@ def read_checked_rows(
     ``y`` is the targets as rows of numbers, if there are any. ``is_coded`` tells whether the user's
     pipeline takes a column's whole numbers as labels.
     """
-    described = _described_columns(estimator, rows)
+    # A search's candidate of zero describes a column too.
+    described = rows.errors.spec.mentioned() | rows.errors.sources()
     if "x_true" in references:
         gold = read_gold_columns(references["x_true"], X, rows.cells)
         gold = [as_labels(column, rows.cells) if is_coded(column) else column for column in gold]
@@ -77,23 +77,6 @@ def read_checked_rows(
         second = read_second_readings(references["x_repeat"], X, rows.cells)
         rows = _with_repeats(rows, second, y, described)
     return rows
-
-
-def _described_columns(estimator: BaseEstimator, rows: CheckedRows) -> dict[int, str]:
-    """Return the argument that states each column's error. A search's candidate of 0 counts."""
-    errors, columns = rows.errors, rows.cells.columns
-    stated = {name: getattr(estimator, name) for name in ("x_error_variance", "reliability")}
-    additive = next((name for name, value in stated.items() if value is not None), "x_error_std")
-    described = {
-        j: "noise_variance" if errors.share[j, j] else additive
-        for j in np.flatnonzero(errors.noisy).tolist()
-    }
-    for name, value in (stated | {"noise_variance": estimator.noise_variance}).items():
-        if isinstance(value, Mapping):
-            described = dict.fromkeys(columns.positions(value, name), name) | described
-        elif np.isscalar(value):
-            described = dict.fromkeys(range(columns.count), name) | described
-    return described
 
 
 def _refuse_second_description(name: str, label: str, other: str | None) -> None:

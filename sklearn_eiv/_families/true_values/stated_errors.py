@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ..._input.cells import Cells, RawErrors
+from ..._input.cells import Cells
+from ..._input.errors.raw_table import RawErrors
 from ..._solvers.calibration import calibrate
 from ..._solvers.true_values.features import Features, fit_features
 from ..._solvers.true_values.mixture import EMPTY, Experts, Posterior, Readings

@@ -6,25 +6,36 @@ from functools import partial
 import numpy as np
 
 from ..._blocks.design import Design
+from ..._blocks.moments import Moments
 from ..._solvers.corrected_moments import Restate, restate_variance
 from ..._utils.linalg import Array, psd_inverse
 from ...exceptions import ErrorModelError
 from .constant import check_covariances, describe, describe_covariance
+from .spec import ErrorSpec
 
 
 @dataclass(frozen=True)
 class AdditiveErrors:
-    """Covariances of ``(x..., y)``, as stated."""
+    """An `ErrorSpec` once the rows are known, as covariances of ``(x..., y)``."""
 
+    spec: ErrorSpec
     constant: Array  # the part that goes with per-row errors
     mean: Array  # over the rows, the part from reliabilities included
-    unreliability: Array | None  # (p,) 1 - reliability
-    per_row: list[str]  # the arguments of fit that were given
-    dof: float | None  # with which S was estimated
-    pooled: bool  # whether one estimate serves every column
+    dof: float | None = None  # with which the errors were estimated
 
-    def describe(self, names: list[str], stated: bool) -> tuple[Restate, str]:
-        """In the user's terms: for `ErrorModelError`, and for the summary."""
+    @property
+    def unreliability(self) -> Array | None:
+        """``1 - reliability`` of each column, if that is how the errors were stated."""
+        return self.spec.unreliability
+
+    @property
+    def per_row(self) -> list[str]:
+        """The names of the per-row errors."""
+        return self.spec.per_row
+
+    def describe(self, names: list[str]) -> tuple[Restate, str]:
+        """Return the errors in the user's terms: for `ErrorModelError`, and for the summary."""
+        stated = "x_error_variance" in self.spec.stated
         if self.unreliability is not None:
             restate = partial(_restate_reliability, self.unreliability)
             words = describe("Reliability", 1 - self.unreliability, names, self.unreliability)
@@ -64,6 +75,16 @@ class AdditiveErrors:
                 f"{np.sqrt(variance / least):.3g} times the stated one."
             )
         return least
+
+
+def additive_errors(
+    spec: ErrorSpec, constant: Array, mean: Array, moments: Moments, dof: float | None = None
+) -> AdditiveErrors:
+    """Add to the rows' ``mean`` error covariance what reliabilities take of their variances."""
+    if spec.unreliability is not None:
+        claimed = spec.unreliability * moments.covariance.diagonal()[: spec.columns.count]
+        mean = mean + np.diag(np.append(claimed, 0))
+    return AdditiveErrors(spec, constant, mean, dof)
 
 
 def _restate_reliability(unreliability: Array, column: int, multiple: float) -> tuple[str, str]:

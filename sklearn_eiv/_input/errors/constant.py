@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._blocks.dask import is_lazy
 from ..._utils.linalg import Array, is_diagonal
+from ..._utils.params import check_width
 from ..columns import Columns, warn_by_position
 from ..tables import check_finite, column_names, read_table
 
@@ -74,6 +75,21 @@ def read_covariance(value: Any, name: str, columns: Columns) -> Array:
     if not is_diagonal(matrix):
         check_covariances(matrix[None], name)
     return (matrix + matrix.T) / 2
+
+
+def read_variances(value: object, name: str, columns: Columns) -> Array:
+    """As `read_covariance`, but just the variances unless the errors are correlated."""
+    if value is None:
+        return np.zeros(columns.count)
+    value = columns.convert(value, name)
+    if not isinstance(value, Mapping) and np.asarray(value, dtype=object).ndim >= 2:
+        check_width(columns.count, "columns with correlated errors")
+        matrix = read_covariance(value, name, columns)
+        return matrix.diagonal().copy() if is_diagonal(matrix) else matrix
+    variances = read_per_column(value, name, columns)
+    worst = int(variances.argmin())
+    read_covariance(variances[worst], name, Columns(1, [columns.labels[worst]]))
+    return variances
 
 
 def _square(matrix: Array, value: Any, name: str, columns: Columns) -> Array:

@@ -7,33 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.linalg import Array, variances
+from ..._utils.linalg import Array
 from ..columns import Columns
-from .constant import read_covariance
 from .law_moments import density_moments
 
 _FORMS = "one law with a moment(k) method, or a list of (columns, law) pairs"
-
-
-def read_noise_share(noise_variance: object, columns: Columns) -> Array:
-    """Return ``1 - 1/M``, where M is the factors' second moment."""
-    covariance = read_covariance(noise_variance, "noise_variance", columns)
-    if covariance.min() <= -1:
-        raise ValueError(
-            "noise_variance has a covariance of -1 or less: the mean product of two factors must "
-            "be above 0."
-        )
-    return covariance / (1 + covariance)
-
-
-def check_one_kind(share: Array, additive: Array, labels: list[str], *names: str) -> None:
-    """Refuse a column that is given both multiplicative and additive error."""
-    both = np.flatnonzero((variances(share) > 0) & (variances(additive) > 0))
-    if both.size:
-        raise ValueError(
-            f"{' and '.join(names)} both describe the error of column {labels[both[0]]!r}: give "
-            "each column one kind."
-        )
 
 
 def read_laws(noise: Any, columns: Columns, max_order: int) -> tuple[Array, Array, Array]:

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..._blocks.row_errors import row_errors
 from ..._blocks.rows import Block
-from ..._utils.linalg import Array, is_diagonal
+from ..._utils.linalg import Array
 from ..._utils.params import check_one_description
 from ..columns import Columns, warn_by_position
 from ..tables import Table, check_finite, column_label, is_frame, read_table
-from .constant import check_covariances, read_covariance, read_per_column
+from .constant import check_covariances, read_per_column
 
 Ranges: TypeAlias = dict[str, tuple[float, float]]
 
@@ -185,31 +185,6 @@ def check_joint_correlations(block: Block, constant: Array) -> None:
             "The squares of a row's xy_error_corr add up to more than 1, so its error covariance "
             "is not positive semi-definite. If the x errors are correlated, give error_cov."
         )
-
-
-def read_constant_part(
-    columns: Columns, errors: list[str], x_error_variance: object, y_error_variance: object = None
-) -> Array:
-    """Return the constant error covariance of ``(x..., y)`` that goes with per-row errors."""
-    x_std, y_std, corr, cov = (name in errors or None for name in ROW_ERRORS)
-    check_one_description(x_error_variance=x_error_variance, x_error_std=x_std, error_cov=cov)
-    check_one_description(y_error_variance=y_error_variance, y_error_std=y_std, error_cov=cov)
-    check_one_description(xy_error_corr=corr, error_cov=cov)
-    constant = np.zeros((columns.count + 1,) * 2)
-    constant[:-1, :-1] = read_covariance(x_error_variance, "x_error_variance", columns)
-    target = Columns(1, None, "y", units=columns.y_units)
-    constant[-1:, -1:] = read_covariance(y_error_variance, "y_error_variance", target)
-    if corr is not None:
-        if not given(a=x_error_variance, b=x_std) or not given(a=y_error_variance, b=y_std):
-            raise ValueError(
-                "xy_error_corr needs the sizes of both errors: give x_error_std and y_error_std."
-            )
-        if not is_diagonal(constant):
-            raise ValueError(
-                "xy_error_corr cannot be combined with a correlated x_error_variance: give each "
-                "row's whole covariance as error_cov."
-            )
-    return constant
 
 
 def constant_beside(
