@@ -173,3 +173,14 @@ def test_results_that_do_not_fit_are_refused():
     for name in "x_error_variance", "reliability":
         with pytest.raises(ValueError, match=r"x_error_std=result\.error_std"):
             eiv.AdditiveEIVRegressor(**{name: replicates}).fit(X, y)
+
+
+def test_one_columns_result_may_be_an_entry_of_a_dict():
+    X, y, _ = measured_table()
+    true = np.random.default_rng(0).normal(size=300)
+    measured = from_validation(np.random.default_rng(1).normal(true, 0.5), true)
+    fits = [
+        eiv.AdditiveEIVRegressor(x_error_variance={"dose": value}).fit(X, y)
+        for value in (measured, measured.covariance.item())
+    ]
+    assert_allclose(fits[0].coef_, fits[1].coef_)

@@ -10,7 +10,7 @@ from .._utils.linalg import Array, psd_inverse
 from .._utils.statistics import mean_ranks
 from .._utils.warnings import cite
 from ..exceptions import ErrorModelWarning, IdentificationWarning
-from . import gold_checks
+from . import gold_checks, wild_values
 
 _LEVEL = 0.002  # at which a model is ruled out
 _MARGIN = 4.0  # of chi-square, by which another model must beat the additive one
@@ -155,9 +155,9 @@ def check_pairs(
     is_relative = kind == "multiplicative"
     kept = x != 0 if is_relative else np.ones(len(x), bool)
     error = (w - x)[kept] / (x[kept] if is_relative else 1)
-    wild = np.flatnonzero(kept)[gold_checks.find_wild_differences(error)]
+    wild = np.flatnonzero(kept)[wild_values.find_wild_differences(error)]
     if wild.size and not is_label:
-        notes.append(gold_checks.wild_pair_warning(rows[wild], w[wild], x[wild], label))
+        notes.append(wild_values.wild_pair_warning(rows[wild], w[wild], x[wild], label))
 
     others = {
         f"column {other!r}": (true if k in noisy else readings)[rows[kept], k]

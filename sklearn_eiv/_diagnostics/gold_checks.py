@@ -24,20 +24,6 @@ _CHANCE_CORRELATION = 2.5
 # Fewer rows than this may well all have been checked, whatever their values.
 _MIN_FILLED_ROWS = 50
 
-# A wild gold value is parted from the others by this share of their range,
-_WILD_GAP = 0.5
-# and by this share in logarithms, as a skewed column has wide gaps of its own.
-_WILD_LOG_GAP = 0.25
-# Its reading also fails to predict it, by this many standard deviations of the others.
-_WILD_RESIDUAL = 6.0
-# That reading lies among the others, or outside them by at most this share of their range.
-_READING_MARGIN = 0.1
-_MAX_WILD_SHARE = 0.05
-# A wild pair's squared difference exceeds the sum of all smaller ones. In a small sample, it must
-# also lie this many of their standard deviations out.
-_WILD_PAIR_DISTANCE = 8.0
-_MAX_WILD_PAIRS = 5
-
 
 def too_few_rows(name: str, what: str, count: float, needed: str, advice: str = "") -> ValueError:
     """Return the error for a ``count`` of rows with ``what`` that is less than ``needed``."""
@@ -51,8 +37,9 @@ def too_few_rows(name: str, what: str, count: float, needed: str, advice: str = 
 def no_rows(name: str) -> ValueError:
     """Return the error for an argument that is empty throughout."""
     return ValueError(
-        f"Too few rows of {name} have a value: it is NaN in all that count. In cross-validation, "
-        f"each training fold needs some. For the uncorrected fit, leave {name} out."
+        f"Too few rows of {name} have a value: it is NaN in all whose weight is not zero. In "
+        f"cross-validation, each training fold needs some. For the uncorrected fit, leave {name} "
+        "out."
     )
 
 
@@ -171,85 +158,3 @@ def are_apart(reading: Array, reference: Array) -> bool:
     """Tell whether paired values differ so much in level or spread that their units may differ."""
     narrower, wider = sorted([reading.std(), reference.std()])
     return bool(abs(reading.mean() - reference.mean()) > wider / 2 or wider > 2 * narrower)
-
-
-def find_wild_values(reading: Array, true: Array) -> Array:
-    """Return the positions of gold values that are far from the rest, unlike their readings.
-
-    A slipped decimal point or a code for a missing value looks like that. A real extreme does not,
-    since its reading follows it.
-    """
-    order = np.argsort(true)
-    ordered = true[order]
-    outer = max(int(_MAX_WILD_SHARE * len(true)), 1)
-    first, last = outer, len(true) - 1 - outer
-    # The run of values grows from the middle until it meets a gap on each side.
-    while last + 1 < len(true) and not _is_gap(ordered[first], ordered[last], ordered[last + 1]):
-        last += 1
-    while first > 0 and not _is_gap(ordered[last], ordered[first], ordered[first - 1]):
-        first -= 1
-    usual = order[first : last + 1]
-    apart = np.concatenate([order[:first], order[last + 1 :]])
-    if not apart.size or not np.ptp(true[usual]):
-        return apart[:0]
-    design = np.column_stack([np.ones(len(true)), reading - reading[usual].mean()])
-    design[:, 1] /= design[usual, 1].std() or 1.0
-    residual = true - design @ np.linalg.lstsq(design[usual], true[usual], rcond=None)[0]
-    is_missed = np.abs(residual[apart]) > _WILD_RESIDUAL * residual[usual].std()
-    margin = _READING_MARGIN * np.ptp(reading[usual])
-    low, high = reading[usual].min() - margin, reading[usual].max() + margin
-    is_ordinary = (low <= reading[apart]) & (reading[apart] <= high)
-    return np.sort(apart[is_missed & is_ordinary])
-
-
-def _is_gap(far_end: float, near_end: float, value: float) -> bool:
-    """Tell whether a value is parted from the run of values between two ends."""
-    if abs(value - near_end) <= _WILD_GAP * abs(near_end - far_end):
-        return False
-    if not 0 <= far_end < near_end < value:
-        return True
-    # Zeros would make the range infinite, so it is taken as three decades at most.
-    log_range = np.log(near_end / max(far_end, near_end / 1000))
-    return bool(np.log(value / near_end) > _WILD_LOG_GAP * log_range)
-
-
-def wild_warning(
-    rows: Array, reading: Array, true: Array, name: str, label: str, outcome: str
-) -> Warning:
-    """Return the warning for the rows that `find_wild_values` found."""
-    message = (
-        f"{name} of column {label!r} is wild in "
-        f"{_pairs_in_words(rows, reading[rows], true[rows])}: it is far from all other gold "
-        f"values, and the reading is not. {outcome}. Mend the value, or set it to NaN."
-    )
-    return InputWarning(cite("wild-values", message))
-
-
-def find_wild_differences(difference: Array) -> Array:
-    """Return the positions of the few pairs, if any, whose differences swamp all the others'."""
-    squares = (difference - np.median(difference)) ** 2
-    order = np.argsort(-squares)
-    for count in range(1, min(max(int(_MAX_WILD_SHARE * len(order)), 1), _MAX_WILD_PAIRS) + 1):
-        least, rest = squares[order[count - 1]], squares[order[count:]]
-        if least > max(rest.sum(), _WILD_PAIR_DISTANCE**2 * rest.mean()) and rest.any():
-            return np.sort(order[:count])
-    return order[:0]
-
-
-def wild_pair_warning(rows: Array, reading: Array, reference: Array, label: object) -> Warning:
-    """Return the warning for the pairs that `find_wild_differences` found in these rows."""
-    message = (
-        f"Column {label!r} has a wild pair in {_pairs_in_words(rows, reading, reference)}. It "
-        "makes more than half of the estimated error variance. If it is a mistake in the records, "
-        "mend it or set it to NaN. If such errors do happen, check more rows."
-    )
-    return InputWarning(cite("wild-values", message))
-
-
-def _pairs_in_words(rows: Array, reading: Array, reference: Array) -> str:
-    pairs = [
-        f"row {row} ({value:g}, beside a reading of {read:g})"
-        for row, read, value in zip(rows[:5], reading, reference, strict=False)
-    ]
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"{', '.join(pairs)}{more}, counting from 0"

@@ -1,6 +1,6 @@
 """Finding columns by name or position."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -34,6 +34,9 @@ class Columns:
         """An argument in the units that these columns and their y give it, as plain numbers."""
         if isinstance(value, MeasuredError):
             return self._measured(value, name)
+        if isinstance(value, Mapping) and any(isinstance(v, MeasuredError) for v in value.values()):
+            single = Columns(1, owner="one entry of a dict")
+            return {key: np.squeeze(single.convert(part, name)) for key, part in value.items()}
         if isinstance(value, tuple) and hasattr(value, "error_std"):
             raise ValueError(
                 f"{name} cannot be the result of from_replicates, whose covariance is that of one "

@@ -24,9 +24,10 @@ from .tables import (
 
 Column: TypeAlias = Array | LabelColumn  # numbers, with NaN where empty, or labels
 
-# Whole numbers are taken as labels if they have this few values, which occur this often on average.
+# True numbers are taken as labels if they have two values. Up to this many whole numbers are too,
+# if the readings are codes like them: nearly all have those values, and most are right.
 _MAX_NUMERIC_LEVELS = 10
-_MIN_ROWS_PER_LEVEL = 3
+_MIN_SHARE_AMONG_LEVELS = 0.98
 
 SEARCH_RECIPE = """
     with sklearn.config_context(enable_metadata_routing=True):
@@ -66,6 +67,14 @@ class GoldColumn:
         if isinstance(self.true, LabelColumn) or isinstance(self.reading, LabelColumn):
             return np.zeros(len(self.is_checked), bool)
         return self.true == self.reading
+
+    @property
+    def shares_labels(self) -> bool:
+        """Whether the readings are labels from the same set as the true ones."""
+        if not (isinstance(self.true, LabelColumn) and isinstance(self.reading, LabelColumn)):
+            return False
+        is_level = self.reading.codes_among(self.true.levels)[self.is_paired] != EMPTY
+        return bool(self.agrees.any() and is_level.mean() > 0.5)
 
     def true_in_rows(self, rows: Array) -> Column:
         """Return the true values of some rows."""
@@ -137,20 +146,27 @@ def _holds_labels(column: GoldColumn) -> bool:
         column.reading.levels
     ):
         return True
-    if len(known) < _MIN_ROWS_PER_LEVEL * len(values):
+    if len(values) <= 2:
+        return len(known) > len(values)
+    if isinstance(column.reading, LabelColumn) or len(values) > _MAX_NUMERIC_LEVELS:
         return False
-    return len(values) <= 2 or (len(values) <= _MAX_NUMERIC_LEVELS and not (values % 1).any())
+    readings = column.reading[~np.isnan(column.reading)]
+    are_codes = np.isin(readings, values).sum() >= _MIN_SHARE_AMONG_LEVELS * len(readings)
+    mostly_agree = column.agrees.sum() > column.is_paired.sum() / 2
+    return bool(are_codes and mostly_agree and not (values % 1).any())
 
 
 def as_labels(column: GoldColumn, cells: Cells) -> GoldColumn:
     """Return the column with its true values as labels, and its readings too if they are."""
     true = column.true if isinstance(column.true, LabelColumn) else read_label_column(column.true)
     reading = read_label_column(table_column(cells.table.values, column.position))
-    # A numeric reading may instead be a score, such as a model's probability of the label.
-    is_level = reading.codes_among(true.levels) != EMPTY
-    seldom_new = len(reading.levels) <= len(reading.codes) / _MIN_ROWS_PER_LEVEL
+    # A numeric reading with many more values is a score, such as a model's probability of the
+    # label.
+    has_few_values = len(reading.levels) <= 2 * len(true.levels) + 2
+    labelled = GoldColumn(column.position, reading, true)
     is_whole = not isinstance(column.reading, LabelColumn) and not np.nansum(column.reading % 1)
-    if not (isinstance(column.reading, LabelColumn) or is_level.all() or (is_whole and seldom_new)):
+    are_codes = has_few_values or (is_whole and labelled.shares_labels)
+    if not (isinstance(column.reading, LabelColumn) or are_codes):
         return GoldColumn(column.position, column.reading, true)
     # NaN makes floats of whole gold values, so X's own spelling of each label is taken.
     spelling = {level: level for level in reading.levels}

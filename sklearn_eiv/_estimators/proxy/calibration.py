@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._solvers.glm_families import Family
 from ..._utils.linalg import Array
-from .fits import Estimate, Fit, Sample, alone, fit_rows, sum_of_squares
+from .fits import Estimate, Fit, Sample, fit_rows, sum_of_squares, with_sandwich
 from .rare_mistakes import one_hot_groups, unseen_covariance
 
 
@@ -25,29 +25,33 @@ class Calibrated:
 
 def first_stage(sample: Sample) -> Calibrated:
     """Regress each column's references on all of X, always with an intercept."""
-    stages, X = {}, sample.X.copy()
+    stages = {}
+    X = sample.X.copy()
     for j in np.flatnonzero(sample.proxies).tolist():
         rows = np.flatnonzero(~np.isnan(sample.reference[:, j]))
-        own = replace(
+        of_references = replace(
             sample.standing_for_all(rows),
             y=sample.reference[:, j],
             family=Family(),
             fit_intercept=True,
         )
-        stages[j] = stage = fit_rows(own, sample.X[rows], rows)
-        X[:, j] = stage.found.params[0] @ stage.design.inner_columns(sample.X)
+        stages[j] = stage = fit_rows(of_references, sample.X[rows], rows)
+        X[:, j] = stage.solution.params[0] @ stage.design.inner_columns(sample.X)
     return Calibrated(stages, X)
 
 
 def _sensitivity(fit: Fit, stage: Fit, j: int) -> Array:
-    """The derivative of the second stage's inner parameters in one first stage's."""
+    """Return the derivative of the second stage's inner parameters in those of column j's stage.
+
+    A change in the column's predictions moves each score through its design and its residual.
+    """
     sample, design = fit.sample, fit.design
-    z = (stage.design.inner_columns(sample.X) * sample.weight).T
-    along = np.append(np.zeros(int(design.fit_intercept)), design.whiten[j])
-    pull = np.einsum("abi,b->ai", fit.variance, fit.found.params @ along)
+    first_design = (stage.design.inner_columns(sample.X) * sample.weight).T
+    direction = np.append(np.zeros(int(design.fit_intercept)), design.whiten[j])
+    mean_slopes = np.einsum("abi,b->ai", fit.variance, fit.solution.params @ direction)
     derivative = [
-        np.outer(along, r @ z) - (fit.z * own) @ z
-        for r, own in zip(fit.residual, pull, strict=True)
+        np.outer(direction, residual @ first_design) - (fit.z * slope) @ first_design
+        for residual, slope in zip(fit.residual, mean_slopes, strict=True)
     ]
     return fit.bread @ np.vstack(derivative)
 
@@ -80,26 +84,29 @@ def _unseen_mistakes(fit: Fit, first: Calibrated) -> Array | float:
 
 
 def calibrate(sample: Sample, first: Calibrated) -> Estimate:
-    """The second stage, with the sandwich of both."""
+    """Return the second stage, with the sandwich of both."""
     fit = fit_rows(sample, first.X, np.arange(len(sample.y)))
-    (influence, extra), dof = fit.influence(), alone(fit).dof
+    influence, extra = fit.influence()
+    dof = with_sandwich(fit).dof
     for j, stage in first.stages.items():
-        (pull, more), through = stage.influence(), _sensitivity(fit, stage, j)
-        influence = influence + pull @ through.T
-        extra, dof = extra + through @ more @ through.T, np.minimum(dof, stage.most_dof)
+        stage_influence, stage_extra = stage.influence()
+        derivative = _sensitivity(fit, stage, j)
+        influence = influence + stage_influence @ derivative.T
+        extra = extra + derivative @ stage_extra @ derivative.T
+        dof = np.minimum(dof, stage.max_dof)
     covariance = sum_of_squares(sample, influence) + extra + _unseen_mistakes(fit, first)
     return Estimate(fit, covariance * (1 if sample.leverage else fit.plain_factor()), dof)
 
 
 def delta_covariance(fit: Fit, first: Calibrated) -> Array:
-    """For least squares: the two stages' classical covariances, taken as independent."""
+    """Return the covariance for least squares that takes the two stages as independent."""
 
-    def classical(own: Fit) -> Array:
-        weight = own.sample.weight[own.rows]
-        return own.bread * (weight @ own.residual[0] ** 2) / own.design.dof
+    def classical(part: Fit) -> Array:
+        weight = part.sample.weight[part.rows]
+        return part.bread * (weight @ part.residual[0] ** 2) / part.design.dof
 
     covariance = classical(fit) + _unseen_mistakes(fit, first)
     for j, stage in first.stages.items():
-        through = _sensitivity(fit, stage, j)
-        covariance = covariance + through @ classical(stage) @ through.T
+        derivative = _sensitivity(fit, stage, j)
+        covariance = covariance + derivative @ classical(stage) @ derivative.T
     return covariance

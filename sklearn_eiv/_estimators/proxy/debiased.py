@@ -18,40 +18,60 @@ from functools import partial
 import numpy as np
 
 from ..._utils.linalg import Array, psd_inverse
-from .fits import Estimate, Fit, Sample, alone, fewer_dof, fit_rows, sum_of_squares, with_params
+from .fits import (
+    Estimate,
+    Fit,
+    Sample,
+    fewer_dof,
+    fit_rows,
+    sum_of_squares,
+    with_params,
+    with_sandwich,
+)
 from .rare_mistakes import one_hot_groups, unseen_covariance
 
 _PENALTIES = 0.1, 0.3, 1.0, 3.0  # as multiples of the regressors' own sums of squares
-_MOST_LEVERAGE = 0.9
+_MAX_LEVERAGE = 0.9  # keeps a left-out error finite
+# G is chosen from whole clusters only if they number this many, and this many more for each
+# parameter.
+_MIN_CLUSTERS = 20
+_UNITS_PER_PARAMETER = 3
 
 
 def debias(sample: Sample, gold: Array, true: Array) -> Estimate:
-    """``true`` is X in the ``gold`` rows, with the true values in place of the proxies."""
+    """Return the debiased fit. ``true`` is X in the ``gold`` rows, with their true values."""
     if len(gold) == len(sample.y):
-        return alone(fit_rows(sample.with_true_y(), true, gold))
+        return with_sandwich(fit_rows(sample.with_true_y(), true, gold))
     weighted = sample.standing_for_all(gold)
-    exact = fit_rows(weighted.with_true_y(), true, gold, firth=True)
-    proxy = fit_rows(weighted, sample.X[gold], gold, firth=True)
-    whole = fit_rows(sample, sample.X, np.arange(len(sample.y)), proxy.design, firth=True)
-    (influence, extra), control = exact.influence(), _control(proxy, whole)
-    gap, even = (whole.found.params - proxy.found.params).ravel(), _even_gain(exact, proxy)
-    if 0 < exact.n_clusters < 20 + 3 * len(gap):
+    exact = fit_rows(weighted.with_true_y(), true, gold, firth=True)  # g
+    proxy = fit_rows(weighted, sample.X[gold], gold, firth=True)  # v
+    whole = fit_rows(sample, sample.X, np.arange(len(sample.y)), proxy.design, firth=True)  # f
+
+    influence, extra = exact.influence()
+    control = _control(proxy, whole)
+    gap = (whole.solution.params - proxy.solution.params).ravel()
+    even_gain = _even_gain(exact, proxy)
+    if 0 < exact.n_clusters < _MIN_CLUSTERS + _UNITS_PER_PARAMETER * len(gap):
         # So few clusters would be fitted too well. Any G is valid, so the rows choose it.
-        apart = replace(sample, labels=None)
-        own, *others = (
-            replace(fit, sample=replace(fit.sample, labels=None)) for fit in (exact, proxy, whole)
-        )
-        gain = _regress(apart, own.influence()[0], _control(*others), gap, *even)[0]
+        exact_rows, *proxy_rows = map(_without_clusters, (exact, proxy, whole))
+        by_row = exact_rows.influence()[0], _control(*proxy_rows)
+        gain = _regress(replace(sample, labels=None), *by_row, gap, *even_gain)[0]
         errors = influence - control @ gain
     else:
-        gain, errors = _regress(sample, influence, control, gap, *even)
-    fit = with_params(exact, exact.found.params + (gap @ gain).reshape(exact.found.params.shape))
+        gain, errors = _regress(sample, influence, control, gap, *even_gain)
+
+    params = exact.solution.params
+    fit = with_params(exact, params + (gap @ gain).reshape(params.shape))
     unseen = np.zeros_like(extra) + _unseen_mistakes(proxy, true, gain)
     covariance = sum_of_squares(sample, errors) + extra + unseen
-    dof = alone(exact).dof
+    dof = with_sandwich(exact).dof
     if not sample.leverage:
         return Estimate(fit, covariance * exact.plain_factor(), dof)
     return Estimate(fit, covariance, fewer_dof(exact, errors, unseen, dof))
+
+
+def _without_clusters(fit: Fit) -> Fit:
+    return replace(fit, sample=replace(fit.sample, labels=None))
 
 
 def _unseen_mistakes(proxy: Fit, true: Array, gain: Array) -> Array | float:
@@ -76,66 +96,85 @@ def _unseen_mistakes(proxy: Fit, true: Array, gain: Array) -> Array | float:
 
 
 def _control(proxy: Fit, whole: Fit) -> Array:
-    """The units' influences on v - f."""
+    """Return the units' influences on v - f."""
     return proxy.influence()[0] - whole.influence()[0]
 
 
 def _even_gain(exact: Fit, proxy: Fit) -> tuple[Array, Array]:
-    """G' under even scatter, up to a factor. Also, which slopes are those of proxies."""
+    """Return G' under even scatter, up to a factor, and which parameters are proxies' slopes."""
     weighted = exact.z * (exact.precision * exact.sample.weight[exact.rows])
-    gain, size = proxy.z @ weighted.T @ exact.roots[1] @ exact.roots[1], len(exact.residual)
+    gain = proxy.z @ weighted.T @ exact.roots[1] @ exact.roots[1]
     design = exact.design
-    return np.kron(np.eye(size), gain), np.tile(
-        np.arange(design.n_params) >= design.n_exact + design.fit_intercept, size
-    )
+    is_proxy = np.arange(design.n_params) >= design.n_exact + design.fit_intercept
+    size = len(exact.residual)
+    return np.kron(np.eye(size), gain), np.tile(is_proxy, size)
+
+
+def _left_out(errors: Array, leverage: Array) -> Array:
+    return errors / (1 - np.minimum(leverage, _MAX_LEVERAGE))
 
 
 def _regress(
-    sample: Sample, influence: Array, control: Array, gap: Array, even: Array, of_proxies: Array
+    sample: Sample, influence: Array, control: Array, gap: Array, even_gain: Array, is_proxy: Array
 ) -> tuple[Array, Array]:
-    """G', and what is left of each unit's influence when it had no part in choosing that.
+    """Return G', and what is left of each unit's influence when it had no part in choosing that.
 
     The further ``gap = f - v`` is from zero, the more a unit also moves the answer through G.
+    ``inflation`` is the factor by which that raises its influence.
     """
-    copies, one = sample.copies, np.minimum(sample.copies, 1)
-    gain, leverage, reach = np.zeros_like(even), np.zeros_like(influence), np.ones_like(influence)
-
-    def left_out(errors: Array, leverage: Array) -> Array:
-        return errors / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+    copies = sample.copies
+    one_copy = np.minimum(copies, 1)
+    gain = np.zeros_like(even_gain)
+    leverage = np.zeros_like(influence)
+    inflation = np.ones_like(influence)
 
     def loss(errors: Array) -> float:
         return float(copies @ (errors * errors).sum(axis=1))
 
-    # The exact columns' slopes share one factor. Those of the proxies are free among themselves,
-    # since mistakes that depend on y change that block alone.
-    for block in ~of_proxies, of_proxies:
-        own, target = control @ even[:, block], influence[:, block]
-        if block is of_proxies:
-            inverse = psd_inverse(sum_of_squares(sample, own))
-            factor, share = inverse @ (own.T * copies) @ target, (own @ inverse * own).sum(axis=1)
+    # First come multiples of the even gain. The exact columns' slopes share one factor. Those of
+    # the proxies are free among themselves, since mistakes that depend on y change that block
+    # alone.
+    for block, is_free in (~is_proxy, False), (is_proxy, True):
+        regressors = control @ even_gain[:, block]
+        target = influence[:, block]
+        if is_free:
+            inverse = psd_inverse(sum_of_squares(sample, regressors))
+            factor = inverse @ (regressors.T * copies) @ target
+            share = (regressors @ inverse * regressors).sum(axis=1)
         else:
-            total = loss(own) or 1.0
-            factor = np.eye(own.shape[1]) * (copies @ (own * target).sum(axis=1)) / total
-            share = (own * own).sum(axis=1) / total
-        share = (one * share)[:, None]
-        if loss(left_out(target - own @ factor, share)) < loss(target):
-            gain[:, block], leverage[:, block] = even[:, block] @ factor, share
-            if block is of_proxies:
-                reach[:, block] += (own @ inverse @ (gap @ even[:, block]))[:, None]
-    rest, inverse = influence - control @ gain, psd_inverse(sum_of_squares(sample, control))
-    more = inverse @ (control.T * copies) @ rest
-    fitted, share = control @ more, (one * (control @ inverse * control).sum(axis=1))[:, None]
+            total = loss(regressors) or 1.0
+            product = copies @ (regressors * target).sum(axis=1)
+            factor = np.eye(regressors.shape[1]) * product / total
+            share = (regressors * regressors).sum(axis=1) / total
+        share = (one_copy * share)[:, None]
+        if loss(_left_out(target - regressors @ factor, share)) < loss(target):
+            gain[:, block] = even_gain[:, block] @ factor
+            leverage[:, block] = share
+            if is_free:
+                inflation[:, block] += (regressors @ inverse @ (gap @ even_gain[:, block]))[:, None]
+
+    # Then comes a share of the full regression of what those leave.
+    residual = influence - control @ gain
+    inverse = psd_inverse(sum_of_squares(sample, control))
+    full_gain = inverse @ (control.T * copies) @ residual
+    fitted = control @ full_gain
+    share = (one_copy * (control @ inverse * control).sum(axis=1))[:, None]
     # Influences sum to zero, so with few units even a left-out one would be fitted.
-    enough = copies @ influence.any(axis=1) > 3 * len(gap)
-    for block in (~of_proxies, of_proxies) if enough else ():
+    if copies @ influence.any(axis=1) > _UNITS_PER_PARAMETER * len(gap):
         parts = [0.0, *(1 / (1 + penalty) for penalty in _PENALTIES), 1.0]
-        losses = [
-            loss(left_out((rest - part * fitted)[:, block], leverage[:, block] + part * share))
-            for part in parts
-        ]
-        part = parts[int(np.argmin(losses))]
-        gain[:, block] += part * more[:, block]
-        leverage[:, block] += part * share
-        reach[:, block] += part * ((control @ inverse @ gap)[:, None] + 1 - reach[:, block])
+        full_inflation = (control @ inverse @ gap)[:, None] + 1
+        for block in ~is_proxy, is_proxy:
+            losses = [
+                loss(
+                    _left_out(
+                        (residual - part * fitted)[:, block], leverage[:, block] + part * share
+                    )
+                )
+                for part in parts
+            ]
+            part = parts[int(np.argmin(losses))]
+            gain[:, block] += part * full_gain[:, block]
+            leverage[:, block] += part * share
+            inflation[:, block] += part * (full_inflation - inflation[:, block])
     errors = influence - control @ gain
-    return gain, reach * left_out(errors, leverage) if sample.leverage else errors
+    return gain, inflation * _left_out(errors, leverage) if sample.leverage else errors

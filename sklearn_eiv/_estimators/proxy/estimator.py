@@ -1,17 +1,26 @@
 """Regression on proxies, some of whose true values or second readings are known."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import ClassVar, NoReturn, Self
 
 from numpy.typing import ArrayLike
 
 from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
+from ..._blocks.rows import Partition
 from ..._families.glm.classifier import FormulaClassifier
-from ..._input.class_labels import read_labelled
+from ..._families.linear.fit import Settings, read_settings
+from ..._input.class_labels import check_classes, read_labelled
 from ..._input.errors.per_row import given
-from ..._input.fit_data import read_data
-from .record import ProxyLineRecord, ProxyLogitRecord, solve
+from ..._input.fit_data import Data, read_data, scan
+from ..._solvers.glm_families import Family, logistic
+from ..._utils.linalg import Array
+from .arguments import read_checked, read_method
+from .checks import check_units
+from .fits import Sample
+from .record import ProxyLineRecord, ProxyLogitRecord, line_record, logit_record
+from .solver import solve_proxy
 
 _SECTIONS = """
     Parameters
@@ -148,7 +157,9 @@ class ProxyEIVRegressor(FormulaRegressor[ProxyLineRecord]):
         checked = given(
             x_true=x_true, x_repeat=x_repeat, y_true=y_true, gold_probability=gold_probability
         )
-        return self._store(solve(self, data, X, checked).line())
+        problem = _read_problem(self, data, X, checked, classes=None)
+        fit = solve_proxy(problem.sample, problem.method, problem.settings.cov_type, problem.notes)
+        return self._store(line_record(fit, problem.sample, data.columns, problem.settings))
 
     fit.__doc__ = _FIT
 
@@ -217,6 +228,70 @@ class ProxyEIVClassifier(FormulaClassifier[ProxyLogitRecord]):
         checked = given(
             x_true=x_true, x_repeat=x_repeat, y_true=y_true, gold_probability=gold_probability
         )
-        return self._store(solve(self, data, X, checked, classes).logit(classes))
+        problem = _read_problem(self, data, X, checked, classes)
+        fit = solve_proxy(problem.sample, problem.method, problem.settings.cov_type, problem.notes)
+        record = logit_record(fit, problem.sample, data.columns, problem.settings, classes)
+        return self._store(record)
 
     fit.__doc__ = _FIT
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """The checked arguments of ``fit``."""
+
+    sample: Sample
+    method: str
+    settings: Settings
+    notes: list[Warning]  # about the input
+
+
+def _read_problem(
+    estimator: ProxyEIVRegressor | ProxyEIVClassifier,
+    data: Data,
+    X: object,
+    checked: Mapping[str, object],
+    classes: Array | None,
+) -> _Problem:
+    """Read the parameters, and the ``checked`` arguments: x_true and its like."""
+    method = read_method(estimator.method, checked)
+    cov_types = ("auto", "hc3", "robust", "delta") if classes is None else ("auto", "hc3", "robust")
+    settings = read_settings(
+        estimator.cov_type,
+        estimator.predict_from,
+        estimator.fit_intercept,
+        estimator.weight_type,
+        cov_types,
+        data.clustered,
+    )
+    # Clusters and survey weights have turned "delta" into a sandwich in the settings.
+    is_simple_sample = settings.cov_type == "delta" and "gold_probability" not in checked
+    if estimator.cov_type == "delta" and not (method == "calibration" and is_simple_sample):
+        raise ValueError(
+            "cov_type='delta' is for calibration, without clusters, survey weights or "
+            "gold_probability."
+        )
+    first_pass = scan(data)
+    if classes is not None:
+        check_classes(classes)
+    assert isinstance(data.rows, Partition)
+    rows = data.rows.take(slice(0, len(data.rows)))
+    references = read_checked(checked, X, rows, data.columns, classes)
+    rows = rows.select(rows.counts > 0)
+    sample = Sample(
+        X=rows.X,
+        y=rows.y[:, 0],
+        weight=rows.counts / (rows.counts.mean() if settings.sampling else 1),
+        reference=references.values,
+        reference_name=references.name,
+        y_true=references.y_true,
+        probability=references.probability,
+        proxies=references.proxies,
+        labels=rows.clusters,
+        names=data.columns.labels,
+        family=Family() if classes is None else logistic(len(classes)),
+        fit_intercept=settings.fit_intercept,
+        sampling=settings.sampling,
+        leverage=settings.cov_type != "robust",
+    )
+    return _Problem(sample, method, settings, check_units(sample, first_pass, data.columns))

@@ -18,6 +18,8 @@ from ..._solvers.glm import GlmFit, glm_sums, maximise
 from ..._solvers.glm_families import Family
 from ..._utils.linalg import Array, psd_inverse, quadratic_forms, symmetric_roots
 
+_FIRTH_ROUNDS = 4  # after which the leverages hardly change
+
 
 @dataclass(frozen=True, kw_only=True)
 class Sample(SamplingUnits):
@@ -26,13 +28,19 @@ class Sample(SamplingUnits):
     X: Array
     y: Array  # numbers, or class codes
     reference: Array  # like X: gold values or second readings, and NaN
+    reference_name: str  # the argument that gave those, or empty
     y_true: Array | None  # like y, and NaN
     probability: Array | None  # of each row's having been checked
     proxies: Array  # (columns,) bool
     names: list[str]
     family: Family
     fit_intercept: bool
-    leverage: bool
+    leverage: bool  # whether the sandwich allows for it
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether y is a quantity, and not a class."""
+        return type(self.family) is Family
 
     def standing_for_all(self, checked: Array) -> "Sample":
         """Return the sample with weights under which the checked rows stand for all rows."""
@@ -50,7 +58,7 @@ class Sample(SamplingUnits):
         return replace(self, y=np.where(np.isnan(self.y_true), self.y, self.y_true))
 
     def design(self, X: Array, y: Array, rows: Array, fit_intercept: bool | None = None) -> Design:
-        """Of a table that has only those rows."""
+        """Return the inner coordinates of a table that has only those rows."""
         moments = compute_moments(Partition(X, y[:, None], self.weight[rows, None]))
         intercept = self.fit_intercept if fit_intercept is None else fit_intercept
         return make_design(
@@ -60,131 +68,178 @@ class Sample(SamplingUnits):
 
 @dataclass(frozen=True)
 class Fit:
-    """Rows lie on the last axis."""
+    """An ordinary fit to some rows of a sample. Rows lie on the last axis.
+
+    k is the number of inner coordinates, and size the number of linear predictors of a row.
+    """
 
     sample: Sample
     rows: Array
     design: Design
-    found: GlmFit
+    solution: GlmFit
     z: Array  # (k, rows) the inner design
     residual: Array  # (size, rows)
     variance: Array  # (size, size, rows)
 
     @cached_property
     def precision(self) -> Array:
-        """Each row's weight in the fit."""
+        """Each row's weight in the information: the mean of its variances."""
         return np.einsum("aai->i", self.variance) / len(self.variance)
 
     @cached_property
     def roots(self) -> tuple[Array, Array]:
         """The square root of the weighted sum of z z', and its inverse."""
-        return symmetric_roots(
-            (self.z * (self.precision * self.sample.weight[self.rows])) @ self.z.T
-        )
+        weight = self.precision * self.sample.weight[self.rows]
+        return symmetric_roots((self.z * weight) @ self.z.T)
 
     @cached_property
     def whitened(self) -> Array:
-        """``(rows, k)``, whose cross-products add up to the identity, by the weights."""
+        """The design, ``(rows, k)``, in coordinates where its weighted cross-products are I."""
         return (self.roots[1] @ self.z * np.sqrt(self.precision)).T
 
     @cached_property
     def bread(self) -> Array:
         """The inverse of the summed information."""
-        return psd_inverse(self.found.information) / self.sample.weight[self.rows].sum()
+        return psd_inverse(self.solution.information) / self.sample.weight[self.rows].sum()
 
     def influence_of(self, X: Array, y: Array) -> Array:
         """Return the influence, ``(rows, size * k)``, that one copy of other rows would have."""
-        family, z = self.sample.family, self.design.inner_columns(X)
-        residual = family.response(y) - family.evaluate(self.found.params @ z)[1]
-        return (residual.T[:, :, None] * z.T[:, None]).reshape(len(y), -1) @ self.bread
+        family = self.sample.family
+        z = self.design.inner_columns(X)
+        residual = family.response(y) - family.evaluate(self.solution.params @ z)[1]
+        return _scores(residual, z) @ self.bread
 
     def influence(self, leverage: bool = True) -> tuple[Array, Array]:
-        """Each unit's, ``(units, size * k)``, and a covariance to add to their sum of squares.
+        """Return each unit's influence, and a covariance to add to their sum of squares.
 
         With leverage it is what leaving the unit out would do. A unit that determines a parameter
         alone shows no scatter, so the covariance gives it that of the others.
         """
-        sample, (size, count), k = self.sample, self.residual.shape, len(self.z)
-        own = (self.residual.T[:, :, None] * self.z.T[:, None]).reshape(count, -1) @ self.bread
+        sample = self.sample
+        size, k = len(self.residual), len(self.z)
+        by_row = _scores(self.residual, self.z) @ self.bread
         if not (leverage and sample.leverage and k):
-            return sample.totals(self.rows, own), np.zeros((size * k,) * 2)
-        weight, (root, inverse) = sample.weight[self.rows], self.roots
-        if sample.labels is None:
-            z = self.whitened * np.sqrt(np.minimum(weight, sample.copy_weight[self.rows]))[:, None]
-            share = (z * z).sum(axis=1)
-            full = share >= FULL_LEVERAGE
-            totals = sample.totals(self.rows, own / np.where(full, 1, 1 - share)[:, None])
-            alone = z[full].T @ z[full]
-        else:
-            aligned = (own.reshape(count, size, k) @ root).reshape(count, -1) * weight[:, None]
-            clusters = group_rows(
-                sample.unit[self.rows], aligned, self.whitened * np.sqrt(weight)[:, None]
-            )
-            sums, alone = clusters.left_out(size)
-            totals = np.zeros((len(sample.copies), size * k))
-            totals[clusters.labels] = (sums.reshape(-1, size, k) @ inverse).reshape(len(sums), -1)
+            return sample.totals(self.rows, by_row), np.zeros((size * k,) * 2)
+        leave_out = self._leave_rows_out if sample.labels is None else self._leave_clusters_out
+        by_unit, sole_directions = leave_out(by_row)
+        weight = sample.weight[self.rows]
         scatter = weight @ (self.residual**2).mean(axis=0) / max(weight @ self.precision, 1e-300)
         scatter *= self.design.n / max(self.design.dof, 1)
-        return totals, np.kron(np.eye(size), scatter * inverse @ alone @ inverse)
+        inverse_root = self.roots[1]
+        return by_unit, np.kron(
+            np.eye(size), scatter * inverse_root @ sole_directions @ inverse_root
+        )
+
+    def _leave_rows_out(self, by_row: Array) -> tuple[Array, Array]:
+        """Return the influences over 1 - leverage, and the sum of z z' of rows of full leverage."""
+        sample = self.sample
+        weight = np.minimum(sample.weight[self.rows], sample.copy_weight[self.rows])
+        z = self.whitened * np.sqrt(weight)[:, None]
+        leverage = (z * z).sum(axis=1)
+        is_full = leverage >= FULL_LEVERAGE
+        by_unit = sample.totals(self.rows, by_row / np.where(is_full, 1, 1 - leverage)[:, None])
+        return by_unit, z[is_full].T @ z[is_full]
+
+    def _leave_clusters_out(self, by_row: Array) -> tuple[Array, Array]:
+        """Return the same for whole clusters, whose leverage is a matrix."""
+        sample = self.sample
+        size, count = self.residual.shape
+        k = len(self.z)
+        weight = sample.weight[self.rows]
+        root, inverse_root = self.roots
+        scores = (by_row.reshape(count, size, k) @ root).reshape(count, -1) * weight[:, None]
+        z = self.whitened * np.sqrt(weight)[:, None]
+        clusters = group_rows(sample.unit[self.rows], scores, z)
+        sums, sole_directions = clusters.left_out(size)
+        by_unit = np.zeros((len(sample.copies), size * k))
+        by_unit[clusters.labels] = (sums.reshape(-1, size, k) @ inverse_root).reshape(len(sums), -1)
+        return by_unit, sole_directions
 
     @cached_property
     def n_clusters(self) -> int:
+        """The number of clusters among the rows, or 0 if they have none."""
         return 0 if self.sample.labels is None else len(np.unique(self.sample.unit[self.rows]))
 
     @property
-    def most_dof(self) -> float:
+    def max_dof(self) -> float:
+        """The degrees of freedom that evenly shared influences would give."""
         return self.n_clusters - 1.0 if self.n_clusters else self.design.dof
 
     def dof(self) -> Array:
-        """Satterthwaite's, for each of the user's parameters, from the units' shares of it."""
-        sample, most = self.sample, self.most_dof
+        """Return Satterthwaite's degrees of freedom for each of the user's parameters."""
+        sample = self.sample
         share = (self.whitened @ (self.design.to_parameters() @ self.roots[1]).T) ** 2
         share /= np.maximum(share.max(axis=0), 1e-300)
         share = sample.totals(self.rows, share * sample.copy_weight[self.rows, None])
         squares = sample.copies @ share**2
         dof = (sample.copies @ share) ** 2 / np.where(squares > 0, squares, np.inf)
-        return np.minimum(np.where(dof > 0, dof, most), most)
+        return np.minimum(np.where(dof > 0, dof, self.max_dof), self.max_dof)
 
     def plain_factor(self) -> float:
-        """What the plain sandwich is multiplied by, as in Stata and statsmodels."""
-        n, dof, count = self.design.n, max(self.design.dof, 1e-300), self.n_clusters
-        if count:
-            return count / max(count - 1, 1) * (n - 1) / dof
-        return n / dof if type(self.sample.family) is Family else 1.0
+        """Return what the plain sandwich is multiplied by, as in Stata and statsmodels."""
+        n = self.design.n
+        dof = max(self.design.dof, 1e-300)
+        if self.n_clusters:
+            return self.n_clusters / max(self.n_clusters - 1, 1) * (n - 1) / dof
+        return n / dof if self.sample.is_least_squares else 1.0
+
+
+def _scores(residual: Array, z: Array) -> Array:
+    """Return each row's score, ``(rows, size * k)``."""
+    return (residual.T[:, :, None] * z.T[:, None]).reshape(residual.shape[1], -1)
 
 
 def fit_rows(
     sample: Sample, X: Array, rows: Array, design: Design | None = None, firth: bool = False
 ) -> Fit:
-    """Fit y in some rows to a table that has only those.
+    """Fit y in some rows to a table X that has only those.
 
     Firth's penalty keeps a logistic fit to few rows finite, and takes out its bias of order 1/n.
     """
-    family, y, weight = sample.family, sample.y[rows], sample.weight[rows]
-    design = sample.design(X, y, rows) if design is None else design
-    z, response, total = design.inner_columns(X), family.response(y), float(weight.sum())
-    if type(family) is Family:
-        information, centred = (z * weight) @ z.T / total, y - design.y_centre
-        params = (psd_inverse(information) @ (z @ (weight * centred) / total))[None]
-        residual = centred - params @ z
-        params[:, : int(design.fit_intercept)] += design.y_centre
-        found = GlmFit(params, information, 1, np.zeros((len(z), 0)), [])
-        return Fit(sample, rows, design, found, z, residual, np.ones((1, 1, len(y))))
+    if design is None:
+        design = sample.design(X, sample.y[rows], rows)
+    z = design.inner_columns(X)
+    if sample.is_least_squares:
+        return _least_squares(sample, rows, design, z)
+    return _logistic(sample, rows, design, z, firth)
 
-    def refit(start: Array, extra: Array | float) -> Fit:
+
+def _least_squares(sample: Sample, rows: Array, design: Design, z: Array) -> Fit:
+    weight = sample.weight[rows]
+    total = float(weight.sum())
+    information = (z * weight) @ z.T / total
+    centred = sample.y[rows] - design.y_centre
+    params = (psd_inverse(information) @ (z @ (weight * centred) / total))[None]
+    residual = centred - params @ z
+    params[:, : int(design.fit_intercept)] += design.y_centre
+    solution = GlmFit(params, information, 1, np.zeros((len(z), 0)), [])
+    return Fit(sample, rows, design, solution, z, residual, np.ones((1, 1, len(rows))))
+
+
+def _logistic(sample: Sample, rows: Array, design: Design, z: Array, firth: bool) -> Fit:
+    family = sample.family
+    weight = sample.weight[rows]
+    total = float(weight.sum())
+    response = family.response(sample.y[rows])
+
+    def refit(start: Array, added: Array | float) -> Fit:
+        """Fit with a share ``added`` to each row's weight, spread evenly over the classes."""
         sums = partial(
-            glm_sums, family, z=z, response=response / (1 + extra), weight=weight * (1 + extra)
+            glm_sums, family, z=z, response=response / (1 + added), weight=weight * (1 + added)
         )
-        found = maximise(sums, start, total)
-        _, mean, variance = family.evaluate(found.params @ z)
-        return Fit(sample, rows, design, found, z, response - mean, variance)
+        solution = maximise(sums, start, total)
+        _, mean, variance = family.evaluate(solution.params @ z)
+        return Fit(sample, rows, design, solution, z, response - mean, variance)
 
-    # Firth adds half a row's leverage to the count of each class. That is found again as the
-    # weights change, and has settled after a few rounds.
-    added = (family.size + 1) / 2 * total / sample.size(rows) * firth
-    fit = refit(np.zeros((family.size, len(z))), added * (z * z).sum(axis=0) / total)
-    for _ in range(4 * firth):
-        fit = refit(fit.found.params, added * (fit.whitened**2).sum(axis=1))
+    start = np.zeros((family.size, len(z)))
+    if not firth:
+        return refit(start, 0.0)
+    # Firth adds half a row's leverage to the count of each class. The leverage is found again as
+    # the weights change.
+    per_leverage = (family.size + 1) / 2 * total / sample.size(rows)
+    fit = refit(start, per_leverage * (z * z).sum(axis=0) / total)
+    for _ in range(_FIRTH_ROUNDS):
+        fit = refit(fit.solution.params, per_leverage * (fit.whitened**2).sum(axis=1))
     return fit
 
 
@@ -198,18 +253,18 @@ class Estimate:
 
 
 def sum_of_squares(sample: Sample, influence: Array) -> Array:
-    """The covariance that the units' influences give."""
+    """Return the covariance that the units' influences give."""
     return (influence.T * sample.copies) @ influence
 
 
-def alone(fit: Fit, leverage: bool = True) -> Estimate:
-    """A fit with its own sandwich."""
+def with_sandwich(fit: Fit, leverage: bool = True) -> Estimate:
+    """Return an ordinary fit with its own sandwich."""
     influence, extra = fit.influence(leverage)
     covariance = sum_of_squares(fit.sample, influence) + extra
     if leverage and fit.sample.leverage:
         return Estimate(fit, covariance, fit.dof())
-    normal = type(fit.sample.family) is not Family and not fit.n_clusters
-    return Estimate(fit, covariance * fit.plain_factor(), np.inf if normal else fit.most_dof)
+    is_normal = not fit.sample.is_least_squares and not fit.n_clusters
+    return Estimate(fit, covariance * fit.plain_factor(), np.inf if is_normal else fit.max_dof)
 
 
 def fewer_dof(fit: Fit, influence: Array, known: Array, dof: Array | float) -> Array:
@@ -221,11 +276,11 @@ def fewer_dof(fit: Fit, influence: Array, known: Array, dof: Array | float) -> A
     to_user = np.kron(fit.sample.family.contrasts, fit.design.to_parameters())
     squares = (influence @ to_user.T) ** 2
     variance = fit.sample.copies @ squares + quadratic_forms(to_user, known)
-    spread = fit.sample.copies @ (squares / np.maximum(variance, 1e-300)) ** 2
-    found = np.divide(2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
-    return np.minimum(np.resize(dof, len(found)), found)
+    concentration = fit.sample.copies @ (squares / np.maximum(variance, 1e-300)) ** 2
+    limit = np.divide(2, concentration, out=np.full(len(variance), np.inf), where=concentration > 0)
+    return np.minimum(np.resize(dof, len(limit)), limit)
 
 
 def with_params(fit: Fit, params: Array) -> Fit:
-    """The same rows, with another answer."""
-    return replace(fit, found=replace(fit.found, params=params))
+    """Return a fit to the same rows, with another answer."""
+    return replace(fit, solution=replace(fit.solution, params=params))

@@ -1,5 +1,6 @@
 """From rows with references to an estimate, by either method."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,20 +8,20 @@ import numpy as np
 from ..._blocks.design import Design, unidentified
 from ..._diagnostics.gold_checks import require_variety
 from ..._solvers.glm import separation
-from ..._solvers.glm_families import Family
 from ..._utils.linalg import Array, positive_part, unit_diagonal
 from ..._utils.warnings import cite
 from ...exceptions import InputWarning
 from . import checks
 from .calibration import calibrate, delta_covariance, first_stage
 from .debiased import debias
-from .fits import Estimate, Fit, Sample, alone, fit_rows
+from .fits import Estimate, Fit, Sample, fit_rows, with_sandwich
 
 
 @dataclass(frozen=True)
 class ProxyFit:
-    """``estimate`` is the naive fit if nothing else is identified."""
+    """The answer. ``estimate`` is the naive fit if nothing else is identified."""
 
+    method: str
     estimate: Estimate
     naive: Estimate
     identified: bool
@@ -32,70 +33,116 @@ class ProxyFit:
     scatter: float  # of y about the true relation, for least squares
 
 
-def solve_proxy(sample: Sample, name: str, method: str, delta: bool) -> ProxyFit:
-    """``name`` is the argument that gave the references of X, if any did."""
-    everyone = np.arange(len(sample.y))
-    naive = fit_rows(sample, sample.X, everyone)
-    known = ~np.isnan(sample.reference[:, sample.proxies])
-    if sample.y_true is not None:
-        known = np.column_stack([known, ~np.isnan(sample.y_true)])
-    gold = np.flatnonzero(known.all(axis=1))
-    true = np.where(sample.proxies, sample.reference[gold], sample.X[gold])
-    notes = checks.doubtful_references(sample, name, method)
-    notes += checks.doubtful_outcomes(sample, naive)
-    if method == "plain":
-        estimate, table, parts = alone(naive), sample.X, [naive]
-    elif method == "debiased":
-        if sample.y_true is not None:
-            name = "x_true and y_true" if name else "y_true"
-        what = "a value in every checked column" if known.shape[1] > 1 else "a value"
-        checks.require_enough(sample, gold, naive.design.n_params, name, what)
-        _require_variety(sample, gold, true)
-        estimate, table = debias(sample, gold, true), true
-        parts = [estimate.fit]
-        notes += _partly_known(sample, known, name)
-        notes += checks.not_random(sample, naive, np.asarray(known.all(axis=1)), name)
-        lost = "Their coefficients are not identified."
-        if sample.y_true is None:
-            lost += " method='calibration' fits them to all rows."
-        notes += checks.unseen_columns(naive, estimate.fit, name, lost)
+@dataclass(frozen=True)
+class _Outcome:
+    """What one method gives."""
+
+    estimate: Estimate
+    table: Array  # the X that the estimate was fitted to
+    parts: list[Fit]  # the fits that rest on the checked rows
+    notes: list[Warning]
+
+
+def solve_proxy(
+    sample: Sample, method: str, cov_type: str | None, input_notes: list[Warning]
+) -> ProxyFit:
+    """Fit by a method, or fall back on the uncorrected fit if the answer is not identified."""
+    naive = fit_rows(sample, sample.X, np.arange(len(sample.y)))
+    notes = checks.check_references(sample, method) + checks.check_true_outcomes(sample, naive)
+    if method == "debiased":
+        outcome = _by_debiasing(sample, naive)
+    elif method == "calibration":
+        outcome = _by_calibration(sample, naive, delta=cov_type == "delta")
     else:
-        for j, own in zip(np.flatnonzero(sample.proxies), known.T, strict=True):
-            what = f"a value in column {sample.names[j]!r}"
-            checks.require_enough(sample, np.flatnonzero(own), naive.design.rank + 1, name, what)
-            _require_values(sample, sample.reference[own, j], name, sample.names[j])
-        first = first_stage(sample)
-        estimate, table = calibrate(sample, first), first.X
-        parts = list(first.stages.values())
-        if delta and min(part.design.dof for part in parts) > 0:
-            estimate = replace(estimate, covariance=delta_covariance(estimate.fit, first))
-        lost = "The true values are taken not to depend on them, which may bias their coefficients."
-        for doubts in (
-            (checks.not_random(sample, naive, own, name) for own in known.T),
-            (checks.unseen_columns(naive, part, name, lost) for part in parts),
-        ):
-            notes += next(filter(None, doubts), [])
-        notes += checks.weak_stages(first, estimate.fit, name)
-        if name == "x_true":
-            notes += checks.check_differential_error(sample, gold, true)
-    fit, problem = estimate.fit, _unidentified(sample, estimate.fit.design)
-    if problem is not None:
-        estimate, notes, fit, table = alone(naive), [problem], naive, sample.X
-    notes += fit.found.notes + separation(fit.design, fit.found, sample.family) * (problem is None)
-    mean, latent = fit.design.moments.mean[:-1], fit.design.moments.covariance[:-1, :-1]
-    if method == "calibration" and problem is None:
-        latent = latent + _unexplained(sample, table, name == "x_repeat")
+        outcome = _Outcome(with_sandwich(naive), sample.X, [naive], [])
+    estimate = outcome.estimate
+    notes += outcome.notes
+
+    trouble = _unidentified(sample, estimate.fit.design)
+    if trouble is not None:
+        estimate = with_sandwich(naive)
+        notes = [trouble]
+    fit = estimate.fit
+    notes += fit.solution.notes
+    if trouble is None:
+        notes += separation(fit.design, fit.solution, sample.family)
+    latent_covariance = fit.design.moments.covariance[:-1, :-1]
+    if method == "calibration" and trouble is None:
+        latent_covariance = latent_covariance + _unexplained(sample, outcome.table)
     return ProxyFit(
-        estimate,
-        alone(naive, leverage=False),
-        problem is None,
-        notes,
-        0 if method == "plain" else min(sample.size(part.rows) for part in parts),
-        min(part.n_clusters for part in parts),
-        mean,
-        latent,
-        _scatter(fit, latent) if type(sample.family) is Family else 0.0,
+        method=method,
+        estimate=estimate,
+        naive=with_sandwich(naive, leverage=False),
+        identified=trouble is None,
+        notes=notes + input_notes,
+        n_references=0
+        if method == "plain"
+        else min(sample.size(part.rows) for part in outcome.parts),
+        n_clusters=min(part.n_clusters for part in outcome.parts),
+        latent_mean=fit.design.moments.mean[:-1],
+        latent_covariance=latent_covariance,
+        scatter=_scatter(fit, latent_covariance) if sample.is_least_squares else 0.0,
     )
+
+
+def _true_table(sample: Sample, gold: Array) -> Array:
+    """Return X in the gold rows, with the references in place of the proxies."""
+    return np.where(sample.proxies, sample.reference[gold], sample.X[gold])
+
+
+def _by_debiasing(sample: Sample, naive: Fit) -> _Outcome:
+    name = sample.reference_name
+    is_known = ~np.isnan(sample.reference[:, sample.proxies])
+    if sample.y_true is not None:
+        is_known = np.column_stack([is_known, ~np.isnan(sample.y_true)])
+        name = "x_true and y_true" if name else "y_true"
+    is_gold = np.asarray(is_known.all(axis=1))
+    gold = np.flatnonzero(is_gold)
+    true = _true_table(sample, gold)
+    what = "a value in every checked column" if is_known.shape[1] > 1 else "a value"
+    checks.require_enough(sample, gold, naive.design.n_params, name, what)
+    _require_variety(sample, gold, true)
+
+    estimate = debias(sample, gold, true)
+
+    consequence = "Their coefficients are not identified."
+    if sample.y_true is None:
+        consequence += " method='calibration' fits them to all rows."
+    notes = _check_partly_known(sample, is_known, name)
+    notes += checks.check_random_sample(sample, naive, is_gold, name)
+    notes += checks.check_columns_vary(naive, estimate.fit, name, consequence)
+    return _Outcome(estimate, true, [estimate.fit], notes)
+
+
+def _by_calibration(sample: Sample, naive: Fit, delta: bool) -> _Outcome:
+    name = sample.reference_name
+    is_known = ~np.isnan(sample.reference[:, sample.proxies])
+    for j, known in zip(np.flatnonzero(sample.proxies), is_known.T, strict=True):
+        what = f"a value in column {sample.names[j]!r}"
+        checks.require_enough(sample, np.flatnonzero(known), naive.design.rank + 1, name, what)
+        _require_values(sample, sample.reference[known, j], name, sample.names[j])
+
+    first = first_stage(sample)
+    estimate = calibrate(sample, first)
+    stages = list(first.stages.values())
+    if delta and min(stage.design.dof for stage in stages) > 0:
+        estimate = replace(estimate, covariance=delta_covariance(estimate.fit, first))
+
+    consequence = (
+        "The true values are taken not to depend on them, which may bias their coefficients."
+    )
+    notes = _first_warning(checks.check_random_sample(sample, naive, k, name) for k in is_known.T)
+    notes += _first_warning(checks.check_columns_vary(naive, s, name, consequence) for s in stages)
+    notes += checks.check_first_stages(first, estimate.fit, name)
+    if name == "x_true":
+        gold = np.flatnonzero(is_known.all(axis=1))
+        notes += checks.check_differential_error(sample, gold, _true_table(sample, gold))
+    return _Outcome(estimate, first.X, stages, notes)
+
+
+def _first_warning(results: Iterable[list[Warning]]) -> list[Warning]:
+    """Return the first result of some checks that is not empty. The later checks are not run."""
+    return next(filter(None, results), [])
 
 
 def _unidentified(sample: Sample, design: Design) -> Warning | None:
@@ -115,7 +162,7 @@ def _unidentified(sample: Sample, design: Design) -> Warning | None:
 
 def _require_variety(sample: Sample, gold: Array, true: Array) -> None:
     y = sample.with_true_y().y[gold]
-    if type(sample.family) is not Family and len(np.unique(y)) <= sample.family.size:
+    if not sample.is_least_squares and len(np.unique(y)) <= sample.family.size:
         advice = ", or use method='calibration'" if sample.y_true is None else ""
         raise ValueError(
             "Some class of y has no gold row, so the gold rows alone cannot be fitted. Check more "
@@ -132,7 +179,7 @@ def _require_values(sample: Sample, values: Array, name: str, label: str) -> Non
         require_variety(values, name, label)
 
 
-def _partly_known(sample: Sample, known: Array, name: str) -> list[Warning]:
+def _check_partly_known(sample: Sample, known: Array, name: str) -> list[Warning]:
     count = np.count_nonzero(known.any(axis=1) & ~known.all(axis=1))
     if not count:
         return []
@@ -145,31 +192,35 @@ def _partly_known(sample: Sample, known: Array, name: str) -> list[Warning]:
     return [InputWarning(cite("gold-rows", message))]
 
 
-def _unexplained(sample: Sample, predicted: Array, repeats: bool) -> Array:
-    """The covariance of the true values round their predictions.
-
-    A second reading has an error of its own, so the first reading's additive one is used instead.
-    """
-    gap = np.where(sample.proxies, sample.reference - predicted, 0)
-    known = ~np.isnan(gap)
-    if repeats:
-        rest = sample.X - predicted
-        rest, own = rest - np.average(rest, axis=0, weights=sample.weight), predicted
-        own = own - np.average(own, axis=0, weights=sample.weight)
-        found = (own.T * sample.weight) @ rest / sample.weight.sum()
-        found = (found + found.T) / 2 * np.outer(sample.proxies, sample.proxies)
+def _unexplained(sample: Sample, predicted: Array) -> Array:
+    """Return the covariance of the true values round their predictions."""
+    weight = sample.weight
+    if sample.reference_name == "x_repeat":
+        # A second reading has an error of its own, so the first reading's additive one is used.
+        left = sample.X - predicted
+        left = left - np.average(left, axis=0, weights=weight)
+        centred = predicted - np.average(predicted, axis=0, weights=weight)
+        cross = (centred.T * weight) @ left / weight.sum()
+        covariance = (cross + cross.T) / 2 * np.outer(sample.proxies, sample.proxies)
     else:
-        gap = np.where(known, gap, 0)
-        weight = sample.weight if sample.probability is None else sample.weight / sample.probability
-        found = (gap.T * weight) @ gap / np.maximum((known.T * weight) @ known, 1e-300)
-    found, scale = unit_diagonal(found)
-    return positive_part(found) * scale * scale[:, None]
+        gap = np.where(sample.proxies, sample.reference - predicted, 0)
+        is_known = ~np.isnan(gap)
+        gap = np.where(is_known, gap, 0)
+        if sample.probability is not None:
+            weight = weight / sample.probability
+        covariance = (gap.T * weight) @ gap / np.maximum((is_known.T * weight) @ is_known, 1e-300)
+    correlation, scale = unit_diagonal(covariance)
+    return positive_part(correlation) * scale * scale[:, None]
 
 
-def _scatter(fit: Fit, latent: Array) -> float:
-    """The mean squared residual, less what the true values' scatter round the fit's X explains."""
-    design, first = fit.design, int(fit.design.fit_intercept)
-    coef = design.to_coefficients() @ fit.found.params[0, first:]
-    hidden = coef @ (latent - design.moments.covariance[:-1, :-1]) @ coef
-    residual = fit.sample.y[fit.rows] - fit.found.params[0] @ fit.z
-    return max(float(np.average(residual**2, weights=fit.sample.weight[fit.rows]) - hidden), 0.0)
+def _scatter(fit: Fit, latent_covariance: Array) -> float:
+    """Return the variance of y about the true relation.
+
+    It is the mean squared residual, less what the true values' scatter round the fit's X explains.
+    """
+    design = fit.design
+    params = fit.solution.params[0]
+    coef = design.to_coefficients() @ params[int(design.fit_intercept) :]
+    explained = coef @ (latent_covariance - design.moments.covariance[:-1, :-1]) @ coef
+    residual = fit.sample.y[fit.rows] - params @ fit.z
+    return max(float(np.average(residual**2, weights=fit.sample.weight[fit.rows]) - explained), 0.0)

@@ -237,6 +237,12 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         # An estimator that takes gold values itself, as a proxy estimator does, is given them.
         for name in [name for name in references if takes_parameter(base, name)]:
             fit_params[name] = references.pop(name)
+        for name in fit_params.keys() & {"y_true", "gold_probability"}:
+            if not takes_parameter(base, name):
+                raise TypeError(
+                    f"{type(self).__name__} takes no {name}. ProxyEIVRegressor and "
+                    "ProxyEIVClassifier do."
+                )
         cells = read_cells(X)
         target = read_target(y, classes, get_tags(self).target_tags.multi_output)
         stated = stated_parameters(self)

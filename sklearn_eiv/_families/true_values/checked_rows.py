@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._covariance.sampling_units import SamplingUnits
-from ..._diagnostics import gold_checks
+from ..._diagnostics import gold_checks, wild_values
 from ..._diagnostics.second_readings import check_readings_alike, check_repeated_labels
 from ..._input.cells import Cells
 from ..._input.errors.constant import describe
@@ -22,7 +22,7 @@ from ..._input.label_columns import EMPTY, LabelColumn, is_empty
 from ..._solvers.true_values.second_readings import estimate_repeats
 from ..._utils.linalg import Array
 from ..._utils.warnings import cite
-from ...exceptions import ErrorModelError, IdentificationWarning
+from ...exceptions import ErrorModelError, IdentificationWarning, InputWarning
 from .gold_report import describe_gold_column
 
 MAX_GOLD_COLUMNS = 100
@@ -148,17 +148,24 @@ def _check_numbers(
     _require_finite(reading, label)
     present = ~np.isnan(reading) & (weight > 0)
     notes = gold_checks.check_filled(reading[present], true[present], "x_true", label)
-    wild = paired[gold_checks.find_wild_values(reading[paired], true[paired])]
+    wild = paired[wild_values.find_wild_values(reading[paired], true[paired])]
     if wild.size and not notes:
         outcome = "The fit treats that row as unchecked"
-        notes.append(gold_checks.wild_warning(wild, reading, true, "x_true", label, outcome))
+        notes.append(wild_values.wild_warning(wild, reading, true, "x_true", label, outcome))
         true = true.copy()
         true[wild] = np.nan
+    notes = notes or wild_values.check_in_step(reading, true, paired, "x_true", label)
+    rows = np.flatnonzero(present)
+    wild = rows[wild_values.find_wild_readings(reading[rows], column.is_checked[rows])]
+    if wild.size:
+        notes.append(wild_values.wild_readings_warning(wild, reading, label))
+        reading = reading.copy()
+        reading[wild] = np.median(reading[rows])
     if len(y) and not notes:
         notes = gold_checks.check_placement(
             reading[present], true[present], y[0, present], weight[present], "x_true", label
         )
-    return replace(column, true=true), notes
+    return replace(column, reading=reading, true=true), notes
 
 
 def _require_finite(reading: Array, label: str) -> None:
@@ -177,7 +184,7 @@ def _check_labels(
     notes = []
     if not isinstance(reading, LabelColumn):
         _require_finite(reading, label)
-    elif column.agrees.any():
+    elif column.shares_labels:
         notes += _check_recorded_labels(column, y, weight, label)
         # A reading that many gold rows have, and none confirms, is no label: "unsure", say.
         tried = np.bincount(
@@ -269,6 +276,12 @@ def _with_repeats(
         _require_pairs(is_paired[k], "x_repeat", labels[j])
         notes += _check_pairs(first[k], second[k], y, weight, labels[j])
     notes += _check_sampling(rows, list(is_paired), y, "x_repeat")
+    if not differs:
+        message = (
+            "x_repeat equals the first reading wherever it has a value, so no error is found and "
+            "nothing is corrected. Check that it is not a copy of X."
+        )
+        notes.append(InputWarning(cite("gold-rows", message)))
     repeats = estimate_repeats(positions, first, second, weight)
 
     variance = repeats.covariance.diagonal()
@@ -302,9 +315,9 @@ def _check_pairs(first: Array, second: Array, y: Array, weight: Array, label: st
     if len(y) and not notes:
         notes = gold_checks.check_placement(first, second, y[0], weight, "x_repeat", label)
     pairs = first[paired], second[paired]
-    if not notes and (wild := gold_checks.find_wild_differences(pairs[1] - pairs[0])).size:
+    if not notes and (wild := wild_values.find_wild_differences(pairs[1] - pairs[0])).size:
         rows = np.flatnonzero(present)[paired][wild]
-        notes = [gold_checks.wild_pair_warning(rows, pairs[0][wild], pairs[1][wild], label)]
+        notes = [wild_values.wild_pair_warning(rows, pairs[0][wild], pairs[1][wild], label)]
     return notes or check_readings_alike(*pairs, y[:, paired], weight[paired], label)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._diagnostics.gold_checks import are_apart
 from ..._input.gold_rows import GoldColumn
 from ..._input.label_columns import LabelColumn, cell_values
 from ..._utils.linalg import Array
@@ -19,7 +20,7 @@ def describe_gold_column(
     reading = _as_rows(column.reading, rows)
     true = _as_rows(column.true, rows)
     figures: dict[str, float | str | None] = {}
-    if isinstance(column.true, LabelColumn) and column.agrees.any():
+    if column.shares_labels:
         figures[f"Share of {label} that is wrong"] = float(weight @ ~column.agrees[rows])
     elif column.is_numeric:
         error = reading[0] - true[0]
@@ -30,6 +31,11 @@ def describe_gold_column(
             f"Error sd of {label}": float(np.sqrt(np.cov(error, aweights=weight))),
             f"Sd of the true {label}": float(np.sqrt(covariance[1, 1])),
         }
+        if are_apart(reading[0], true[0]) and covariance[0, 1]:
+            # In other units the difference says little, so the scatter is given in the true ones.
+            scatter = np.sqrt(np.cov(_residuals(reading, true, weight)[0], aweights=weight))
+            size = float(scatter * covariance[1, 1] / abs(covariance[0, 1]))
+            figures[f"Error sd of {label}, once its bias and slope are taken out"] = size
     figures[f"Correlation of {label} with its true value"] = _largest_correlation(
         _residuals(reading, true[:0], weight), _residuals(true, true[:0], weight), weight
     )

@@ -36,7 +36,12 @@ def remember(measured: MeasuredError, names: list[str] | None, notes: list[Warni
 
 def check_use(parameters: Mapping[str, object], suited: Sequence[str]) -> list[Warning]:
     """Return a warning if an estimator's parameter is a measured error that does not suit it."""
-    for name, value in parameters.items():
+    entries = [
+        (name, entry)
+        for name, value in parameters.items()
+        for entry in (value.values() if isinstance(value, dict) else [value])
+    ]
+    for name, value in entries:
         if not isinstance(value, MeasuredError):
             continue
         unsuited = sorted(set(value.kinds) - {"exact", *suited})

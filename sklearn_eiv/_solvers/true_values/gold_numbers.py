@@ -40,6 +40,8 @@ _MAX_LOG = 300.0  # keeps an exponential finite
 _MIN_WINDOW = 40  # gold rows, from which the shape of the residuals is taken
 _MAX_WINDOWS = 16
 _N_AVERAGED = 32  # quantiles, for the mean of a value whose logarithm is modelled
+_MIN_PILE_SHARE = 0.1
+_MIN_PILE_ROWS = 5
 _MIN_SCALE = 0.3  # of the mean size of the residuals
 
 
@@ -125,6 +127,7 @@ class NumberModel:
     quantiles: Array  # (windows, SCORES) of e
     limits: Array  # the least and greatest x that may be drawn
     logged: bool  # whether x is the logarithm of the true value
+    cut: float = -np.inf  # draws below this take the least value, which many gold rows share
 
     def to_x(self, true: Array) -> Array:
         """Return true values on the model's scale."""
@@ -153,7 +156,8 @@ class NumberModel:
         position = (scores - SCORES[0]) / (SCORES[1] - SCORES[0])
         window = np.searchsorted(self.window_edges, mean)
         residual = interpolate_evenly(self.quantiles, position, window)
-        return np.clip(mean + _scale(self.scale_line, mean) * residual, *self.limits)
+        x = mean + _scale(self.scale_line, mean) * residual
+        return np.where(x <= self.cut, self.limits[0], np.clip(x, *self.limits))
 
 
 @dataclass(frozen=True)
@@ -199,10 +203,27 @@ def fit_number_model(predictors: Predictors, true: Array, weight: Array, logged:
         fit.intercept, coef, residual_std, scale_line, edges, quantiles, limits, logged
     )
 
+    model = _with_pile(model, x, mean[gold], gold_weight)
+
     size = np.average(np.abs(left_out) / scale, weights=gold_weight) + 1e-300
     # A density of log x is one of x once it is divided by x.
     log_likelihood = -gold_weight @ (np.log(size * scale) + logged * x)
     return NumberFit(model, mean, float(log_likelihood))
+
+
+def _with_pile(model: NumberModel, x: Array, mean: Array, weight: Array) -> NumberModel:
+    """Return a model that draws the least x as often as the gold rows have it, if many do.
+
+    Amounts often pile up at zero, and y may differ sharply between none and a little.
+    """
+    is_least = x == x.min()
+    share = np.average(is_least, weights=weight)
+    if share < _MIN_PILE_SHARE or is_least.sum() < _MIN_PILE_ROWS:
+        return model
+    scores = special.ndtri((np.arange(_N_AVERAGED)[:, None] + 0.5) / _N_AVERAGED)
+    draws = replace(model, limits=np.array([-np.inf, np.inf])).values_at(mean, scores)
+    cut = weighted_quantiles(draws.ravel(), np.tile(weight, _N_AVERAGED), np.array(share))
+    return replace(model, limits=np.array([x.min(), model.limits[1]]), cut=float(cut))
 
 
 def _regressors(predictors: Predictors, terms: Array, weight: Array) -> tuple[Array, Array]:

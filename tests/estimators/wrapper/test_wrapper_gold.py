@@ -289,3 +289,65 @@ def test_a_label_that_the_gold_rows_lack_keeps_its_effect():
     rows = pd.DataFrame({"x0": ["a", "b", "rare"], "x1": 0.0})
     ours, plain = (np.abs(fit.predict(rows) - [0, 1, 2]) for fit in (model, base.fit(readings, y)))
     assert (ours < plain).all()
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [lambda x, e: np.round(10 * (x + e)), lambda x, e: np.round(x * np.exp(0.3 + 0.5 * e))],
+    ids=["other units", "overstated"],
+)
+def test_true_counts_are_quantities_and_not_labels(reading):
+    rng = np.random.default_rng(0)
+    true = rng.poisson(2, 2000)
+    X, y = reading(true, rng.normal(size=2000))[:, None], rng.normal(true, 0.4)
+    gold = np.where(np.arange(2000) < N_GOLD, true, np.nan)
+    model = EIVRegressor(LinearRegression()).fit(X, y, x_true=gold)
+    assert_allclose(model.coef_, 1, atol=SIGMAS * 0.4 / np.sqrt(2 * N_GOLD))
+
+
+def test_a_jump_at_a_true_value_of_zero_is_kept():
+    def make(rng):
+        true = pd.DataFrame({"x0": rng.exponential(size=6000) * (rng.random(6000) < 0.5)})
+        y = rng.normal(2 * (true["x0"] > 0) + 0.3 * true["x0"], 0.4)
+        base = HistGradientBoostingRegressor(max_iter=30, learning_rate=0.3, max_depth=3)
+        return base, true + rng.normal(0, 0.5, true.shape), true, y, ["x0"]
+
+    found = mean_excess(make, runs=2)
+    assert found["ours"] < found["gold rows"]
+
+
+def self_reports():
+    reports = load_self_reports(as_frame=True)
+    X = reports.data[:N_TRAIN]
+    return (
+        X,
+        reports.target[:N_TRAIN],
+        reports.x_true[["height", "weight"]][:N_GOLD].reindex(X.index),
+    )
+
+
+@pytest.mark.parametrize("code", [999, -999, 9999])
+def test_a_wild_reading_in_an_unchecked_row_is_named_and_does_no_harm(code):
+    X, y, gold = self_reports()
+    model = EIVRegressor(LinearRegression(), random_state=0)
+    expected = model.fit(X, y, x_true=gold).coef_
+    X = X.assign(weight=X["weight"].mask(X.index == 1003, code))
+    with pytest.warns(InputWarning, match=rf"wild reading in row 1003 \({code}\)"):
+        assert_allclose(model.fit(X, y, x_true=gold).coef_, expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("model", [EIVRegressor(LinearRegression()), ProxyEIVRegressor()], ids=repr)
+@pytest.mark.parametrize("count", [3, 15])
+def test_a_few_gold_values_in_pounds_are_warned_of(model, count):
+    X, y, gold = self_reports()
+    gold.iloc[:count, 1] *= 2.2
+    with pytest.warns(InputWarning, match="'weight' is (far from what the reading predicts|wild)"):
+        clone(model).fit(X, y, x_true=gold)
+
+
+def test_kilograms_are_not_taken_as_pounds_silently():
+    X, y, gold = self_reports()
+    model = EIVRegressor(LinearRegression()).fit(X, y, x_true=gold * [1, 2.2])
+    model.predict((X * [1, 2.2, 1, 1])[:100])
+    with pytest.warns(InputWarning, match="'weight' looks like readings"):
+        model.predict(X[:100])

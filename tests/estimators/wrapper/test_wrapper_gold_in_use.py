@@ -365,3 +365,15 @@ def test_second_readings_in_other_units_are_refused():
     first, second, y = read_twice(np.random.default_rng(0))
     with pytest.raises(ErrorModelError, match="same units"):
         wrapped(LinearRegression()).fit(first, y, x_repeat=10 * second)
+
+
+def test_second_readings_that_copy_the_first_are_warned_of():
+    first, second, y = read_twice(np.random.default_rng(0))
+    with pytest.warns(InputWarning, match="copy of X"):
+        wrapped(LinearRegression()).fit(first, y, x_repeat=first + 0 * second)
+
+
+def test_gold_values_of_y_point_to_the_proxy_estimators():
+    X, _, y, _ = survey()
+    with pytest.raises(TypeError, match=r"takes no y_true\. ProxyEIVRegressor"):
+        wrapped().fit(X, y, y_true=y)

@@ -85,12 +85,13 @@ def _plain_fit(problem: Problem, gold: list[GoldColumn], seed: int) -> BaseEstim
 
     It was written for true values, so it may refuse readings of another type or in other units.
     """
-    are_alike = all(column.is_numeric or column.agrees.any() for column in gold)
+    are_alike = all(column.is_numeric or column.shares_labels for column in gold)
     if not (are_alike and is_linear(problem.estimator)):
         return None
+    readings = {c.position: problem.cells.numbers[c.position] for c in gold if c.is_numeric}
     try:
         with np.errstate(all="ignore"), collect_warnings():
-            return problem.fit(seed, {c.position: c.reading for c in gold if c.is_numeric})
+            return problem.fit(seed, readings)
     except ValueError:
         return None
 

@@ -21,8 +21,11 @@ from ...._solvers.true_values.mixture import normalised
 from ...._utils.linalg import Array
 from ...._utils.random import stratified
 
-# The knots are quantiles of x, which would be evenly spaced if x were normal.
-_KNOT_LEVELS = special.ndtr(np.linspace(-2.4, 2.4, 12))
+# The knots are about as many as the root of the number of gold rows, within these limits. They are
+# quantiles of x, which would be evenly spaced if x were normal.
+_N_KNOTS_LIMITS = 12, 20
+_LAST_KNOT_SCORE = 2.4
+_MIN_PILE_SHARE = 0.05
 _EM_STEPS = 6
 _DRAWS_PER_STEP = 2
 _LOGIT_STEPS = 8  # in each M step, which starts from the last one's answer
@@ -102,7 +105,7 @@ def fit_outcome_model(
     draws = np.where(is_gold, true, start)[None]
     centre = float(draws.mean())
     scale = float(draws.std()) or 1.0
-    knots = np.unique(np.quantile((draws - centre) / scale, _KNOT_LEVELS))
+    knots = _knots((draws[0] - centre) / scale, int(is_gold.sum()))
     penalty = _penalty(len(knots), len(covariates))
     coef = np.zeros((len(y) if y.ndim == 2 else y.max() + 1, len(penalty)))
 
@@ -129,6 +132,16 @@ def fit_outcome_model(
             uniform = stratified(rng, (_DRAWS_PER_STEP, len(true)))
             draws = np.where(is_gold, true, choose(candidates, probabilities, uniform))
     return model
+
+
+def _knots(x: Array, n_gold: int) -> Array:
+    count = int(np.clip(np.sqrt(n_gold), *_N_KNOTS_LIMITS))
+    levels = special.ndtr(np.linspace(-_LAST_KNOT_SCORE, _LAST_KNOT_SCORE, count))
+    knots = np.unique(np.quantile(x, levels))
+    if np.mean(x == x.min()) > _MIN_PILE_SHARE:
+        # Where values pile up at the least one, f may jump.
+        knots = np.union1d(knots, knots[0] + 1e-6)
+    return knots
 
 
 def _terms(x: Array, knots: Array, covariates: Array) -> Array:

@@ -23,14 +23,34 @@ from ....exceptions import InputWarning
 from ..problem import Problem
 from ..steps import coded_columns
 
+_MIN_ROWS_FOR_QUARTILES = 20
+
 
 @dataclass(frozen=True, eq=False)
 class UnitRanges:
-    """The ranges of a column whose readings are mostly outside the range of its true values."""
+    """The least value, quartiles and greatest value of a column's true values and readings."""
 
     position: int
     true: Array
     reading: Array
+
+    def look_like_readings(self, values: Array) -> bool:
+        """Tell whether values lie where the readings did, and the true values did not."""
+        values = values[~np.isnan(values)]
+
+        def share_within(limits: Array) -> float:
+            return np.count_nonzero((limits[0] <= values) & (values <= limits[1])) / (
+                len(values) or 1
+            )
+
+        if share_within(self.true[[0, 3]]) < 0.25 < share_within(self.reading[[0, 3]]):
+            return True
+        # Ranges may overlap, as those of kilograms and pounds do. Half of all true values would lie
+        # between their quartiles, which takes some rows to test.
+        has_enough_rows = len(values) >= _MIN_ROWS_FOR_QUARTILES
+        return has_enough_rows and 3 * share_within(self.true[1:3]) < 0.3 < share_within(
+            self.reading[1:3]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +78,15 @@ class ReadingPredictor:
         """Return a warning if rows that should hold true values look like readings."""
         for ranges in self.other_units:
             values = read_column(X, ranges.position, finite=False)
-            if _share_within(values, ranges.true) < 0.25 < _share_within(values, ranges.reading):
+            if ranges.look_like_readings(values):
                 message = (
                     f"Column {labels[ranges.position]!r} looks like readings, and is taken as true "
-                    f"values. Those ran from {ranges.true[0]:.4g} to {ranges.true[1]:.4g}, and the "
-                    f"readings from {ranges.reading[0]:.4g} to {ranges.reading[1]:.4g}. To predict "
-                    "from readings, as cross-validation does, set predict_from='observed'."
+                    f"values. Those ran from {ranges.true[0]:.4g} to {ranges.true[-1]:.4g}, and "
+                    f"the readings from {ranges.reading[0]:.4g} to {ranges.reading[-1]:.4g}. To "
+                    "predict from readings, as cross-validation does, set predict_from='observed'."
                 )
                 return [InputWarning(cite("units-and-names", message))]
         return []
-
-
-def _share_within(values: Array, limits: Array) -> float:
-    present = values[~np.isnan(values)]
-    return float(np.mean((limits[0] <= present) & (present <= limits[1]))) if present.size else 0.0
 
 
 def _calibrate(
@@ -99,7 +114,7 @@ def fit_reading_predictor(
         for column, model in zip(fit.gold, fit.model.columns, strict=True)
         if model.labels is not None
     ]
-    kept = [column.position for column in labelled if column.agrees.any()]
+    kept = [column.position for column in labelled if column.shares_labels]
     # The likeliest label would lose most of what a score says.
     scored = [c.position for c in labelled if c.position in true_cells.numbers.keys() - set(kept)]
     coded = set(coded_columns(problem.estimator, true_cells, problem.y, scored)) if scored else ()
@@ -113,7 +128,8 @@ def fit_reading_predictor(
         if column.is_numeric:
             reading = problem.cells.numbers[column.position][fit.weight > 0]
             true = true_cells.numbers[column.position][fit.weight > 0]
-            limits = [np.array([np.nanmin(v), np.nanmax(v)]) for v in (true, reading)]
-            if _share_within(reading, limits[0]) < 0.25:
-                other_units.append(UnitRanges(column.position, *limits))
+            quantiles = [np.nanquantile(values, [0, 0.25, 0.75, 1]) for values in (true, reading)]
+            ranges = UnitRanges(column.position, *quantiles)
+            if ranges.look_like_readings(reading):
+                other_units.append(ranges)
     return ReadingPredictor(estimator, fit.model, kept, averaged, other_units)

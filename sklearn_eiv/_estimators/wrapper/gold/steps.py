@@ -21,7 +21,7 @@ def _gold_in_every_row(column: GoldColumn) -> Column:
 
 def with_true_types(cells: Cells, gold: list[GoldColumn]) -> Cells:
     """Return cells whose checked columns have the types of their true values, to try steps on."""
-    others = [column for column in gold if not (column.is_numeric or column.agrees.any())]
+    others = [column for column in gold if not (column.is_numeric or column.shares_labels)]
     return cells.with_changes({column.position: _gold_in_every_row(column) for column in others})
 
 
