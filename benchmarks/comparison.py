@@ -10,19 +10,13 @@ import warnings
 from functools import partial
 
 import numpy as np
+from designs.comparison import readings, saturating
 from joblib import Parallel, delayed
 
 import sklearn_eiv as eiv
 from sklearn_eiv.inference import inverse_predict, limits_of_agreement, method_bias
 
 LEVELS = np.array([5.0, 30.0])
-
-
-def readings(rng, n, errors=(0.05, 0.05), proportional=True, line=(0, 1), span=(1, 50)):
-    true = rng.uniform(*span, n)
-    both = np.array([true, line[0] + line[1] * true])
-    x, y = rng.normal(both, np.c_[list(errors)] * (np.abs(both) if proportional else 1))
-    return x[:, None], y
 
 
 def inside(limits, truth):
@@ -91,10 +85,6 @@ def agreement(rng, n):
     found = limits_of_agreement(X, y)
     limits = np.array([found.bias_interval, found.lower_interval, found.upper_interval])
     return [*inside(limits, 1.959964 * np.sqrt(2) * np.array([0, -1, 1])), bool(found.warnings)]
-
-
-def saturating(x, top, half):
-    return top * x / (half + x)
 
 
 def inverse_of_curve(rng, n):

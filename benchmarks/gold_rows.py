@@ -12,9 +12,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from designs.real_tables import add_noise, load
 from joblib import Parallel, delayed
 from real_error_tables import TASKS, available_tasks, load_task
-from real_tables import add_noise, load
 from sklearn.base import clone, is_classifier
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor

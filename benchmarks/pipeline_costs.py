@@ -11,7 +11,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from real_tables import add_noise, load
+from designs.real_tables import add_noise, load
 from sklearn.datasets import make_friedman1
 from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
 from speed import best_times, report

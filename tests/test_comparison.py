@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import frame
-from comparison import readings, saturating
+from designs.comparison import readings, saturating
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LinearRegression

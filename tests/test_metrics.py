@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from error_searches import DESIGNS, run_real, run_search
+from designs.error_searches import DESIGNS, run_real, run_search
+from designs.real_tables import REGRESSIONS
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from real_tables import REGRESSIONS
 from scipy import stats
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LinearRegression

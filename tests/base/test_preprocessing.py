@@ -1,7 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
-from real_tables import SOURCES, load
+from designs.real_tables import SOURCES, load
 from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.impute import SimpleImputer

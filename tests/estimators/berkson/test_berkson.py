@@ -3,7 +3,7 @@ from math import comb
 import numpy as np
 import pandas as pd
 import pytest
-from berkson_tables import PUBLISHED, TRUTH, run
+from designs.berkson_tables import PUBLISHED, TRUTH, run
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from reference import check, load_case, xy

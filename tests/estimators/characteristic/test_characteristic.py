@@ -4,9 +4,9 @@ import warnings
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from designs.slope_designs import TARGETS, draw
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
-from slope_designs import TARGETS, draw
 from support import assert_calibrated, covers, params, with_ones
 
 from sklearn_eiv import CharacteristicFunctionSlope

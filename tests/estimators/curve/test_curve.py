@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, answers, plane
-from curves import CURVES, by_odrpack, draw, from_text, growth, nist, peak
+from designs.curves import CURVES, by_odrpack, draw, from_text, growth, nist, peak
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from reference import FOLDER

@@ -3,8 +3,8 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
+from designs.real_tables import add_noise, load
 from numpy.testing import assert_allclose, assert_array_equal
-from real_tables import add_noise, load
 from scipy import stats
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline

@@ -4,7 +4,7 @@ from math import ceil, floor, inf
 
 import numpy as np
 import pytest
-from comparison import readings
+from designs.comparison import readings
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal

@@ -4,8 +4,8 @@ import pytest
 import sklearn
 import statsmodels.api as sm
 from cases import CASES, NAMES, answers
+from designs.proxies import PROXIES, draw
 from numpy.testing import assert_allclose
-from proxies import PROXIES, draw
 from reference import check, load_case, xy
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import KFold, cross_validate

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from comparison import readings
+from designs.comparison import readings
 from numpy.testing import assert_allclose
 from reference import check, load_case, xy
 from sklearn.exceptions import ConvergenceWarning

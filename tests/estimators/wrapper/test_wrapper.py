@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import pipelines
 import pytest
+from designs import pipelines
+from designs.real_tables import add_noise, load
 from numpy.testing import assert_allclose, assert_array_equal
-from real_tables import add_noise, load
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA

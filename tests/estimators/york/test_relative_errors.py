@@ -1,7 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
-from comparison import readings
+from designs.comparison import readings
 from numpy.testing import assert_allclose
 from support import assert_calibrated, params
 
