@@ -1,3 +1,5 @@
+"""Passes over blocks of rows give the moments of the whole, in little memory."""
+
 import tracemalloc
 from functools import reduce
 
@@ -5,13 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.preprocessing import PolynomialFeatures
 
 from sklearn_eiv import AdditiveEIVRegressor, MultiplicativeEIVRegressor, OrthogonalEIVRegressor
 from sklearn_eiv._blocks import rows
 from sklearn_eiv._blocks.moments import compute_moments, merge_moments
 from sklearn_eiv._blocks.rows import Partition, subtract_row
-from sklearn_eiv._utils.monomials import monomial_names, monomial_powers, monomials
 
 
 @pytest.mark.parametrize("collinear", [False, True], ids=["cross-products", "qr"])
@@ -49,14 +49,6 @@ def test_qr_fallback_keeps_the_smallest_singular_value():
 def test_subtract_row(n_rows):
     matrix = np.random.default_rng(0).normal(size=(n_rows, 3))
     assert_array_equal(subtract_row(matrix, matrix[1]), matrix - matrix[1])
-
-
-def test_monomials_are_those_of_scikit_learn():
-    X = np.random.default_rng(0).normal(size=(5, 3))
-    peer = PolynomialFeatures(4, include_bias=False).fit(X)
-    assert_allclose(monomials(X, 4), peer.transform(X))
-    assert_array_equal(monomial_powers(3, 4), peer.powers_)
-    assert monomial_names(["x0", "x1", "x2"], 4) == list(peer.get_feature_names_out())
 
 
 @pytest.fixture(scope="module")
