@@ -113,25 +113,39 @@ def test_column_names_are_checked(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 
-@every
-def test_the_pieces_of_inference_agree(case):
+@pytest.fixture(scope="module", params=select()["ids"])
+def fitted(request):
+    """Each case that has standard errors, fitted once for the tests that do not change it."""
+    case = CASES[request.param]
     X, y, errors = case.data()
-    model = case.fit(X, y, **errors)
-    (coef, stderr), table = answers(model), model.summary(0.9).to_frame()
-    assert_allclose(np.sqrt(model.covariance_.diagonal()), stderr)
-    assert list(table.index) == ["intercept", *model.term_names_]
-    assert_array_equal(table[["coef", "stderr"]].T, [coef, stderr])
-    assert_array_equal(table["naive"], np.append(model.naive_intercept_, model.naive_coef_))
-    assert_array_equal(table[["lower", "upper"]], model.conf_int(0.9))
-    for row, (low, _), pvalue in zip(
-        np.eye(len(coef)), model.conf_int(0.9), table["pvalue"], strict=True
-    ):
-        assert_allclose(model.wald_test(row, low).pvalue, 0.1)
-        assert_allclose(model.wald_test(row).pvalue, pvalue, atol=1e-300)
+    return case.fit(X, y, **errors)
+
+
+def test_standard_errors_are_the_roots_of_the_covariances_diagonal(fitted):
+    assert_allclose(np.sqrt(fitted.covariance_.diagonal()), answers(fitted)[1])
+
+
+def test_the_summary_holds_the_fitted_attributes(fitted):
+    table = fitted.summary(0.9).to_frame()
+    assert list(table.index) == ["intercept", *fitted.term_names_]
+    assert_array_equal(table[["coef", "stderr"]].T, answers(fitted))
+    assert_array_equal(table["naive"], np.append(fitted.naive_intercept_, fitted.naive_coef_))
+    assert_array_equal(table[["lower", "upper"]], fitted.conf_int(0.9))
+
+
+def test_wald_tests_agree_with_the_intervals_and_the_summary(fitted):
+    pvalues = fitted.summary(0.9).to_frame()["pvalue"]
+    rows = np.eye(len(fitted.covariance_))
+    for row, (low, _), pvalue in zip(rows, fitted.conf_int(0.9), pvalues, strict=True):
+        assert_allclose(fitted.wald_test(row, low).pvalue, 0.1)
+        assert_allclose(fitted.wald_test(row).pvalue, pvalue, atol=1e-300)
+
+
+def test_bad_restrictions_are_refused(fitted):
     with pytest.raises(ValueError, match="ordered as covariance_"):
-        model.wald_test([1, 0])
+        fitted.wald_test([1, 0])
     with pytest.raises(ValueError, match="linearly independent"):
-        model.wald_test(np.ones((2, len(coef))))
+        fitted.wald_test(np.ones((2, len(fitted.covariance_))))
 
 
 @every

@@ -132,11 +132,19 @@ def test_real_tables_seldom_get_a_wrong_pick_endorsed():
     assert (endorsed & ~right).sum() <= 2 < (weakly & ~right).sum()
 
 
-def test_the_scorer_for_uneven_scatter_pickles_and_refuses_factors():
-    search, X, y = searched("the root, even_scatter=False")
+@pytest.fixture(scope="module")
+def uneven_search():
+    return searched("the root, even_scatter=False")
+
+
+def test_the_scorer_for_uneven_scatter_pickles(uneven_search):
+    search, X, y = uneven_search
     saved = pickle.dumps(search)
     assert b"_Uneven" not in saved and error_model_is_identified(pickle.loads(saved), X, y)
-    assert make_error_model_scorer() is error_model_scorer
+
+
+def test_the_scorer_for_uneven_scatter_refuses_factors_and_polynomials(uneven_search):
+    search, X, y = uneven_search
     for model in (
         eiv.MultiplicativeEIVRegressor(noise_variance=0),
         eiv.EIVRegressor(LinearRegression(), noise_variance=0),
@@ -144,6 +152,10 @@ def test_the_scorer_for_uneven_scatter_pickles_and_refuses_factors():
     ):
         with pytest.raises(TypeError, match="additive errors"):
             search.scoring(model.fit(X, y), X, y)
+
+
+def test_the_default_scorer_is_the_ready_made_one():
+    assert make_error_model_scorer() is error_model_scorer
 
 
 @pytest.mark.parametrize("per_row", [False, True])

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from sklearn.utils import Bunch
 
 from sklearn_eiv import AdditiveEIVRegressor
 from sklearn_eiv.noise import ClippedNormal, from_replicates, from_validation
@@ -98,26 +99,55 @@ def test_validation_tells_the_kind(kind):
     assert found.count(kind) >= 95
 
 
-@by_chance
-def test_validation_is_ready_to_pass_on():
+@pytest.fixture(scope="module")
+def study():
+    """Three columns, of which "a" and "c" are noisy and have gold values where "b" is above 3.
+
+    In ``X`` both errors are additive. In ``mixed_X`` that of "c" is multiplicative.
+    """
     rng = np.random.default_rng(0)
     true = pd.DataFrame(rng.gamma(4, 0.7, (3000, 3)), columns=["a", "b", "c"])
     error = rng.multivariate_normal([0, 0], [[0.5, 0.2], [0.2, 0.3]], 3000)
-    X, gold = true + np.insert(error, 1, 0, axis=1), true[["c", "a"]].where(true["b"] > 3)
-    found, known = from_validation(X, gold), gold["a"].notna()
-    assert_allclose(found.covariance, np.cov((X - true)[known].T), atol=1e-12)
-    assert_allclose(found.reliability, true.var() / X.var(), rtol=0.03)
-    assert found.kind == "additive" and found.kinds[1] == "exact"
-    # For normal errors the estimated degrees of freedom have a relative error of about 0.1 here.
-    assert 0.7 * known.sum() < found.dof < known.sum()
+    X = true + np.insert(error, 1, 0, axis=1)
     y = rng.normal(true.sum(axis=1))
-    for stated in {"x_error_variance": found.covariance}, {"reliability": found.reliability}:
-        model = AdditiveEIVRegressor(error_dof=found.dof, **stated).fit(X, y)
+    mixed_X = X.assign(c=true["c"] * rng.gamma(25, 0.04, 3000))
+    gold = true[["c", "a"]].where(true["b"] > 3)
+    return Bunch(true=true, X=X, y=y, mixed_X=mixed_X, gold=gold, checked=gold["a"].notna())
+
+
+@by_chance
+def test_validation_measures_additive_errors(study):
+    result = from_validation(study.X, study.gold)
+    errors = (study.X - study.true)[study.checked]
+    assert_allclose(result.covariance, np.cov(errors.T), atol=1e-12)
+    assert_allclose(result.reliability, study.true.var() / study.X.var(), rtol=0.03)
+    assert result.kind == "additive" and result.kinds[1] == "exact"
+    # For normal errors the estimated degrees of freedom have a relative error of about 0.1 here.
+    assert 0.7 * study.checked.sum() < result.dof < study.checked.sum()
+
+
+@by_chance
+def test_validation_is_ready_to_pass_on(study):
+    result = from_validation(study.X, study.gold)
+    for stated in {"x_error_variance": result.covariance}, {"reliability": result.reliability}:
+        model = AdditiveEIVRegressor(error_dof=result.dof, **stated).fit(study.X, study.y)
         assert_allclose(model.coef_, 1, atol=0.12 if "reliability" in stated else 0.06)
-    X["c"] = true["c"] * rng.gamma(25, 0.04, 3000)
-    found = from_validation(X, gold)
-    assert found.kind == "mixed" and found.noise_variance[2] == pytest.approx(0.04, rel=0.15)
+
+
+@by_chance
+def test_validation_finds_a_multiplicative_column_beside_an_additive_one(study):
+    result = from_validation(study.mixed_X, study.gold)
+    assert result.kind == "mixed" and result.noise_variance[2] == pytest.approx(0.04, rel=0.15)
+
+
+@by_chance
+def test_errors_in_labels_are_biased():
     assert from_validation([0, 1, 1, 0, 1], [0, 1, 0, 0, 1]).kind == "biased"
+
+
+@by_chance
+def test_bad_gold_values_are_refused(study):
+    gold = study.gold
     for bad, message in [
         (gold.rename(columns={"a": "d"}), "'d'"),
         (gold[:100], "same rows"),
@@ -128,7 +158,7 @@ def test_validation_is_ready_to_pass_on():
         (gold.assign(a="high"), "must be numbers"),
     ]:
         with pytest.raises(ValueError, match=message):
-            from_validation(X, bad)
+            from_validation(study.mixed_X, bad)
 
 
 def test_an_error_that_depends_on_another_column_is_biased():

@@ -88,17 +88,30 @@ class ClassMeans(ClassifierMixin, CoefficientEstimator[Record]):
         return self._store(Record(columns=Columns(1), coefficients=table))
 
 
-def test_a_curve():
-    model = pickle.loads(pickle.dumps(Root().fit(X, Y)))
-    assert "Root" in str(model.summary()) and model.variance_ == pytest.approx(0.01, rel=0.2)
-    result = bootstrap(model, X, Y, n_resamples=400, method="percentile", random_state=0)
+@pytest.fixture(scope="module")
+def curve():
+    return pickle.loads(pickle.dumps(Root().fit(X, Y)))
+
+
+def test_a_curve_is_saved_with_its_attributes_and_summary(curve):
+    assert "Root" in str(curve.summary()) and curve.variance_ == pytest.approx(0.01, rel=0.2)
+
+
+def test_a_curve_gets_the_bootstrap(curve):
+    result = bootstrap(curve, X, Y, n_resamples=400, method="percentile", random_state=0)
     assert result.names == ["a"]
-    assert_allclose(result.stderr, model.coef_stderr_, rtol=0.15)  # 400 resamples err by 0.035
-    assert_allclose(metrics.corrected_r2_scorer(model, X, Y), model.score(X, Y))
-    assert np.isfinite(metrics.error_model_scorer(model, X, Y))
-    fit = inspection.FitDisplay.from_estimator(model, X, Y, plot=False)
-    assert_allclose(fit.band, model.predict_interval(fit.grid[:, None]))
-    residuals = inspection.ResidualDisplay.from_estimator(model, X, Y, plot=False).residuals
+    assert_allclose(result.stderr, curve.coef_stderr_, rtol=0.15)  # 400 resamples err by 0.035
+
+
+def test_a_curve_gets_the_scorers(curve):
+    assert_allclose(metrics.corrected_r2_scorer(curve, X, Y), curve.score(X, Y))
+    assert np.isfinite(metrics.error_model_scorer(curve, X, Y))
+
+
+def test_a_curve_gets_the_displays(curve):
+    fit = inspection.FitDisplay.from_estimator(curve, X, Y, plot=False)
+    assert_allclose(fit.band, curve.predict_interval(fit.grid[:, None]))
+    residuals = inspection.ResidualDisplay.from_estimator(curve, X, Y, plot=False).residuals
     assert_allclose(residuals.std(), 1)
 
 

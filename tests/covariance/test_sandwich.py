@@ -179,28 +179,46 @@ def test_dummies_of_the_clusters_themselves(kind):
         model.wald_test(np.eye(26)[2:4])
 
 
-def test_labels_of_any_type_in_memory_in_chunks_and_on_dask():
+GROUPS = np.arange(400) % 23
+SCHOOLS = [f"school {g}" for g in GROUPS]
+
+
+@pytest.fixture(scope="module")
+def clustered():
+    """X, y, and the answers of the additive case with those groups as its clusters."""
     X, y, _ = CASES["additive"].data()
-    groups, model = np.arange(400) % 23, CASES["additive"].build(1, 1)
-    expected, text = answers(model.fit(X, y, clusters=groups)), [f"school {g}" for g in groups]
-    days = np.datetime64("2020-01-01") + groups
+    return X, y, answers(CASES["additive"].fit(X, y, clusters=GROUPS))
+
+
+def test_labels_may_be_of_any_type(clustered):
+    X, y, expected = clustered
     for labels in (
-        text,
-        np.array(text),
-        pd.Series(text, dtype="category"),
-        pl.Series(text),
-        days,
-        groups + 2**60,
-        [(g, "a") for g in groups],
+        SCHOOLS,
+        np.array(SCHOOLS),
+        pd.Series(SCHOOLS, dtype="category"),
+        pl.Series(SCHOOLS),
+        np.datetime64("2020-01-01") + GROUPS,
+        GROUPS + 2**60,
+        [(g, "a") for g in GROUPS],
     ):
-        assert_allclose(answers(model.fit(X, y, clusters=labels)), expected)
-    frame = dd.from_pandas(pd.DataFrame(X, columns=NAMES).assign(y=y, school=text), npartitions=5)
+        assert_allclose(answers(CASES["additive"].fit(X, y, clusters=labels)), expected)
+
+
+def test_clusters_may_span_dask_partitions(clustered):
+    X, y, expected = clustered
+    table = pd.DataFrame(X, columns=NAMES).assign(y=y, school=SCHOOLS)
+    frame = dd.from_pandas(table, npartitions=5)
     with dask.config.set(scheduler="synchronous"):
-        assert_allclose(answers(model.fit(frame[NAMES], frame.y, clusters=frame.school)), expected)
+        model = CASES["additive"].fit(frame[NAMES], frame.y, clusters=frame.school)
+        assert_allclose(answers(model), expected)
+
+
+def test_clusters_may_span_chunks_if_every_chunk_has_labels(clustered):
+    X, y, expected = clustered
     chunks = [
-        (X[part], y[part], {"clusters": text[part]}) for part in (slice(150), slice(150, None))
+        (X[part], y[part], {"clusters": SCHOOLS[part]}) for part in (slice(150), slice(150, None))
     ]
-    model = clone(model).partial_fit(*chunks[0][:2]).partial_fit(*chunks[1][:2])
+    model = CASES["additive"].build(1, 1).partial_fit(*chunks[0][:2]).partial_fit(*chunks[1][:2])
     assert_allclose(answers(model.compute_covariance(chunks)), expected)
     with pytest.raises(ValueError, match="with every chunk"):
         model.compute_covariance([chunks[0], chunks[1][:2]])

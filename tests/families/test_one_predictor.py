@@ -96,29 +96,61 @@ def test_units_and_axes(model, unit):
 
 
 @every
-def test_exact_and_unrelated_rows(model):
+def test_rows_on_a_line_give_intervals_of_no_width(model):
     exact = clone(model).fit(X, 0.3 + 1.25 * X[:, 0])
     assert_allclose(exact.conf_int(), [[0.3, 0.3], [1.25, 1.25]], rtol=1e-9)
+
+
+@every
+def test_unrelated_rows_give_a_finite_line_and_a_warning(model):
     for y in np.tile([1.0, 2, 2, 1], 5), np.ones(20):
         with pytest.warns(IdentificationWarning, match="unrelated|vertical|no width"):
             assert np.isfinite(params(clone(model).fit(np.c_[1:21], y))).all()
 
 
-@every
-def test_tools_pipelines_and_pickles(model):
-    model = pickle.loads(pickle.dumps(clone(model).fit(frame(X), Y)))
-    assert len(pickle.dumps(model)) < 5000
-    assert_allclose(model.summary(0.9).to_frame()[["lower", "upper"]], model.conf_int(0.9))
-    assert_allclose(model.predict(frame(X)), model.intercept_ + X @ model.coef_)
-    assert_allclose(model.naive_coef_, np.polyfit(X[:, 0], Y, 1)[0])
-    display = inspection.FitDisplay.from_estimator(model, frame(X), Y, plot=False)
-    assert_allclose(display.corrected, model.intercept_ + model.coef_ * display.grid)
-    residuals = inspection.ResidualDisplay.from_estimator(model, frame(X), Y, plot=False).residuals
-    assert 0.7 < residuals.std() < 1.4
-    shown = inspection.CoefficientDisplay.from_estimator(model, plot=False)
-    assert_allclose(shown.corrected_interval, model.conf_int()[1:])
-    result = bootstrap(model, X, Y, n_resamples=99, method="percentile", random_state=0)
-    assert 0.5 < np.diff(result.conf_int()[1]) / np.diff(model.conf_int()[1]) < 2.5
-    pipeline = make_pipeline(FunctionTransformer(), model)
+@pytest.fixture(scope="module", params=LINES, ids=repr)
+def loaded(request):
+    """Each line, fitted to a frame, saved and loaded."""
+    return pickle.loads(pickle.dumps(clone(request.param).fit(frame(X), Y)))
+
+
+def test_the_pickle_is_small(loaded):
+    assert len(pickle.dumps(loaded)) < 5000
+
+
+def test_the_summary_holds_the_intervals(loaded):
+    assert_allclose(loaded.summary(0.9).to_frame()[["lower", "upper"]], loaded.conf_int(0.9))
+
+
+def test_predictions_lie_on_the_line(loaded):
+    assert_allclose(loaded.predict(frame(X)), loaded.intercept_ + X @ loaded.coef_)
+
+
+def test_the_naive_slope_is_that_of_least_squares(loaded):
+    assert_allclose(loaded.naive_coef_, np.polyfit(X[:, 0], Y, 1)[0])
+
+
+def test_the_fit_display_shows_the_line(loaded):
+    display = inspection.FitDisplay.from_estimator(loaded, frame(X), Y, plot=False)
+    assert_allclose(display.corrected, loaded.intercept_ + loaded.coef_ * display.grid)
+
+
+def test_the_residual_display_is_standardised(loaded):
+    display = inspection.ResidualDisplay.from_estimator(loaded, frame(X), Y, plot=False)
+    assert 0.7 < display.residuals.std() < 1.4
+
+
+def test_the_coefficient_display_shows_the_slopes_interval(loaded):
+    display = inspection.CoefficientDisplay.from_estimator(loaded, plot=False)
+    assert_allclose(display.corrected_interval, loaded.conf_int()[1:])
+
+
+def test_the_bootstrap_gives_an_interval_of_like_width(loaded):
+    result = bootstrap(loaded, X, Y, n_resamples=99, method="percentile", random_state=0)
+    assert 0.5 < np.diff(result.conf_int()[1]) / np.diff(loaded.conf_int()[1]) < 2.5
+
+
+def test_a_line_can_be_searched_inside_a_pipeline(loaded):
+    pipeline = make_pipeline(FunctionTransformer(), loaded)
     grid = {f"{pipeline.steps[1][0]}__predict_from": ["true", "observed"]}
     assert GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(X, Y).best_score_ > 0.9

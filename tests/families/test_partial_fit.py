@@ -117,7 +117,7 @@ def test_polynomials_and_several_targets():
         assert_allclose(streamed, params(model.fit(X[:, :2], target)), rtol=1e-9)
 
 
-def test_chunks_must_be_alike():
+def test_chunks_must_have_the_same_errors_and_columns():
     X, y, errors = CASES["york"].data()
     frame = pd.DataFrame(X, columns=NAMES)
     model = eiv.AdditiveEIVRegressor().partial_fit(frame, y, **errors)
@@ -125,6 +125,10 @@ def test_chunks_must_be_alike():
         model.partial_fit(frame, y)
     with pytest.raises(ValueError, match="same order"):
         model.partial_fit(frame[NAMES[::-1]], y, **errors)
+
+
+def test_the_degree_may_not_change_between_chunks():
+    X, y, _ = CASES["york"].data()
     model = eiv.MultiplicativeEIVRegressor().partial_fit(X, y)
     with pytest.raises(ValueError, match="has changed"):
         model.set_params(degree=2).partial_fit(X, y)

@@ -111,26 +111,20 @@ def test_acceleration_is_the_same_for_counts_and_repeats():
     assert_allclose(counted.acceleration, repeated.acceleration)
 
 
-def test_undetermined_parameters_and_estimated_errors_are_reported():
+def test_a_parameter_that_some_resamples_leave_undetermined_is_reported():
     X, y = make_additive(100, random_state=0)
     rare = np.arange(100) == 0
+    model = eiv.AdditiveEIVRegressor()
     with pytest.warns(IdentificationWarning, match="undetermined"):
-        result = bootstrap(
-            eiv.AdditiveEIVRegressor(),
-            np.c_[X, rare],
-            y + 50 * rare,
-            n_resamples=50,
-            random_state=0,
-        )
+        result = bootstrap(model, np.c_[X, rare], y + 50 * rare, n_resamples=50, random_state=0)
     assert result.conf_int()[2, 0] > 40
+
+
+def test_an_estimated_error_is_reported():
+    X, y = make_additive(100, random_state=0)
+    model = eiv.AdditiveEIVRegressor(x_error_variance=0.1, error_dof=9)
     with pytest.warns(IdentificationWarning, match="error_dof"):
-        bootstrap(
-            eiv.AdditiveEIVRegressor(x_error_variance=0.1, error_dof=9),
-            X,
-            y,
-            n_resamples=5,
-            random_state=0,
-        )
+        bootstrap(model, X, y, n_resamples=5, random_state=0)
 
 
 def test_a_step_that_works_in_place_changes_nothing():

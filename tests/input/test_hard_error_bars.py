@@ -72,16 +72,25 @@ def exposed_counts():
     return true + rng.normal(0, 0.3, true.shape), rng.poisson(50 * np.exp(0.5 * true[:, 0])) / 50
 
 
-def test_an_exposure_is_not_a_count():
+def test_simex_warns_that_an_exposure_is_not_a_count():
     X, rate = exposed_counts()
-    options = {"x_error_variance": 0.09, "random_state": 0}
+    model = eiv.SimexRegressor(PoissonRegressor(alpha=0), x_error_variance=0.09, random_state=0)
     with pytest.warns(InputWarning, match="reads sample_weight as counts.* EIVRegressor"):
-        eiv.SimexRegressor(PoissonRegressor(alpha=0), **options).fit(X, rate, np.full(200, 50))
-    advised = eiv.EIVRegressor(PoissonRegressor(alpha=0), **options).fit(X, rate, np.full(200, 50))
-    assert_allclose(advised.coef_, 0.5, atol=0.07)
-    resample = partial(
-        bootstrap, advised.set_params(n_draws=2), X, rate, method="percentile", random_state=0
+        model.fit(X, rate, np.full(200, 50))
+
+
+def test_the_wrapper_takes_an_exposure_as_a_weight():
+    X, rate = exposed_counts()
+    model = eiv.EIVRegressor(PoissonRegressor(alpha=0), x_error_variance=0.09, random_state=0)
+    assert_allclose(model.fit(X, rate, np.full(200, 50)).coef_, 0.5, atol=0.07)
+
+
+def test_the_bootstrap_needs_clusters_to_keep_an_exposure_with_its_row():
+    X, rate = exposed_counts()
+    model = eiv.EIVRegressor(
+        PoissonRegressor(alpha=0), x_error_variance=0.09, n_draws=2, random_state=0
     )
+    resample = partial(bootstrap, model, X, rate, method="percentile", random_state=0)
     with pytest.warns(InputWarning, match="resample whole rows with clusters"):
         resample(n_resamples=2, sample_weight=np.geomspace(20, 90, 200))
     whole = resample(n_resamples=40, sample_weight=np.full(200, 50), clusters=np.arange(200))

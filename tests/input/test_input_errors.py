@@ -1,5 +1,7 @@
 """Bad input gets an error that names the argument and the cause, from every estimator."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -52,10 +54,18 @@ def bad_calls(X, y):
     yield (frame(X), y, pd.Series(ones)[::-1]), "indexes of X and sample_weight"
 
 
-@every
-def test_bad_data_is_named_and_leaves_the_fit_as_it_was(case):
+@pytest.fixture(scope="module", params=select()["ids"])
+def fitted(request):
+    """Each case that has standard errors, and its model. A test that refits it takes a copy."""
+    case = CASES[request.param]
     X, y, errors = case.data()
-    model = case.fit(X, y, **errors)
+    return case, case.fit(X, y, **errors)
+
+
+def test_bad_data_is_named_and_leaves_the_fit_as_it_was(fitted):
+    case, model = fitted
+    model = copy.deepcopy(model)
+    X, y, errors = case.data()
     before = answers(model)
     for arguments, message in bad_calls(X, y):
         with pytest.raises(ValueError, match=message):
@@ -65,6 +75,11 @@ def test_bad_data_is_named_and_leaves_the_fit_as_it_was(case):
             model.fit(X[:n], y[:n], **{name: value[:n] for name, value in errors.items()})
     assert_array_equal(answers(model), before)
     assert not hasattr(model, "feature_names_in_")
+
+
+def test_bad_new_rows_are_named(fitted):
+    case, model = fitted
+    X, y, _ = case.data()
     with pytest.raises(ValueError, match="column 1"):
         model.predict(spoiled(X, np.nan))
     if not case.simex:
@@ -147,12 +162,20 @@ def test_an_error_that_uses_up_the_column(name):
         model.fit(frame(X), y)
 
 
-@pytest.mark.parametrize(**select(lambda case: case.line and not case.gold))
-def test_too_few_rows_and_collinear_noisy_columns(case):
+lines = pytest.mark.parametrize(**select(lambda case: case.line and not case.gold))
+
+
+@lines
+def test_too_few_rows_give_coefficients_but_no_standard_errors(case):
     X, y, errors = case.data()
     with pytest.warns(IdentificationWarning, match="Too few"):
         model = case.fit(X[:3], y[:3], **{name: value[:3] for name, value in errors.items()})
     assert np.isfinite(answers(model)[0]).all() and np.isnan(answers(model)[1]).all()
+
+
+@lines
+def test_a_collinear_noisy_column_gives_the_naive_fit_and_no_intervals(case):
+    X, y, errors = case.data()
     X[:, 1] = 2 * X[:, 0]
     with pytest.warns(IdentificationWarning, match="collinear.*'x1'"):
         model = case.fit(X, y, **errors)
@@ -163,17 +186,25 @@ def test_too_few_rows_and_collinear_noisy_columns(case):
 
 
 @every
-def test_bad_options_and_unfitted_models(case):
-    X, y, errors = case.data()
+def test_an_unfitted_model_says_so(case):
+    X = case.data()[0]
     model = case.build(1, 1)
     for method in model.summary, model.conf_int, lambda: model.predict_interval(X):
         with pytest.raises(NotFittedError):
             method()
+
+
+@every
+def test_a_bad_option_is_named(case):
+    X, y, errors = case.data()
     free = {"estimator", "n_jobs", "random_state", "verbose", "feature"}
-    for name in model.get_params(deep=False).keys() - free:
+    for name in case.build(1, 1).get_params(deep=False).keys() - free:
         with pytest.raises(ValueError, match=name):
             case.build(1, 1).set_params(**{name: "nonsense"}).fit(X, y, **errors)
-    model.fit(X, y, **errors)
+
+
+def test_a_bad_confidence_level_is_named(fitted):
+    _, model = fitted
     for level in 0, 1, 95, "high":
         with pytest.raises(ValueError, match="confidence_level"):
             model.conf_int(level)

@@ -259,13 +259,19 @@ def test_weights_that_sum_to_one(case):
     assert np.isnan(shares.coef_stderr_).all()
 
 
-@pytest.mark.parametrize(**select(lambda case: not case.classifier))
-def test_collinear_and_constant_exact_columns(case):
+@pytest.fixture(scope="module", params=select(lambda case: not case.classifier)["ids"])
+def redundant(request):
+    """The fit and its X with a collinear and a constant exact column added, and both without."""
+    case = CASES[request.param]
     X, y, errors = case.data()
     wide = np.column_stack([X, 1 - X[:, 2], np.full(len(y), 0.1)])
     pad = {"pad_width": ((0, 0), (0, 2)), "constant_values": np.nan if case.gold else 0}
     more = {k: np.pad(v, **pad) if v.ndim == 2 else v for k, v in errors.items()}
-    reduced, model = case.fit(X, y, **errors), case.fit(wide, y, **more)
+    return case.fit(wide, y, **more), wide, case.fit(X, y, **errors), X
+
+
+def test_redundant_columns_change_no_prediction(redundant):
+    model, wide, reduced, X = redundant
     assert_allclose(model.predict(wide), reduced.predict(X), atol=1e-6)
     assert_allclose(model.predict_interval(wide), reduced.predict_interval(X), atol=1e-6)
     assert_allclose(
@@ -273,11 +279,23 @@ def test_collinear_and_constant_exact_columns(case):
         reduced.predict(X, x_error_std=[0.5, 0, 0]),
         atol=1e-6,
     )
+
+
+def test_redundant_columns_leave_the_other_coefficients_alone(redundant):
+    model, _, reduced, _ = redundant
     assert_allclose(answers(model)[:, 1:-3], answers(reduced)[:, 1:-1], rtol=1e-6)
+
+
+def test_redundant_columns_are_marked_in_the_summary(redundant):
+    model = redundant[0]
     table = model.summary().to_frame()
     assert list(table.index[~table["identified"]]) == ["intercept", "x2", "x3", "x4"]
     assert str(model.summary()).count("not identified") == 4
-    contrast = np.zeros(len(table))
+
+
+def test_only_identified_contrasts_of_redundant_columns_can_be_tested(redundant):
+    model, _, reduced, _ = redundant
+    contrast = np.zeros(len(model.covariance_))
     contrast[-3:-1] = 1, -1
     assert_allclose(model.wald_test(contrast).pvalue, reduced.summary().pvalue[-1], rtol=1e-4)
     with pytest.raises(ValueError, match="unidentified"):

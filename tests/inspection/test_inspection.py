@@ -155,20 +155,40 @@ def test_sensitivity_keeps_the_other_columns_errors(stated):
     )
 
 
-def test_sensitivity_in_any_order_and_of_many_terms():
+RELIABILITIES = np.linspace(1, 0.2, 17)
+
+
+def twelve_columns():
+    """A model with the first column's reliability stated, X and y."""
     X, y = make_additive(300, coef=[1, 0.35, *[0.1] * 10], x_error_variance=0.2, random_state=0)
     X[:, 1] += X[:, 0]
-    model, values = eiv.AdditiveEIVRegressor(reliability={0: 0.9}), np.linspace(1, 0.2, 17)
-    options = {"param_name": "reliability", "feature": 0}
-    falling, rising = (
-        inspection.SensitivityDisplay.from_estimator(model, X, y, param_range=own, **options)
-        for own in (values, values[::-1])
+    return eiv.AdditiveEIVRegressor(reliability={0: 0.9}), X, y
+
+
+def reliability_display(values):
+    return inspection.SensitivityDisplay.from_estimator(
+        *twelve_columns(), param_range=values, param_name="reliability", feature=0
     )
+
+
+@pytest.fixture(scope="module")
+def rising():
+    return reliability_display(RELIABILITIES[::-1])
+
+
+def test_sensitivity_does_not_depend_on_the_order_of_the_values(rising):
+    falling = reliability_display(RELIABILITIES)
     assert falling.curve.impossible_from == rising.curve.impossible_from > 0.2
     assert_array_equal(falling.curve.significance_lost, rising.curve.significance_lost)
     assert_array_equal(falling.curve.coef, rising.curve.coef[::-1])
+
+
+def test_sensitivity_of_many_terms_shows_those_that_move_most(rising):
     legend = rising.ax_.get_legend()
     assert legend.get_title().get_text() == "8 of 12 that move most"
     assert {text.get_text() for text in legend.get_texts()[:2]} == {"x0", "x1"}
+
+
+def test_sensitivity_of_a_stated_reliability_asks_for_its_param_name():
     with pytest.raises(ValueError, match="param_name='reliability'"):
-        inspection.sensitivity_curve(model, X, y, param_range=values)
+        inspection.sensitivity_curve(*twelve_columns(), param_range=RELIABILITIES)

@@ -136,11 +136,16 @@ def test_fixed_cells_with_a_matrix_of_weights():
 
 
 def test_standard_deviations_and_covariances_become_weights():
-    (x, y), covariance = points(), weights("d, d, n")
+    x, y = points()
+    covariance = weights("d, d, n")
     data = copy.deepcopy(odr.RealData(x, y, sx=[0.5, 2], covy=covariance, meta={"name": "mine"}))
     assert_allclose(data.wd, [4, 0.25])
     assert_allclose(data.we[:, :, 3], np.linalg.inv(covariance[:, :, 3]))
     assert data.name == "mine"
+
+
+def test_a_standard_deviation_of_zero_fixes_its_column():
+    x, y = points()
     model = odr.Model(two_responses)
     exact = odr.ODR(odr.RealData(x, y, sx=[0, 1]), model, [1, 1, 1]).run()
     assert_allclose(exact.beta, odr.ODR(odr.Data(x, y, fix=[0, 1]), model, [1, 1, 1]).run().beta)
@@ -150,21 +155,41 @@ def test_standard_deviations_and_covariances_become_weights():
 LINE = odr.Data([1.0, 2, 3, 4, 5, 6], [1.1, 2.3, 2.9, 4.2, 5.1, 5.8])
 
 
-def test_jobs_limits_and_restarts(capsys):
-    job = odr.ODR(LINE, odr.unilinear, [1, 0], maxit=0)
-    still = job.run()
+def test_no_iterations_give_the_results_at_the_start():
+    still = odr.ODR(LINE, odr.unilinear, [1, 0], maxit=0).run()
     assert (still.info, still.stopreason) == (4, ["Iteration limit reached"])
     assert_allclose([*still.beta, still.sum_square, still.cov_beta[0, 0]], [1, 0, 0.2, 2 / 17.5])
+
+
+def test_a_stopped_job_restarts_even_after_pickling():
+    job = odr.ODR(LINE, odr.unilinear, [1, 0], maxit=0)
+    job.run()
     assert job.restart(1).info == 4 and job.output.sum_square < 0.07
     whole = pickle.loads(pickle.dumps(job)).restart()
     assert whole.stopreason == ["Sum of squares convergence"]
     assert_allclose(whole.beta, odr.odr(odr.unilinear.fcn, [1, 0], LINE.y, LINE.x)[0], rtol=1e-6)
+
+
+@pytest.fixture
+def least_squares_job():
     job = odr.ODR(LINE, odr.unilinear)
     job.set_job(fit_type=2, deriv=2)
     job.set_iprint(init=1, iter=1, iter_step=3, final=2)
-    assert (job.job, job.iprint) == (22, 1132)
-    plain, (coef, covariance) = job.run(), np.polyfit(LINE.x, LINE.y, 1, cov=True)
+    return job
+
+
+def test_options_are_packed_into_digits(least_squares_job):
+    assert (least_squares_job.job, least_squares_job.iprint) == (22, 1132)
+
+
+def test_fit_type_2_is_least_squares(least_squares_job):
+    plain = least_squares_job.run()
+    coef, covariance = np.polyfit(LINE.x, LINE.y, 1, cov=True)
     assert_allclose([plain.beta, plain.sd_beta], [coef, np.sqrt(covariance.diagonal())])
+
+
+def test_the_final_report_is_printed(least_squares_job, capsys):
+    least_squares_job.run()
     assert "Reason(s) for Halting:\n  Sum of squares" in capsys.readouterr().out
 
 
@@ -188,28 +213,39 @@ def test_a_function_may_hold_arrays_as_long_as_the_data():
     assert_allclose(found[1], apart.beta[0], rtol=1e-6)
 
 
-def test_trouble_is_told():
-    def run(function, start=(1, 1), deriv=0, data=LINE, **derivatives):
-        job = odr.ODR(data, odr.Model(function, **derivatives), start)
-        job.set_job(deriv=deriv)
-        return job.run()
+def run(function, start=(1, 1), deriv=0, data=LINE, **derivatives):
+    job = odr.ODR(data, odr.Model(function, **derivatives), start)
+    job.set_job(deriv=deriv)
+    return job.run()
 
+
+def test_the_function_can_stop_the_fit():
     def stop(beta, x):
         if beta[1] < 0.5:
             raise odr.OdrStop
         return beta[0] * x + beta[1]
 
-    line = odr.unilinear
     with pytest.raises(odr.OdrStop):
         run(stop)
+
+
+def test_a_function_that_returns_nan_is_a_numerical_error():
     with pytest.warns(odr.OdrWarning, match="NaN"):
         assert run(lambda b, x: np.log(-b[0] * x)).stopreason == ["Numerical error detected"]
+
+
+def test_redundant_parameters_are_reported():
     with pytest.warns(odr.OdrWarning, match="no effect"):
-        assert (
-            run(lambda b, x: b[0] * b[1] * x).stopreason[0].startswith("Problem is not full rank")
-        )
+        output = run(lambda b, x: b[0] * b[1] * x)
+    assert output.stopreason[0].startswith("Problem is not full rank")
+
+
+def test_a_start_where_the_function_is_flat_is_reported():
     with pytest.warns(odr.OdrWarning, match="no effect"):
         assert run(lambda b, x: b[0] * np.exp(-((x - b[1]) ** 2)), (1, 99)).info == 14
+
+
+def test_bad_functions_and_data_are_named():
     for arguments, message in [
         ({"function": lambda b, x: x[:2]}, "fcn does not output"),
         ({"deriv": 2, "fjacb": odr.exponential.fjacb}, r"fjacb .* beta\[0\]"),
@@ -219,9 +255,15 @@ def test_trouble_is_told():
         ({"data": odr.RealData(LINE.x, LINE.y, 0, 0)}, "no error"),
     ]:
         with pytest.raises(odr.OdrError, match=message):
-            run(**{"function": line.fcn, **arguments})
-    for name in "work", "iwork", "rptfile", "errfile":
-        with pytest.raises(odr.OdrError, match=f"^{name} belongs"):
-            odr.ODR(LINE, line, **{name: "given"})
+            run(**{"function": odr.unilinear.fcn, **arguments})
+
+
+@pytest.mark.parametrize("name", ["work", "iwork", "rptfile", "errfile"])
+def test_odrpacks_work_arrays_and_files_are_refused(name):
+    with pytest.raises(odr.OdrError, match=f"^{name} belongs"):
+        odr.ODR(LINE, odr.unilinear, **{name: "given"})
+
+
+def test_the_output_has_no_index_of_work_arrays():
     with pytest.raises(AttributeError, match="work_ind belongs"):
-        _ = run(line.fcn).work_ind
+        _ = run(odr.unilinear.fcn).work_ind

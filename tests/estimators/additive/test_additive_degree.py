@@ -83,20 +83,22 @@ def test_intervals_cover(form):
     assert_calibrated(limits, TRUTH)
 
 
-def test_chunks_units_and_origins():
+def test_chunks_equal_the_whole():
     X, y, _ = draw(1000, np.random.default_rng(0))
     whole = AdditiveEIVRegressor(reliability=0.92, degree=2).fit(X, y)
-    chunks, model = (
-        [(X[:7], y[:7]), (X[7:], y[7:])],
-        AdditiveEIVRegressor(reliability=0.92, degree=2),
-    )
+    model = AdditiveEIVRegressor(reliability=0.92, degree=2)
+    chunks = [(X[:7], y[:7]), (X[7:], y[7:])]
     for chunk in chunks:
         model.partial_fit(*chunk)
     assert_allclose(model.compute_covariance(chunks).conf_int(), whole.conf_int())
+
+
+def test_units_and_origins_do_not_matter():
+    X, y, _ = draw(1000, np.random.default_rng(0))
+    model = AdditiveEIVRegressor(reliability=0.92, degree=2)
+    expected = model.fit(X, y).predict_interval(X)
     moved = (X + 2000) * [1e-6, 1e6]
-    assert_allclose(
-        model.fit(moved, y).predict_interval(moved), whole.predict_interval(X), atol=1e-5
-    )
+    assert_allclose(model.fit(moved, y).predict_interval(moved), expected, atol=1e-5)
 
 
 def test_one_hot_codes_interact_with_the_noisy_column():
@@ -115,23 +117,44 @@ def test_one_hot_codes_interact_with_the_noisy_column():
     assert_allclose(model.coef_, model.naive_coef_)
 
 
-def test_noisy_new_rows_scorers_and_displays():
+@pytest.fixture(scope="module")
+def normal_fit():
+    """A quadratic fit that predicts from noisy rows, X, y, and the true X, which is normal."""
     rng = np.random.default_rng(0)
     true = rng.multivariate_normal([1, 0], [[1, 0.3], [0.3, 1]], 40_000)
-    X, y = rng.normal(true, 0.4), rng.normal(surface(true))
+    X = rng.normal(true, 0.4)
+    y = rng.normal(surface(true))
     model = AdditiveEIVRegressor(x_error_variance=0.16, degree=2).fit(X, y)
+    return model.set_params(predict_from="observed"), X, y, true
+
+
+def test_noisy_new_rows_get_least_squares_if_the_true_values_are_normal(normal_fit):
+    model, X, _, _ = normal_fit
     # With normal true values, least squares on the noisy terms is the mean of y too.
-    own, plain = (
-        model.predict(X, x_error_std=0.4),
-        model.set_params(predict_from="observed").predict(X),
-    )
-    assert np.std(own - plain) < 0.01 * own.std()
+    calibrated = model.predict(X, x_error_std=0.4)
+    assert np.std(calibrated - model.predict(X)) < 0.01 * calibrated.std()
+
+
+def test_intervals_from_noisy_new_rows_cover(normal_fit):
+    model, X, y, _ = normal_fit
     limits = model.predict_interval(X[:3000], kind="observation", x_error_std=0.4)
     assert_covers(covers(limits, y[:3000]))
+
+
+def test_the_corrected_r2_is_that_on_true_x(normal_fit):
+    model, X, y, true = normal_fit
     clean = r2_score(y, model.predict(true, x_error_std=0))
     assert corrected_r2_scorer(model, X, y) == pytest.approx(clean, abs=0.01)
+
+
+def test_the_error_model_scorer_rejects_half_the_error(normal_fit):
+    model, X, y, _ = normal_fit
     under = AdditiveEIVRegressor(x_error_variance=0.08, degree=2).fit(X, y)
     assert error_model_scorer(model, X, y) > -20 > error_model_scorer(under, X, y)
+
+
+def test_the_displays_take_a_polynomial(normal_fit):
+    model, X, y, _ = normal_fit
     assert_allclose(FitDisplay.from_estimator(model, X, y, plot=False).x_std, 0.4)
     assert np.isfinite(ResidualDisplay.from_estimator(model, X, y, plot=False).residuals).all()
 

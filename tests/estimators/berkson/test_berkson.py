@@ -1,3 +1,4 @@
+import copy
 from math import comb
 
 import numpy as np
@@ -269,19 +270,38 @@ def test_only_our_methods_ignore_the_origin_of_y(method):
     assert_allclose(estimates(second) - [1e4, 0, 0, 0, 0], estimates(first), rtol=1e-7)
 
 
-def test_predictions_and_their_intervals():
-    X, y = make_berkson(20_000, random_state=0)
-    model, grid = BerksonPolynomialRegressor().fit(X, y), np.array([[-1.0], [0.0], [2.0]])
-    true, s = Polynomial(params(model)), model.x_error_variance_
-    observed = Polynomial([model.observed_intercept_, *model.observed_coef_])
-    assert_allclose(observed(grid[:, 0]), conditional_mean(true, grid[:, 0], s))
-    assert_allclose(model.predict(grid), observed(grid[:, 0]))
-    assert_allclose(model.predict(grid, x_error_std=0), true(grid[:, 0]))
-    assert_allclose(model.predict(grid, x_error_std=2), conditional_mean(true, grid[:, 0], 4))
-    half = np.diff(model.predict_interval(grid, kind="observation"))[:, 0] / 2
-    assert_allclose(half / 1.96, np.sqrt(1 + 0.5 * (2 + 2 * grid[:, 0]) ** 2), rtol=0.03)
-    model.set_params(predict_from="true")
-    assert_allclose(model.predict_interval(grid)[1], model.conf_int()[0])
+SETTINGS = np.array([[-1.0], [0.0], [2.0]])
+
+
+@pytest.fixture(scope="module")
+def quadratic():
+    return BerksonPolynomialRegressor().fit(*make_berkson(20_000, random_state=0))
+
+
+def test_predictions_are_the_mean_of_the_true_curve_over_the_error(quadratic):
+    true = Polynomial(params(quadratic))
+    observed = Polynomial([quadratic.observed_intercept_, *quadratic.observed_coef_])
+    x = SETTINGS[:, 0]
+    assert_allclose(observed(x), conditional_mean(true, x, quadratic.x_error_variance_))
+    assert_allclose(quadratic.predict(SETTINGS), observed(x))
+
+
+def test_new_settings_may_have_another_error(quadratic):
+    true = Polynomial(params(quadratic))
+    x = SETTINGS[:, 0]
+    assert_allclose(quadratic.predict(SETTINGS, x_error_std=0), true(x))
+    assert_allclose(quadratic.predict(SETTINGS, x_error_std=2), conditional_mean(true, x, 4))
+
+
+def test_intervals_of_new_readings_widen_with_the_slope(quadratic):
+    half = np.diff(quadratic.predict_interval(SETTINGS, kind="observation"))[:, 0] / 2
+    # The expected widths use the true parameters, and the model its estimates.
+    assert_allclose(half / 1.96, np.sqrt(1 + 0.5 * (2 + 2 * SETTINGS[:, 0]) ** 2), rtol=0.03)
+
+
+def test_the_band_of_the_true_curve_at_zero_is_the_intercepts_interval(quadratic):
+    model = copy.copy(quadratic).set_params(predict_from="true")
+    assert_allclose(model.predict_interval(SETTINGS)[1], model.conf_int()[0])
 
 
 def test_a_line_cannot_separate_the_variances():

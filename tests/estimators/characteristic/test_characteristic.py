@@ -133,30 +133,57 @@ def widened_bounds(x, y):
     return forward, 1 / reverse
 
 
-def test_normal_x_falls_back_on_the_bounds():
-    rng, fallbacks = np.random.default_rng(0), 0
+@pytest.fixture(scope="module")
+def fallbacks():
+    """The model, x, y and warnings of those among 60 fits to normal x that are not identified."""
+    rng = np.random.default_rng(0)
+    fits = []
     for _ in range(60):
         true = rng.normal(5, 1, 1000)
-        X, y = true + rng.exponential(0.6, 1000) - 0.6, 2 * true + rng.laplace(0, 0.4, 1000)
+        x = true + rng.exponential(0.6, 1000) - 0.6
+        y = 2 * true + rng.laplace(0, 0.4, 1000)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            model = CharacteristicFunctionSlope().fit(X[:, None], y)
+            model = CharacteristicFunctionSlope().fit(x[:, None], y)
         if model.identification_pvalue_ <= 0.01:
             continue
-        fallbacks += 1
+        fits.append((model, x, y, caught))
+    return fits
+
+
+def test_normal_x_is_nearly_always_reported(fallbacks):
+    assert len(fallbacks) >= 0.9 * 60
+    for *_, caught in fallbacks:
         assert caught[0].category is IdentificationWarning
         assert "cannot be told from normal" in str(caught[0].message)
-        (low, high), limits = model.slope_bounds_, model.conf_int()
+
+
+def test_normal_x_gets_the_naive_slope_and_no_standard_error(fallbacks):
+    for model, *_ in fallbacks:
         assert_allclose(model.coef_, model.naive_coef_)
+        assert np.isnan(model.coef_stderr_).all()
+
+
+def test_normal_x_gets_the_widened_bounds_as_the_slopes_interval(fallbacks):
+    for model, x, y, _ in fallbacks:
+        low, high = model.slope_bounds_
+        limits = model.conf_int()
         assert limits[1, 0] < low < high < limits[1, 1]
-        assert_allclose(limits[1], widened_bounds(X, y))
-        # The steepest line has the lowest intercept, as the mean of X is positive.
-        lowest, highest = (y - slope * X for slope in limits[1, ::-1])
+        assert_allclose(limits[1], widened_bounds(x, y))
+        assert_array_equal(model.summary().lower, limits[:, 0])
+
+
+def test_normal_x_gets_the_intercepts_of_the_two_extreme_lines(fallbacks):
+    for model, x, y, _ in fallbacks:
+        limits = model.conf_int()
+        # The steepest line has the lowest intercept, as the mean of x is positive.
+        lowest, highest = (y - slope * x for slope in limits[1, ::-1])
         half = stats.t.ppf(0.975, 998) * stats.sem([lowest, highest], axis=1, ddof=2)
         assert_allclose(limits[0], [lowest.mean() - half[0], highest.mean() + half[1]], atol=1e-3)
-        assert covers(limits, [0, 2]).all()
-        assert np.isnan(model.coef_stderr_).all()
-        assert_array_equal(model.summary().lower, limits[:, 0])
-    assert fallbacks >= 0.9 * 60
+
+
+def test_the_intervals_for_normal_x_cover(fallbacks):
+    for model, *_ in fallbacks:
+        assert covers(model.conf_int(), [0, 2]).all()
 
 
 def test_zero_slope_rule_warns_and_gives_bounds():
@@ -174,17 +201,35 @@ def test_zero_slope_rule_warns_and_gives_bounds():
     assert_array_equal(none.conf_int()[1], [-np.inf, np.inf])
 
 
-@pytest.mark.filterwarnings("ignore:The contrast stays far")
-def test_stated_bounds():
+@pytest.fixture(scope="module")
+def free_slope():
+    """The slope without bounds, on the table that the tests of bounds use."""
+    return CharacteristicFunctionSlope().fit(*draw("exponential", 0)).coef_
+
+
+far_from_zero = pytest.mark.filterwarnings("ignore:The contrast stays far")
+
+
+@far_from_zero
+def test_stated_bounds_are_the_range_that_is_searched(free_slope):
     X, y = draw("exponential", 0)
-    free = CharacteristicFunctionSlope().fit(X, y)
     model = CharacteristicFunctionSlope(slope_bounds=(-3, -1)).fit(X, -y)
     assert_allclose(model.slope_bounds_, (-3, -1))
     assert_allclose(model.contrast_slopes_[[0, -1]], (-3, -1))
-    assert_allclose(model.coef_, -free.coef_, atol=0.03)
-    assert_allclose(model.set_params(slope_bounds=(0, np.inf)).fit(X, y).coef_, free.coef_)
+    assert_allclose(model.coef_, -free_slope, atol=0.03)
+
+
+@far_from_zero
+def test_bounds_that_give_only_the_sign_change_nothing(free_slope):
+    model = CharacteristicFunctionSlope(slope_bounds=(0, np.inf))
+    assert_allclose(model.fit(*draw("exponential", 0)).coef_, free_slope)
+
+
+@far_from_zero
+def test_a_slope_at_the_end_of_the_bounds_is_reported():
+    model = CharacteristicFunctionSlope(slope_bounds=(1, 1.7))
     with pytest.warns(IdentificationWarning, match="end of the bounds"):
-        assert_allclose(model.set_params(slope_bounds=(1, 1.7)).fit(X, y).coef_, 1.7)
+        assert_allclose(model.fit(*draw("exponential", 0)).coef_, 1.7)
 
 
 def test_errors_that_depend_on_x_are_reported():
@@ -255,15 +300,15 @@ def test_bad_options_are_named(options):
         CharacteristicFunctionSlope(**options).fit(*draw("exponential", 0))
 
 
-def test_loose_and_contrary_bounds():
-    X, y = draw("exponential", 0)
-    free = CharacteristicFunctionSlope().fit(X, y).coef_
-    for bounds in (0, 1e9), (1e-9, np.inf), (0.1, 10):
-        assert_allclose(
-            CharacteristicFunctionSlope(slope_bounds=bounds).fit(X, y).coef_, free, atol=0.03
-        )
+@pytest.mark.parametrize("bounds", [(0, 1e9), (1e-9, np.inf), (0.1, 10)], ids=str)
+def test_loose_bounds_change_little(bounds, free_slope):
+    model = CharacteristicFunctionSlope(slope_bounds=bounds).fit(*draw("exponential", 0))
+    assert_allclose(model.coef_, free_slope, atol=0.03)
+
+
+def test_bounds_of_the_wrong_sign_are_refused():
     with pytest.raises(ValueError, match="opposite"):
-        CharacteristicFunctionSlope(slope_bounds=(-3, -1)).fit(X, y)
+        CharacteristicFunctionSlope(slope_bounds=(-3, -1)).fit(*draw("exponential", 0))
 
 
 @quiet

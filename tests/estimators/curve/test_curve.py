@@ -23,6 +23,7 @@ from sklearn_eiv.inference import bootstrap
 from sklearn_eiv.inspection import FitDisplay, ResidualDisplay
 
 FLAT = {"Lanczos1", "Lanczos2", "Lanczos3", "Bennett5", "MGH09", "ENSO"}
+RING_ERROR = np.array([[0.1, 0.03], [0.03, 0.08]])
 bent = pytest.mark.filterwarnings("ignore:The curve bends")
 
 
@@ -191,59 +192,115 @@ def test_intervals_and_bands_cover(name, correct):
     assert stats.kstest(pvalues, "uniform").pvalue > 0.001
 
 
-@bent
-def test_a_circle():
+@pytest.fixture(scope="module")
+def ring():
+    """Points round a circle with the centre (1, 2) and the radius 3, with errors of sd 0.3."""
     rng = np.random.default_rng(0)
     angle = rng.uniform(0, 2 * np.pi, 20_000)
-    X = rng.normal(np.column_stack([1 + 3 * np.cos(angle), 2 + 3 * np.sin(angle)]), 0.3)
+    return rng.normal(np.column_stack([1 + 3 * np.cos(angle), 2 + 3 * np.sin(angle)]), 0.3)
+
+
+@pytest.fixture(scope="module")
+def fitted_circle(ring):
     with pytest.warns(ErrorModelWarning, match="biases 'radius'"):
-        model = pickle.loads(pickle.dumps(ImplicitCurve(circle, [0, 0, 1]).fit(X)))
+        return pickle.loads(pickle.dumps(ImplicitCurve(circle, [0, 0, 1]).fit(ring)))
+
+
+def test_a_circle_minimises_the_squared_distances(ring, fitted_circle):
+    X, model = ring, fitted_circle
     peer = optimize.least_squares(lambda p: np.hypot(*(X - p[:2]).T) - p[2], [0, 0, 1], xtol=1e-12)
     assert_allclose(model.coef_, peer.x, rtol=1e-6)
-    assert_allclose(model.bias_[2], 0.3**2 / 6, rtol=0.05)
-    assert_allclose(circle(model.estimate_latent(X).T, *model.coef_), 0, atol=1e-6)
     assert_allclose(model.standardized_residuals(X) * model.reduced_chi2_**0.5, peer.fun, atol=1e-5)
     assert_allclose(model.score(X), -np.mean(peer.fun**2))
-    assert covers(model.set_params(bias_correction=True).fit(X).conf_int(0.99), [1, 2, 3]).all()
-    X, joint = X[:100], np.array([[0.1, 0.03], [0.03, 0.08]])
-    model = ImplicitCurve(circle, [0, 0, 1]).fit(X, error_cov=np.tile(joint, (100, 1, 1)))
-    assert_allclose(
-        ImplicitCurve(circle, [0, 0, 1], x_error_variance=joint).fit(X).covariance_,
-        model.covariance_,
-        rtol=1e-5,
-    )
+
+
+def test_the_estimated_true_points_lie_on_the_circle(ring, fitted_circle):
+    latent = fitted_circle.estimate_latent(ring)
+    assert_allclose(circle(latent.T, *fitted_circle.coef_), 0, atol=1e-6)
+
+
+def test_the_bias_of_a_radius_is_the_error_variance_over_the_diameter(fitted_circle):
+    # The fit estimates that variance, to 1% from these rows.
+    assert_allclose(fitted_circle.bias_[2], 0.3**2 / 6, rtol=0.05)
+
+
+@bent
+def test_a_circle_that_is_corrected_for_bias_covers(ring):
+    model = ImplicitCurve(circle, [0, 0, 1], bias_correction=True).fit(ring)
+    assert covers(model.conf_int(0.99), [1, 2, 3]).all()
+
+
+@bent
+def test_a_circles_error_covariance_may_be_given_once_or_for_each_row(ring):
+    X = ring[:100]
+    per_row = ImplicitCurve(circle, [0, 0, 1]).fit(X, error_cov=np.tile(RING_ERROR, (100, 1, 1)))
+    once = ImplicitCurve(circle, [0, 0, 1], x_error_variance=RING_ERROR).fit(X)
+    assert_allclose(once.covariance_, per_row.covariance_, rtol=1e-5)
+
+
+@bent
+def test_the_bootstrap_of_a_circle_agrees_with_its_standard_errors(ring):
+    X = ring[:100]
+    model = ImplicitCurve(circle, [0, 0, 1]).fit(X, error_cov=np.tile(RING_ERROR, (100, 1, 1)))
     result = bootstrap(
         ImplicitCurve(circle, [0, 0, 1]), X, n_resamples=60, method="percentile", random_state=0
     )
     assert_allclose(result.stderr, model.coef_stderr_, rtol=0.35)
 
 
-def test_fixed_parameters_defaults_and_derivatives():
-    def shifted(x, a, b, c=0.0):
-        return growth(x, a, b) + c
+def shifted(x, a, b, c=0.0):
+    return growth(x, a, b) + c
 
-    def jacobian(x, a, b, c):
-        return np.column_stack([growth(x, 1, b), x * growth(x, a, b), 1 + 0 * x])
 
-    model, X, y = draw("exponential, small errors", 100, np.random.default_rng(0))
-    expected = np.append(model.fit(X, y).coef_, 0)
-    for options in [
+def shifted_jacobian(x, a, b, c):
+    return np.column_stack([growth(x, 1, b), x * growth(x, a, b), 1 + 0 * x])
+
+
+HELD_AT_ZERO = {"initial": [2, 0.4, 5], "fixed": {"c": 0}, "bounds": ([0, 0, -1], np.inf)}
+
+
+@pytest.fixture
+def small_errors():
+    """An unfitted model of exponential growth, X and y."""
+    return draw("exponential, small errors", 100, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
         {"initial": [2, 0.4]},
-        {"initial": {"b": 0.4, "a": 2}, "jacobian": jacobian},
-        {"initial": [2, 0.4, 5], "fixed": {"c": 0}, "bounds": ([0, 0, -1], np.inf)},
-    ]:
-        assert_allclose(
-            model.set_params(function=shifted, **options).fit(X, y).coef_, expected, rtol=1e-7
-        )
-    table = model.summary().to_frame()
-    assert (
-        list(table.index) == list("abc")
-        and table["stderr"]["c"] == 0
-        and np.isnan(table["pvalue"]["c"])
-    )
+        {"initial": {"b": 0.4, "a": 2}, "jacobian": shifted_jacobian},
+        {**HELD_AT_ZERO, "jacobian": shifted_jacobian},
+    ],
+    ids=["default", "default, by name", "fixed"],
+)
+def test_a_parameter_that_is_fixed_or_left_at_its_default_is_not_fitted(small_errors, options):
+    model, X, y = small_errors
+    expected = np.append(model.fit(X, y).coef_, 0)
+    model.set_params(function=shifted, **options).fit(X, y)
+    assert_allclose(model.coef_, expected, rtol=1e-7)
+
+
+def test_a_fixed_parameter_is_listed_without_a_test(small_errors):
+    model, X, y = small_errors
+    model.set_params(function=shifted, jacobian=shifted_jacobian, **HELD_AT_ZERO)
+    table = model.fit(X, y).summary().to_frame()
+    assert list(table.index) == list("abc")
+    assert table["stderr"]["c"] == 0
+    assert np.isnan(table["pvalue"]["c"])
+
+
+def test_a_wrong_derivative_is_named(small_errors):
+    model, X, y = small_errors
+    model.set_params(function=shifted, **HELD_AT_ZERO)
     with pytest.raises(ValueError, match="derivative in 'b'"):
-        model.set_params(jacobian=lambda *own: jacobian(*own) * [1, 1.1, 1]).fit(X, y)
-    assert model.set_params(jacobian=None, fixed={"a": 1, "b": 0.6, "c": 0}).fit(X, y).chi2_ > 50
+        model.set_params(jacobian=lambda *args: shifted_jacobian(*args) * [1, 1.1, 1]).fit(X, y)
+
+
+def test_every_parameter_may_be_fixed(small_errors):
+    model, X, y = small_errors
+    model.set_params(function=shifted, **HELD_AT_ZERO)
+    assert model.set_params(fixed={"a": 1, "b": 0.6, "c": 0}).fit(X, y).chi2_ > 50
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e9, 0), (1, 1.7e9)])
@@ -261,19 +318,40 @@ def test_units_and_origins(unit, origin):
     assert_allclose(model.coef_stderr_ / scale, stderr, rtol=1e-2)
 
 
-def test_pipelines_searches_displays_and_the_bootstrap():
+@pytest.fixture(scope="module")
+def doses():
+    """A fitted model of exponential growth, X as a frame, and y."""
     model, X, y = draw("exponential, small errors", 150, np.random.default_rng(0))
-    X, pipeline = pd.DataFrame(X, columns=["dose"]), make_pipeline(FunctionTransformer(), model)
+    X = pd.DataFrame(X, columns=["dose"])
+    return model.fit(X, y), X, y
+
+
+@pytest.fixture(scope="module")
+def search_over_functions(doses):
+    model, X, y = doses
     grid = {"curveregressor__function": [lambda x, a, b: a + b * x, growth]}
-    search = GridSearchCV(pipeline, grid, cv=KFold(3)).fit(X, y)
-    assert search.best_index_ == 1
-    axes = Figure().subplots(2)
-    shown = FitDisplay.from_estimator(search.best_estimator_, X, y, ax=axes[0])
-    assert_allclose(shown.corrected, growth(shown.grid, *model.fit(X, y).coef_))
-    assert_allclose(
-        ResidualDisplay.from_estimator(model, X, y, ax=axes[1]).latent,
-        model.estimate_latent(X, y)[:, 0],
-    )
+    return GridSearchCV(make_pipeline(FunctionTransformer(), model), grid, cv=KFold(3)).fit(X, y)
+
+
+def test_a_search_picks_the_true_function(search_over_functions):
+    assert search_over_functions.best_index_ == 1
+
+
+def test_the_fit_display_draws_the_curve_of_a_pipeline(doses, search_over_functions):
+    model, X, y = doses
+    pipeline = search_over_functions.best_estimator_
+    shown = FitDisplay.from_estimator(pipeline, X, y, ax=Figure().subplots())
+    assert_allclose(shown.corrected, growth(shown.grid, *model.coef_))
+
+
+def test_residuals_are_drawn_against_the_estimated_true_values(doses):
+    model, X, y = doses
+    shown = ResidualDisplay.from_estimator(model, X, y, ax=Figure().subplots())
+    assert_allclose(shown.latent, model.estimate_latent(X, y)[:, 0])
+
+
+def test_the_bootstrap_agrees_with_the_standard_errors(doses):
+    model, X, y = doses
     result = bootstrap(model, X, y, n_resamples=60, method="percentile", random_state=0)
     assert result.names == ["a", "b"]
     assert_allclose(result.stderr, model.coef_stderr_, rtol=0.35)
@@ -301,24 +379,29 @@ def test_bad_functions_and_parameters_are_named():
             CurveRegressor(**{"function": growth, "initial": [1, 1], **options}).fit(X, y)
 
 
-def test_fits_that_cannot_be_trusted_say_so():
+def test_only_the_redundant_parameters_lose_their_standard_errors():
     _, X, y = draw("exponential", 80, np.random.default_rng(0))
     with pytest.warns(IdentificationWarning, match="'a', 'b' cannot be told apart"):
         model = CurveRegressor(lambda x, a, b, c: a * b * x + c, [1, 2, 0]).fit(X, y)
     assert_allclose(model.coef_stderr_[2], stats.linregress(X[:, 0], y).intercept_stderr, rtol=1e-6)
     assert np.isnan(model.coef_stderr_[:2]).all()
+
+
+@pytest.mark.parametrize(
+    ("start", "options", "message"),
+    [([1, 99, 1, 0], {}, "has not moved"), ([4, 1, 1, 0], {"max_iter": 1}, "max_iter")],
+)
+def test_a_fit_that_has_not_converged_says_why(start, options, message):
     _, X, y = draw("peak", 80, np.random.default_rng(0))
-    for start, options, message in (
-        ([1, 99, 1, 0], {}, "has not moved"),
-        ([4, 1, 1, 0], {"max_iter": 1}, "max_iter"),
-    ):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            assert not CurveRegressor(peak, start, **options).fit(X, y).converged_
-        assert caught[0].category is ConvergenceWarning and message in str(caught[0].message)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert not CurveRegressor(peak, start, **options).fit(X, y).converged_
+    assert caught[0].category is ConvergenceWarning and message in str(caught[0].message)
+
+
+def test_as_many_rows_as_parameters_are_interpolated_with_a_warning():
     with pytest.warns(IdentificationWarning, match="Too few rows"):
-        assert_allclose(
-            CurveRegressor(growth, [1, 1]).fit([[0], [1]], [2, 6]).coef_, [2, np.log(3)]
-        )
+        model = CurveRegressor(growth, [1, 1]).fit([[0], [1]], [2, 6])
+    assert_allclose(model.coef_, [2, np.log(3)])
 
 
 def test_trial_points_may_leave_the_domain():

@@ -172,18 +172,32 @@ def test_a_real_table():
     assert (left.mean() / pd.Series(stated["x_error_variance"])).mean() < 0.55  # alone: 0.7
 
 
-def test_weights_units_and_containers():
-    rng = np.random.default_rng(0)
-    X, weight = normal_rows(900, rng), np.arange(900) % 3
+def test_weights_nearly_equal_repeats():
+    X = normal_rows(900, np.random.default_rng(0))
+    weight = np.arange(900) % 3
     model = Denoiser(x_error_variance=[0.3, 0.3, 0], n_components=1)
     expected = model.fit(np.repeat(X, weight, axis=0)).transform(X[1::3])
     # Only the allowance for degrees of freedom, of order 1 / n, tells them apart.
     assert_allclose(model.fit(X, None, 1e-5 * weight).transform(X[1::3]), expected, atol=0.01)
-    model.set_params(n_components="auto", random_state=0)
-    expected = model.fit_transform(X)
+
+
+@pytest.fixture(scope="module")
+def denoised():
+    """X, and its denoised values."""
+    X = normal_rows(900, np.random.default_rng(0))
+    return X, Denoiser(x_error_variance=[0.3, 0.3, 0], random_state=0).fit_transform(X)
+
+
+def test_containers_do_not_matter(denoised):
+    X, expected = denoised
+    model = Denoiser(x_error_variance=[0.3, 0.3, 0], random_state=0)
     for form in X.tolist(), pd.DataFrame(X).astype("Float64"), pl.DataFrame(X):
         assert_allclose(model.fit_transform(form), expected)
-    model.set_params(x_error_variance=[0.3e-18, 0.3e18, 0])
+
+
+def test_units_and_origins_do_not_matter(denoised):
+    X, expected = denoised
+    model = Denoiser(x_error_variance=[0.3e-18, 0.3e18, 0], random_state=0)
     scale = np.array([1e-9, 1e9, 1e5])
     assert_allclose(model.fit_transform((X + 1e4) * scale) / scale - 1e4, expected, atol=1e-6)
 

@@ -185,23 +185,26 @@ def test_the_bias_is_gone(run):
     assert abs(ours) < 0.15 * abs(plain)
 
 
-@pytest.mark.parametrize("kind", [Logistic, Poisson])
-def test_with_no_sound_root_it_falls_back_to_calibration(kind):
+def hard_tables(kind):
     """Few rows, a strong effect and large errors, where many samples have no root."""
-    rng, fallen = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    tables = []
     for _ in range(20):
         true = rng.choice([-1.0, 1], (150, 1))
-        y = (
-            rng.logistic(3 * true[:, 0]) > 0
-            if kind is Logistic
-            else rng.poisson(np.exp(true[:, 0]))
-        )
-        X = rng.normal(true)
+        x = true[:, 0]
+        y = rng.logistic(3 * x) > 0 if kind is Logistic else rng.poisson(np.exp(x))
+        tables.append((rng.normal(true), y))
+    return tables
+
+
+@pytest.mark.parametrize("kind", [Logistic, Poisson])
+def test_with_no_sound_root_it_falls_back_to_calibration(kind):
+    fallen = 0
+    for X, y in hard_tables(kind):
         with warnings.catch_warnings(record=True, action="always") as caught:
             model = kind(x_error_variance=1).fit(X, y)
-        assert [w.category for w in caught] == [IdentificationWarning] * (
-            model.method_ == "calibration"
-        )
+        expected = [IdentificationWarning] if model.method_ == "calibration" else []
+        assert [w.category for w in caught] == expected
         if caught:
             fallen += 1
             assert "no sound root" in str(model.summary())
@@ -209,16 +212,25 @@ def test_with_no_sound_root_it_falls_back_to_calibration(kind):
                 answers(model), answers(kind(x_error_variance=1, method="calibration").fit(X, y))
             )
     assert 1 < fallen < 16
+
+
+@pytest.mark.parametrize("kind", [Logistic, Poisson])
+def test_an_error_that_uses_up_the_column_is_refused(kind):
     with pytest.raises(ErrorModelError, match="'x0' no variance"):
-        kind(x_error_variance=5).fit(X, y)
+        kind(x_error_variance=5).fit(*hard_tables(kind)[-1])
+
+
+@pytest.mark.parametrize("kind", [Logistic, Poisson])
+def test_too_few_iterations_are_warned_of(kind):
     with pytest.warns(ConvergenceWarning):
-        kind(x_error_variance=0.05, max_iter=1).fit(X, y)
+        kind(x_error_variance=0.05, max_iter=1).fit(*hard_tables(kind)[-1])
 
 
 @pytest.mark.parametrize("classes", [0, 2, 3])
-def test_separation(classes):
+def test_a_column_that_separates_some_rows_leaves_the_fit_of_the_rest(classes):
     _, X, y, _ = draw(classes, 400, np.random.default_rng(0))
-    kind, rare = Logistic if classes else Poisson, (y == 0) & (np.arange(400) < 30)
+    kind = Logistic if classes else Poisson
+    rare = (y == 0) & (np.arange(400) < 30)
     with pytest.warns(IdentificationWarning, match="separated by 'x3',"):
         model = kind(x_error_variance={0: 0.2}).fit(np.column_stack([X, rare]), y)
     rest = kind(x_error_variance={0: 0.2}).fit(X[~rare], y[~rare])
@@ -226,14 +238,16 @@ def test_separation(classes):
     limits = model.predict_interval(np.column_stack([X, rare]))
     assert np.isnan(limits[rare]).all() and np.isfinite(limits[~rare]).all()
     assert_allclose(stderrs(model)[..., :4], stderrs(rest), rtol=1e-4)
-    if classes:
-        with pytest.warns(IdentificationWarning) as caught:
-            model = kind(reliability=0.9).fit(X, np.digitize(X[:, 0], [0, 1][: classes - 1]))
-        assert "perfectly separated" in str(caught[0].message) and model.method_ == "plain"
-        assert (
-            np.isfinite(model.predict_log_proba(1e6 * X)).all()
-            and np.isnan(model.coef_stderr_).all()
-        )
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_perfectly_separated_classes_get_the_plain_fit_and_no_standard_errors(classes):
+    _, X, _, _ = draw(classes, 400, np.random.default_rng(0))
+    with pytest.warns(IdentificationWarning) as caught:
+        model = Logistic(reliability=0.9).fit(X, np.digitize(X[:, 0], [0, 1][: classes - 1]))
+    assert "perfectly separated" in str(caught[0].message) and model.method_ == "plain"
+    assert np.isfinite(model.predict_log_proba(1e6 * X)).all()
+    assert np.isnan(model.coef_stderr_).all()
 
 
 def test_bad_targets_and_exposures():
@@ -295,11 +309,19 @@ def test_the_score_takes_exposure_which_is_routed():
         )
 
 
-@pytest.mark.parametrize("name", ["logistic", "logistic calibration", "poisson"])
-def test_dask_and_the_sensitivity_curve(name):
-    case = CASES[name]
+glm_cases = pytest.mark.parametrize("name", ["logistic", "logistic calibration", "poisson"])
+
+
+def labelled_data(case):
+    """The case's X and y, with text labels for a classifier."""
     X, y, _ = case.data()
-    y = np.array(["no", "yes"])[y.astype(int)] if case.classifier else y
+    return X, np.array(["no", "yes"])[y.astype(int)] if case.classifier else y
+
+
+@glm_cases
+def test_a_dask_frame_sorted_by_y_gives_the_same_fit(name):
+    case = CASES[name]
+    X, y = labelled_data(case)
     table = (
         pd.DataFrame(X, columns=NAMES)
         .assign(y=y, years=1 + X[:, 2], group=np.arange(400) % 21)
@@ -308,23 +330,32 @@ def test_dask_and_the_sensitivity_curve(name):
     lazy = dd.from_pandas(table, npartitions=4, sort=False)
     fits = [
         case.fit(
-            own[NAMES],
-            own["y"],
-            clusters=own["group"],
-            **{"exposure": own["years"]} if case.counts else {},
+            rows[NAMES],
+            rows["y"],
+            clusters=rows["group"],
+            **{"exposure": rows["years"]} if case.counts else {},
         )
-        for own in (table, lazy)
+        for rows in (table, lazy)
     ]
     assert_allclose(answers(fits[1]), answers(fits[0]), rtol=1e-7)
-    model, rows, own = (
-        case.fit(X, y),
-        da.from_array(X, (150, 3)),
-        {"exposure": 2} if case.counts else {},
-    )
-    same = assert_array_equal if case.classifier else assert_allclose
-    same(model.predict(rows, **own).compute(), model.predict(X, **own))
+
+
+@glm_cases
+def test_dask_rows_get_the_same_predictions_and_score(name):
+    case = CASES[name]
+    X, y = labelled_data(case)
+    model = case.fit(X, y)
+    rows = da.from_array(X, (150, 3))
+    exposure = {"exposure": 2} if case.counts else {}
+    assert_same = assert_array_equal if case.classifier else assert_allclose
+    assert_same(model.predict(rows, **exposure).compute(), model.predict(X, **exposure))
     assert_allclose(model.score(rows, da.from_array(y, 90)), model.score(X, y))
-    curve = sensitivity_curve(type(model)(), X, y, param_range=[0, 0.25, 50], feature=0)
+
+
+@pytest.mark.parametrize(("kind", "name"), [(Logistic, "logistic"), (Poisson, "poisson")])
+def test_the_sensitivity_curve_rises_with_the_error(kind, name):
+    X, y = labelled_data(CASES[name])
+    curve = sensitivity_curve(kind(), X, y, param_range=[0, 0.25, 50], feature=0)
     assert curve.coef[0, 1] < curve.coef[1, 1] < curve.upper[1, 1] and curve.impossible_from == 50
 
 
@@ -337,11 +368,20 @@ def test_a_score_that_has_merely_faded_is_no_root():
             assert Logistic(x_error_variance={"glu": variance}).fit(X, y).coef_stderr_.min() > 0.005
 
 
-def test_rare_classes_and_a_few_huge_errors_are_warned_of():
-    true, X, y, _ = draw(2, 1000, rng := np.random.default_rng(0))
+def test_labels_may_be_objects():
+    _, X, y, _ = draw(2, 1000, np.random.default_rng(0))
     assert Logistic().fit(X, y.astype(object)).score(X, y.astype(object)) > 0.6
+
+
+def test_a_rare_class_is_warned_of():
+    _, X, y, _ = draw(2, 1000, np.random.default_rng(0))
     with pytest.warns(IdentificationWarning, match="3 row.* class 2"):
         Logistic().fit(X, np.where(np.arange(1000) < 3, 2, y))
+
+
+def test_a_few_huge_errors_are_warned_of():
+    rng = np.random.default_rng(0)
+    true, _, y, _ = draw(2, 1000, rng)
     std = np.outer(np.where(np.arange(1000) < 5, 8, 0.3), [1, 0, 0])
     with pytest.warns(UserWarning, match="hold most of a column's error"):
         Logistic(method="calibration").fit(rng.normal(true, std), y, x_error_std=std)

@@ -62,13 +62,18 @@ def test_auto_is_more_precise_on_skewed_columns_and_covers():
     assert np.mean(covered) > 0.89
 
 
-def test_lazy_rows_and_columns_that_are_not_positive():
+def test_lazy_rows_give_the_same_fit():
     X, y, _ = skewed(0)
     model = MultiplicativeEIVRegressor(noise=LAW, weighting="auto")
     expected = model.fit(X, y).conf_int()
     with dask.config.set(scheduler="synchronous"):
         assert_allclose(model.fit(da.from_array(X, 300), y).conf_int(), expected)
+
+
+def test_a_column_that_is_not_positive_gets_no_weights():
+    X, y, _ = skewed(0)
     X[0] = 0
+    model = MultiplicativeEIVRegressor(noise=LAW, weighting="auto")
     assert_array_equal(model.fit(X, y).weighting_, [0])
     assert_array_equal(model.conf_int(), MultiplicativeEIVRegressor(noise=LAW).fit(X, y).conf_int())
 

@@ -37,21 +37,43 @@ def shaped(shape, p, **options):
     )
 
 
-def test_equals_both_of_glesers_methods():
+@pytest.fixture(scope="module")
+def gleser():
+    """The model, X, Y, and the falling eigenvalues d and eigenvectors G of their scatter matrix."""
     X, Y = draw(np.random.default_rng(0), 80, B)
-    model, Z = OrthogonalEIVRegressor().fit(X, Y), np.hstack([X, Y])
+    Z = np.hstack([X, Y])
     centred = Z - Z.mean(axis=0)
     d, G = (a[..., ::-1] for a in np.linalg.eigh(centred.T @ centred))
+    return OrthogonalEIVRegressor().fit(X, Y), X, Y, d, G
+
+
+def test_the_coefficients_equal_both_of_glesers_methods(gleser):
+    model, X, Y, _, G = gleser
     G11, G21, G12, G22 = G[:3, :3], G[3:, :3], G[:3, 3:], G[3:, 3:]
     assert_allclose(model.coef_, G21 @ np.linalg.inv(G11))
     assert_allclose(model.coef_, -np.linalg.inv(G22.T) @ G12.T)
     assert_allclose(model.intercept_, Y.mean(axis=0) - model.coef_ @ X.mean(axis=0))
+
+
+def test_the_error_scale_and_the_true_values_equal_glesers(gleser):
+    model, X, Y, d, G = gleser
+    Z = np.hstack([X, Y])
+    centred = Z - Z.mean(axis=0)
+    G11 = G[:3, :3]
     scale = d[3:].sum() / (80 * 2)
     assert_allclose(model.error_scale_, scale)
     assert_allclose(model.estimate_latent(X, Y), X.mean(axis=0) + centred @ G[:, :3] @ G11.T)
     excess = np.diag(d[:3] - 80 * scale)  # the factor n is missing from (2.13) and (2.14)
     assert_allclose(model.latent_covariance_, G11 @ excess @ G11.T / 80)
-    gap, outer = model.coef_ - B, np.eye(2) + model.coef_ @ model.coef_.T
+
+
+def test_the_confidence_region_equals_glesers(gleser):
+    model, _, _, d, G = gleser
+    G11 = G[:3, :3]
+    scale = d[3:].sum() / (80 * 2)
+    excess = np.diag(d[:3] - 80 * scale)
+    gap = model.coef_ - B
+    outer = np.eye(2) + model.coef_ @ model.coef_.T
     statistic = np.trace(np.linalg.solve(outer, gap) @ G11 @ (excess**2 / d[:3]) @ G11.T @ gap.T)
     region = model.confidence_region(0.9)
     assert_allclose(region.statistic(B), statistic / scale)
@@ -298,18 +320,38 @@ def test_shapes_follow_y():
         assert len(model.summary().to_frame()) == len(model.covariance_) == 4 * np.prod(r)
 
 
-def test_impossible_requests_say_why():
+@pytest.mark.parametrize(
+    ("errors", "message"),
+    [
+        ({"x_error_variance": 0, "y_error_variance": 0}, "zero error"),
+        ({"xy_error_covariance": 0.9}, "positive semi-definite"),
+    ],
+)
+def test_impossible_errors_are_refused(errors, message):
+    with pytest.raises(ValueError, match=message):
+        OrthogonalEIVRegressor(**errors).fit(*draw(np.random.default_rng(0), 50, B))
+
+
+def test_the_exact_test_needs_one_target():
     X, Y = draw(np.random.default_rng(0), 50, B)
-    with pytest.raises(ValueError, match="zero error"):
-        OrthogonalEIVRegressor(x_error_variance=0, y_error_variance=0).fit(X, Y)
-    with pytest.raises(ValueError, match="positive semi-definite"):
-        OrthogonalEIVRegressor(xy_error_covariance=0.9).fit(X, Y)
     with pytest.raises(ValueError, match="one target"):
         OrthogonalEIVRegressor().fit(X, Y).exact_test(B)
+
+
+def test_the_slope_set_needs_one_noisy_column():
+    X, Y = draw(np.random.default_rng(0), 50, B)
     with pytest.raises(ValueError, match="one noisy column"):
         OrthogonalEIVRegressor().fit(X, Y[:, 0]).slope_confidence_set()
+
+
+def test_the_region_refuses_coefficients_of_another_shape():
+    X, Y = draw(np.random.default_rng(0), 50, B)
     with pytest.raises(ValueError, match="like coef_"):
         OrthogonalEIVRegressor().fit(X, Y).confidence_region().contains(B.T)
+
+
+def test_there_is_no_region_with_sampling_weights():
+    X, Y = draw(np.random.default_rng(0), 50, B)
     with pytest.raises(ValueError, match="sampling weights"):
         OrthogonalEIVRegressor(weight_type="sampling").fit(X, Y).confidence_region()
 

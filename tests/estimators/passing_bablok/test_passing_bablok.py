@@ -88,10 +88,14 @@ def test_any_rank_of_many_slopes(steps, n):
     assert_allclose(found, expected[ranks - 1], rtol=1e-8 if steps < 0 else 0)
 
 
-def test_falling_lines_and_outliers():
+def test_a_falling_line_mirrors_the_rising_one():
     X, y = readings(np.random.default_rng(0), 100)
-    rising, falling = (PassingBablokRegressor().fit(X, own) for own in (y, -y))
+    rising, falling = (PassingBablokRegressor().fit(X, target) for target in (y, -y))
     assert_array_equal(falling.conf_int(), -rising.conf_int()[:, ::-1])
+
+
+def test_the_size_of_outliers_does_not_matter():
+    X, y = readings(np.random.default_rng(0), 100)
     near, far = (PassingBablokRegressor().fit(X, np.append([v] * 5, y[5:])) for v in (1e3, 1e12))
     assert_allclose(far.conf_int(), near.conf_int(), rtol=1e-12)
 
@@ -113,46 +117,94 @@ def test_the_cusum_test():
     assert found == [False, True]
 
 
-def test_levels_and_the_bootstrap():
-    X, y = readings(np.random.default_rng(0), 50)
-    model = PassingBablokRegressor().fit(X, y)
-    assert (
-        np.diff([np.diff(model.conf_int(level)[1])[0] for level in (0.9, 0.95, 0.99)]) > 0
-    ).all()
+@pytest.fixture(scope="module")
+def pairs():
+    return readings(np.random.default_rng(0), 50)
+
+
+def test_intervals_widen_with_the_level(pairs):
+    model = PassingBablokRegressor().fit(*pairs)
+    widths = [np.diff(model.conf_int(level)[1])[0] for level in (0.9, 0.95, 0.99)]
+    assert (np.diff(widths) > 0).all()
+
+
+def test_another_level_must_be_asked_for_before_the_fit(pairs):
+    model = PassingBablokRegressor().fit(*pairs)
     with pytest.raises(UnavailableError, match=r"Add 0\.8 to those"):
         model.conf_int(0.8)
+    model.set_params(confidence_levels=0.8).fit(*pairs)
+    assert covers(model.conf_int(0.8), params(model)).all()
+
+
+def test_a_covariance_and_bands_need_the_bootstrap(pairs):
+    X, y = pairs
+    model = PassingBablokRegressor().fit(X, y)
     for request in lambda: model.covariance_, lambda: model.predict_interval(X):
         with pytest.raises(UnavailableError, match="cov_type='bootstrap'"):
             request()
-    assert covers(
-        model.set_params(confidence_levels=0.8).fit(X, y).conf_int(0.8), params(model)
-    ).all()
-    model.set_params(cov_type="bootstrap", n_resamples=39, random_state=3).fit(X, y)
+
+
+@pytest.fixture(scope="module")
+def bootstrapped(pairs):
+    return PassingBablokRegressor(
+        confidence_levels=0.8, cov_type="bootstrap", n_resamples=39, random_state=3
+    ).fit(*pairs)
+
+
+def test_the_bootstrap_equals_explicit_refits(pairs, bootstrapped):
+    X, y = pairs
     rng = np.random.default_rng(3)
     draws = (rng.integers(50, size=50) for _ in range(39))
     lines = np.array([params(PassingBablokRegressor(cov_type=None).fit(X[i], y[i])) for i in draws])
-    assert_allclose(model.covariance_, np.cov(lines.T))
-    assert_allclose(model.conf_int().T, [lines.min(axis=0), lines.max(axis=0)])
-    assert_allclose(model.predict_interval([[0.0]]), model.conf_int()[:1])
-    low, high = np.diff(model.predict_interval([[3.0], [45.0]], kind="observation"))
+    assert_allclose(bootstrapped.covariance_, np.cov(lines.T))
+    assert_allclose(bootstrapped.conf_int().T, [lines.min(axis=0), lines.max(axis=0)])
+
+
+def test_the_band_at_zero_is_the_intercepts_interval(bootstrapped):
+    assert_allclose(bootstrapped.predict_interval([[0.0]]), bootstrapped.conf_int()[:1])
+
+
+def test_intervals_of_new_readings_widen_with_their_scatter(bootstrapped):
+    low, high = np.diff(bootstrapped.predict_interval([[3.0], [45.0]], kind="observation"))
     assert high > 4 * low
 
 
-def test_it_says_when_it_cannot_be_trusted():
-    rng, model = np.random.default_rng(0), PassingBablokRegressor()
+@pytest.fixture(scope="module")
+def tables():
+    """Pairs of X and y with errors of constant size, by their range."""
+    rng = np.random.default_rng(0)
+    return {
+        "both signs": readings(rng, 50, (1, 1), False, span=(-20, 20)),
+        "narrow": readings(rng, 500, (0.3, 0.3), False, span=(2, 9)),
+        "wide": readings(rng, 500, (3, 3), False, span=(15, 50)),
+    }
+
+
+def test_x_of_both_signs_is_warned_of(tables):
     with pytest.warns(IdentificationWarning, match="both signs"):
-        model.fit(*readings(rng, 50, (1, 1), False, span=(-20, 20)))
-    X, y = readings(rng, 500, (0.3, 0.3), False, span=(2, 9))
-    for own in model, PassingBablokRegressor(cov_type="bootstrap", n_resamples=20):
+        PassingBablokRegressor().fit(*tables["both signs"])
+
+
+def test_an_interval_that_ties_leave_no_width_is_warned_of(tables):
+    X, y = tables["narrow"]
+    for options in {}, {"cov_type": "bootstrap", "n_resamples": 20}:
         with pytest.warns(IdentificationWarning, match="no width"):
-            own.fit(X.round(), y.round())
+            PassingBablokRegressor(**options).fit(X.round(), y.round())
+
+
+def test_too_few_rows_for_an_interval_are_warned_of():
     with pytest.warns(IdentificationWarning) as caught:
-        model.fit([[1], [2], [3], [4]], [1.1, 1.9, 3.2, 3.9])
+        PassingBablokRegressor().fit([[1], [2], [3], [4]], [1.1, 1.9, 3.2, 3.9])
     assert "too few distinct rows" in str(caught[-1].message)
-    X, y = readings(rng, 500, (3, 3), False, span=(15, 50))
+
+
+def test_y_in_other_units_is_warned_of(tables):
+    X, y = tables["wide"]
     with pytest.warns(ErrorModelWarning, match="Convert y to the units of x"):
-        model.fit(X, y / 88.4)
-    with pytest.raises(ValueError, match="whole numbers"):
-        model.fit(X, y, np.full(500, 1.5))
-    with pytest.raises(ValueError, match="limit"):
-        model.fit(X, y, np.full(500, 1e9))
+        PassingBablokRegressor().fit(X, y / 88.4)
+
+
+@pytest.mark.parametrize(("weight", "message"), [(1.5, "whole numbers"), (1e9, "limit")])
+def test_weights_must_be_counts_of_moderate_size(tables, weight, message):
+    with pytest.raises(ValueError, match=message):
+        PassingBablokRegressor().fit(*tables["wide"], np.full(500, weight))

@@ -208,35 +208,76 @@ def test_its_shortcut_is_near_the_full_calibration(monkeypatch, missing):
     assert 0.9 < np.corrcoef(model.fit(X, y).coef_, full)[0, 1] < 1
 
 
-def test_awkward_patterns_of_empty_cells():
+@pytest.fixture
+def with_gaps():
+    """A frame with a tenth of its cells empty, and y."""
     X, y = table(200, 5, missing=0.1)
-    X, model = pd.DataFrame(X, columns=list("abcde")), Net(0.05, **TIGHT)
+    return pd.DataFrame(X, columns=list("abcde")), y
+
+
+def test_an_empty_column_is_refused(with_gaps):
+    X, y = with_gaps
     with pytest.raises(ValueError, match="column 'c' is empty"):
-        model.fit(X.assign(c=np.nan), y)
+        Net(0.05, **TIGHT).fit(X.assign(c=np.nan), y)
+
+
+def test_columns_that_share_no_row_are_refused(with_gaps):
+    X, y = with_gaps
     with pytest.raises(ValueError, match="'a' and 'd' never have values in the same row"):
-        model.fit(X.assign(a=X["a"][:100], d=X["d"][100:]), y)
+        Net(0.05, **TIGHT).fit(X.assign(a=X["a"][:100], d=X["d"][100:]), y)
+
+
+def test_nearly_empty_columns_that_share_no_row_are_warned_of(with_gaps):
+    X, y = with_gaps
     with pytest.warns(IdentificationWarning, match="'a' and 'd' never"):
         NetCV().fit(X.assign(a=X["a"][:16], d=X["d"][16:32]).fillna({"b": 3, "c": 3, "e": 3}), y)
-    without = model.fit(X, y).coef_
-    X.loc[200], y = np.nan, np.append(y, y.mean())
+
+
+def add_empty_row(X, y):
+    return X.reindex(range(len(X) + 1)), np.append(y, y.mean())
+
+
+def test_an_empty_row_changes_little_and_is_predicted_at_the_mean(with_gaps):
+    model = Net(0.05, **TIGHT)
+    without = model.fit(*with_gaps).coef_
+    X, y = add_empty_row(*with_gaps)
     assert_allclose(model.fit(X, y).coef_, without, atol=0.02)
     assert_allclose(model.predict(X)[-1], y.mean(), atol=0.1)
-    assert_allclose(model.fit(X.assign(f=1.1, g=X["a"]), y).coef_[5], 0)
+
+
+def test_a_constant_column_among_gaps_gets_no_coefficient(with_gaps):
+    X, y = add_empty_row(*with_gaps)
+    assert_allclose(Net(0.05, **TIGHT).fit(X.assign(f=1.1, g=X["a"]), y).coef_[5], 0)
+
+
+def test_infinity_is_not_taken_for_an_empty_cell(with_gaps):
+    X, y = add_empty_row(*with_gaps)
     with pytest.raises(ValueError, match="infinity in column 'b'"):
-        model.fit(X.assign(b=np.inf), y)
+        Net(0.05, **TIGHT).fit(X.assign(b=np.inf), y)
 
 
-def test_errors_that_are_too_large_are_cut_back_and_not_refused():
+def test_errors_too_large_for_two_near_copies_are_cut_back_and_not_refused():
     X, y = table(200, 6)
     X[:, 1] = X[:, 0] + 0.01 * np.random.default_rng(1).normal(size=200)
     with pytest.warns(ErrorModelWarning, match="chance does not explain"):
         model = NetCV(l1_ratio=0, x_error_variance=0.25).fit(X, y)
     assert model.score(X, y) > 0.3
+
+
+@pytest.mark.parametrize(
+    ("errors", "message"),
+    [
+        ({"reliability": 0.05}, "95% of its whole"),
+        ({"x_error_variance": {2: 100}}, "'x2'.* whole variance"),
+    ],
+)
+def test_an_error_that_uses_up_a_column_is_warned_of(errors, message):
+    with pytest.warns(ErrorModelWarning, match=message):
+        Net(**errors).fit(*table(200, 6))
+
+
+def test_after_a_scaler_the_error_must_be_a_reliability():
     X, y = table(200, 6)
-    with pytest.warns(ErrorModelWarning, match="95% of its whole"):
-        Net(reliability=0.05).fit(X, y)
-    with pytest.warns(ErrorModelWarning, match="'x2'.* whole variance"):
-        Net(x_error_variance={2: 100}).fit(X, y)
     with pytest.warns(PreprocessingWarning, match="as reliability"):
         make_pipeline(StandardScaler(), Net(x_error_variance=0.25)).fit(X, y)
     make_pipeline(StandardScaler(), Net(reliability=0.8)).fit(X, y)

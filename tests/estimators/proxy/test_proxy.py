@@ -152,9 +152,9 @@ def test_the_sandwich_of_logistic_calibration_is_the_rows_influence(n_classes):
     assert_allclose(model.covariance_, influence.T @ influence, atol=1e-5)
 
 
-def test_with_neither_or_all_gold_it_is_the_plain_fit():
-    X, y, gold = CASES["proxy"].data()
-    groups, Z, labels = np.arange(400) % 17, with_ones(X), y > 3
+def test_with_neither_or_all_gold_it_is_least_squares():
+    X, y, _ = CASES["proxy"].data()
+    groups = np.arange(400) % 17
     for options, fit, peer in [
         ({}, {}, {"cov_type": "HC3"}),
         ({"cov_type": "robust"}, {}, {"cov_type": "HC1"}),
@@ -164,19 +164,26 @@ def test_with_neither_or_all_gold_it_is_the_plain_fit():
             {"cov_type": "cluster", "cov_kwds": {"groups": groups}},
         ),
     ]:
-        model, expected = ProxyEIVRegressor(**options).fit(X, y, **fit), sm.OLS(y, Z).fit(**peer)
+        model = ProxyEIVRegressor(**options).fit(X, y, **fit)
+        expected = sm.OLS(y, with_ones(X)).fit(**peer)
         assert_allclose(answers(model), [expected.params, expected.bse])
         assert model.method_ == "plain"
         assert_allclose(
             answers(model.fit(X * [-3, 1, 1], y, x_true=first(X, 400), **fit)),
             [expected.params, expected.bse],
         )
-    expected = sm.Logit(labels, Z).fit(cov_type="HC0", disp=False)
-    assert_allclose(
-        ProxyEIVClassifier(cov_type="robust").fit(X, labels).conf_int(),
-        expected.conf_int(),
-        rtol=1e-6,
-    )
+
+
+def test_without_gold_the_classifier_is_logistic_regression():
+    X, y, _ = CASES["proxy"].data()
+    expected = sm.Logit(y > 3, with_ones(X)).fit(cov_type="HC0", disp=False)
+    model = ProxyEIVClassifier(cov_type="robust").fit(X, y > 3)
+    assert_allclose(model.conf_int(), expected.conf_int(), rtol=1e-6)
+
+
+def test_observed_rows_get_the_intervals_of_least_squares():
+    X, y, gold = CASES["proxy"].data()
+    Z = with_ones(X)
     model = ProxyEIVRegressor(predict_from="observed").fit(X, y, **gold)
     expected = sm.OLS(y, Z).fit(cov_type="HC1", use_t=True).get_prediction(Z)
     assert_allclose(model.predict_interval(X), expected.conf_int())
@@ -220,17 +227,21 @@ def test_calibration_warns_when_its_assumptions_fail():
             model.fit(X, y, x_true=first(true, 500))
 
 
-def test_rare_categories_and_partly_checked_rows():
+def test_a_category_with_no_gold_row_loses_only_its_own_interval():
     true, X, y = draw("Additive error", np.random.default_rng(0), classes=True)
     rare = np.column_stack([np.arange(5000) % 100 == 0, np.arange(5000) > 4950])
     true, X = np.hstack([true, rare]), np.hstack([X, rare])
     with pytest.warns(IdentificationWarning, match="'x3' are constant"):
         model = ProxyEIVClassifier().fit(X, y, x_true=first(true, 200))
     assert covers(model.conf_int()[:4], [0, 1, 0.5, 0]).all() and np.isnan(model.coef_stderr_[0, 3])
-    gold = first(true + 0.01, 200, 2)[:, :2]
+
+
+def test_partly_checked_rows_are_counted():
+    true, X, y = draw("Additive error", np.random.default_rng(0), classes=True)
+    gold = first(true + 0.01, 200, 2)
     gold[150:, 1] = np.nan
     with pytest.warns(InputWarning, match="50 row"):
-        ProxyEIVClassifier().fit(X[:, :2], y, x_true=gold)
+        ProxyEIVClassifier().fit(X, y, x_true=gold)
 
 
 def test_separated_classes_are_named():
@@ -309,8 +320,8 @@ def test_few_clusters_are_not_fitted_away():
     assert 0.8 < np.mean(model.coef_stderr_ / plain.coef_stderr_) < 1.25
 
 
-def test_references_that_are_filled_misplaced_or_labels():
-    true, X, y = draw("Additive error", rng := np.random.default_rng(0), extra=0)
+def test_gold_values_that_are_filled_or_misplaced_are_warned_of():
+    true, X, y = draw("Additive error", np.random.default_rng(0), extra=0)
     gold = first(true, 500)
     for given, message in [
         (np.nan_to_num(gold), "90% of them are 0"),
@@ -319,9 +330,25 @@ def test_references_that_are_filled_misplaced_or_labels():
     ]:
         with pytest.warns(InputWarning, match=message):
             ProxyEIVRegressor().fit(X, y, x_true=given)
+
+
+@pytest.fixture(scope="module")
+def flipped_labels():
+    """A true label, a reading of it, y, and a second reading. Each reading has 10% flipped."""
+    rng = np.random.default_rng(0)
+    draw("Additive error", rng, extra=0)  # the labels are the second table of this stream
     true, X, y = draw("A label, 10% flipped", rng, extra=0)
+    return true, X, y, np.abs(true - (rng.random(true.shape) < 0.1))
+
+
+def test_second_readings_of_a_label_are_warned_of(flipped_labels):
+    _, X, y, repeat = flipped_labels
     with pytest.warns(ErrorModelWarning, match="Labels need x_true"):
-        ProxyEIVRegressor().fit(X, y, x_repeat=np.abs(true - (rng.random(true.shape) < 0.1)))
+        ProxyEIVRegressor().fit(X, y, x_repeat=repeat)
+
+
+def test_few_gold_rows_of_a_labels_rarer_value_are_warned_of(flipped_labels):
+    true, X, y, _ = flipped_labels
     with pytest.warns(IdentificationWarning, match="rarer value|hardly") as caught:
         ProxyEIVRegressor(method="calibration").fit(X, y, x_true=first(true, 16))
     assert "rarer value" in str(caught[0].message)

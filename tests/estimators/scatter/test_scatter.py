@@ -49,50 +49,67 @@ def row_likelihoods(theta, points, cov):
     )
 
 
-def test_equals_numerical_derivatives_of_the_plain_likelihood():
+@pytest.fixture(scope="module")
+def plane():
+    """A fit to three columns, its 14 plain parameters, the points, and their error covariances."""
     rng = np.random.default_rng(0)
     true = rng.normal(size=(80, 3)) + rng.normal(size=(80, 1))
     roots = 0.25 * rng.normal(size=(80, 4, 4)) * [[1], [0], [1], [1]]
     cov = roots @ roots.swapaxes(1, 2)
     points = np.column_stack([true, 1 + true @ [1, -1, 2] + rng.normal(size=80)])
     points += (roots @ rng.normal(size=(80, 4, 1)))[:, :, 0]
-    X, y = points[:, :3], points[:, 3]
-    model = IntrinsicScatterRegressor().fit(X, y, error_cov=cov)
+    model = IntrinsicScatterRegressor().fit(points[:, :3], points[:, 3], error_cov=cov)
     root = np.linalg.cholesky(model.latent_covariance_)[np.tril_indices(3)]
     theta = np.concatenate([params(model), [model.scatter_std_], model.latent_mean_, root])
+    return model, theta, points, cov
 
-    def scores(at):
-        steps = 1e-4 * np.eye(14)
-        return (
-            np.array(
-                [
-                    row_likelihoods(at + h, points, cov) - row_likelihoods(at - h, points, cov)
-                    for h in steps
-                ]
-            )
-            / 2e-4
-        )
 
+def row_scores(theta, points, cov):
+    """The derivatives of each row's log likelihood by central differences, shaped (14, rows)."""
+    differences = [
+        row_likelihoods(theta + h, points, cov) - row_likelihoods(theta - h, points, cov)
+        for h in 1e-4 * np.eye(14)
+    ]
+    return np.array(differences) / 2e-4
+
+
+def test_the_fit_is_a_stationary_point_of_the_plain_likelihood(plane):
+    model, theta, points, cov = plane
     assert_allclose(model.log_likelihood_, row_likelihoods(theta, points, cov).sum())
-    assert_allclose(scores(theta).sum(axis=1), 0, atol=1e-4)
-    hessian = np.array(
-        [(scores(theta + h) - scores(theta - h)).sum(axis=1) for h in 1e-4 * np.eye(14)]
-    )
-    inverse = np.linalg.inv(-hessian / 2e-4)
+    assert_allclose(row_scores(theta, points, cov).sum(axis=1), 0, atol=1e-4)
+
+
+def test_both_covariances_equal_numerical_derivatives_of_the_plain_likelihood(plane):
+    model, theta, points, cov = plane
+    differences = [
+        (row_scores(theta + h, points, cov) - row_scores(theta - h, points, cov)).sum(axis=1)
+        for h in 1e-4 * np.eye(14)
+    ]
+    inverse = np.linalg.inv(-np.array(differences) / 2e-4)
     assert_allclose(model.covariance_, inverse[:4, :4] * 80 / 76, rtol=1e-3, atol=1e-7)
-    sandwich = inverse @ scores(theta) @ scores(theta).T @ inverse
-    robust = IntrinsicScatterRegressor(cov_type="robust").fit(X, y, error_cov=cov)
+    scores = row_scores(theta, points, cov)
+    sandwich = inverse @ scores @ scores.T @ inverse
+    robust = IntrinsicScatterRegressor(cov_type="robust")
+    robust.fit(points[:, :3], points[:, 3], error_cov=cov)
     assert_allclose(robust.covariance_, sandwich[:4, :4] * 80 / 76, rtol=1e-3, atol=1e-7)
 
+
+def test_the_estimated_true_values_are_the_posterior_means(plane):
+    model, theta, points, cov = plane
     mean, total = joint_normal(theta)
     posterior = mean + (total @ np.linalg.solve(total + cov, (points - mean)[:, :, None]))[:, :, 0]
-    assert_allclose(model.estimate_latent(X, y, error_cov=cov), posterior[:, :3], atol=1e-8)
+    latent = model.estimate_latent(points[:, :3], points[:, 3], error_cov=cov)
+    assert_allclose(latent, posterior[:, :3], atol=1e-8)
 
+
+def test_the_interval_of_the_scatter_is_that_of_the_profile_likelihood(plane):
+    model, theta, points, cov = plane
     for end in model.scatter_conf_int():
         profile = optimize.minimize(
             lambda rest, end=end: -row_likelihoods(np.insert(rest, 4, end), points, cov).sum(),
             np.delete(theta, 4),
         )
+        # The end is interpolated between a few points of the profile.
         assert_allclose(
             np.sqrt(2 * (profile.fun + model.log_likelihood_)), stats.t.ppf(0.975, 76), rtol=2e-3
         )
@@ -146,11 +163,15 @@ def test_scatter_interval_behaves_at_zero():
     assert_allclose(np.sqrt(at_end - at_zero), stats.t.ppf(0.975, 98), rtol=0.01)
 
 
-def test_a_few_useless_rows_are_no_error_but_impossible_bars_are():
+def test_a_few_useless_readings_of_x_change_little():
     X, y, errors = draw(np.random.default_rng(0))
-    X, before = X.copy(), IntrinsicScatterRegressor().fit(X, y, **errors).coef_
+    before = IntrinsicScatterRegressor().fit(X, y, **errors).coef_
     errors["x_error_std"][:5] = 1000
     assert_allclose(IntrinsicScatterRegressor().fit(X, y, **errors).coef_, before, atol=0.03)
+
+
+def test_impossible_bars_are_refused():
+    X, y, _ = draw(np.random.default_rng(0))
     with pytest.raises(ErrorModelError, match="'x0'"):
         IntrinsicScatterRegressor(x_error_variance=4).fit(X, y)
 

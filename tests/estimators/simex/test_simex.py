@@ -257,15 +257,18 @@ def test_coefficients_that_cannot_be_set():
     assert_allclose(model.predict(X), X @ model.coef_[0] + model.intercept_)
 
 
-def test_n_jobs_progress_and_nested_parameters(capsys):
+def test_progress_is_shown_and_n_jobs_changes_nothing(capsys):
     X, y = make_additive(200, random_state=0)
     model = SimexRegressor(Ridge(), x_error_variance=0.5, n_repeats=8, random_state=0, verbose=True)
     serial = params(model.fit(X, y))
     assert "SIMEX" in capsys.readouterr().err
     assert_array_equal(params(model.set_params(n_jobs=2, verbose=False).fit(X, y)), serial)
-    search = GridSearchCV(
-        model.set_params(n_jobs=None), {"estimator__alpha": [1e6, 100]}, cv=2
-    ).fit(X, y)
+
+
+def test_the_bases_parameters_can_be_searched():
+    X, y = make_additive(200, random_state=0)
+    model = SimexRegressor(Ridge(), x_error_variance=0.5, n_repeats=8, random_state=0)
+    search = GridSearchCV(model, {"estimator__alpha": [1e6, 100]}, cv=2).fit(X, y)
     assert search.best_estimator_.estimator_.alpha == 100
 
 

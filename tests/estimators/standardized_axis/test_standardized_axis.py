@@ -17,18 +17,41 @@ def test_lmodel2():
     check(case["further_answers"][0], params=params(model), slope_ci95=model.conf_int()[1])
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_worked_example_and_pitmans_test(sign):
+either_sign = pytest.mark.parametrize("sign", [1, -1])
+
+
+@either_sign
+def test_a_worked_example(sign):
     model = Axis().fit(X, sign * Y)
+    # The expected values are rounded to the digits shown.
     assert_allclose([model.coef_[0], model.coef_stderr_[0]], [sign * 1.042142, 0.27199], rtol=2e-5)
     assert_allclose(model.conf_int()[1], np.sort(sign * np.array([0.5891, 1.8435])), rtol=1e-4)
     assert_allclose(Axis(fit_intercept=False).fit(X, sign * Y).coef_, sign * 1.0519, rtol=1e-4)
+
+
+@either_sign
+def test_the_interval_ends_where_the_exact_test_rejects(sign):
+    model = Axis().fit(X, sign * Y)
     assert_allclose([model.exact_test(end).pvalue for end in model.conf_int(0.9)[1]], 0.1)
+
+
+@either_sign
+def test_the_exact_test_is_pitmans(sign):
     peer = stats.pearsonr(Y - 0.7 * X[:, 0], Y + 0.7 * X[:, 0])
-    assert_allclose(model.exact_test([sign * 0.7]).pvalue, peer.pvalue)
+    assert_allclose(Axis().fit(X, sign * Y).exact_test([sign * 0.7]).pvalue, peer.pvalue)
+
+
+@either_sign
+def test_the_summary_tests_the_correlation(sign):
+    model = Axis().fit(X, sign * Y)
     assert_allclose(
         [model.correlation_, model.summary().pvalue[1]], stats.pearsonr(X[:, 0], sign * Y)
     )
+
+
+@either_sign
+def test_the_exact_test_refuses_a_slope_of_the_other_sign(sign):
+    model = Axis().fit(X, sign * Y)
     with pytest.raises(ValueError, match="sign"):
         model.exact_test(-sign)
 

@@ -62,17 +62,33 @@ BASES = {
     "stacked": encoded(SplineTransformer(), Ridge()),
     "averaged": encoded(StandardScaler(), DecisionTreeRegressor(max_depth=4)),
 }
-every = pytest.mark.parametrize("base", BASES.values(), ids=BASES)
 
 
-@every
-def test_kinds_of_table_workers_and_pickles_change_nothing(base, capsys):
+@pytest.fixture(scope="module", params=list(BASES))
+def predictions(request):
+    """An unfitted wrapper of each kind, and what it predicts after a plain fit to the table."""
     X, y, _ = table()
-    before, model = X.copy(), EIVRegressor(base, **ERROR, predict_from="observed")
+    before = X.copy()
+    model = EIVRegressor(BASES[request.param], **ERROR, predict_from="observed")
     expected = clone(model).fit(X, y).predict(X)
+    pd.testing.assert_frame_equal(X, before)
+    return model, expected
+
+
+def test_kinds_of_table_change_nothing(predictions):
+    model, expected = predictions
+    X, y, _ = table()
+    model = clone(model)
     for form in X.astype({"town": "category"}), pl.DataFrame(X.to_dict("list")):
         assert_allclose(model.fit(form, y).predict(form), expected)
-    saved = pickle.dumps(model.set_params(n_jobs=2, verbose=True).fit(X, y))
+
+
+def test_workers_and_pickles_change_nothing(predictions, capsys):
+    model, expected = predictions
+    X, y, _ = table()
+    before = X.copy()
+    model = clone(model).set_params(n_jobs=2, verbose=True)
+    saved = pickle.dumps(model.fit(X, y))
     assert "EIVRegressor: 100%" in capsys.readouterr().err and saved.count(b"sklearn_eiv._") == 1
     assert_allclose(pickle.loads(saved).predict(X), expected)
     assert_allclose(
@@ -160,16 +176,20 @@ def test_weights_by_the_last_steps_name_also_weigh_the_correction():
         EIVRegressor(encoded("passthrough", KNeighborsRegressor()), **ERROR).fit(X, y, weight)
 
 
-def test_classifiers_with_no_probabilities_or_a_threshold_of_their_own():
+def test_a_classifier_with_no_probabilities_goes_by_its_decision_function():
     X, y = make_additive(300, random_state=0)
     model = EIVClassifier(SVC(), x_error_variance=0.5, random_state=0).fit(X, y > 0)
     assert not hasattr(model, "predict_proba")
     assert_array_equal(model.predict(X), model.decision_function(X) > 0)
-    model.set_params(estimator=FixedThresholdClassifier(LogisticRegression(), threshold=0.9))
-    chance = model.fit(X, y > 0).predict_proba(X)[:, 1]
-    assert_array_equal(
-        model.predict(X)[np.abs(chance - 0.9) > 0.03], chance[np.abs(chance - 0.9) > 0.03] > 0.9
-    )
+
+
+def test_a_classifier_keeps_its_own_threshold():
+    X, y = make_additive(300, random_state=0)
+    base = FixedThresholdClassifier(LogisticRegression(), threshold=0.9)
+    model = EIVClassifier(base, x_error_variance=0.5, random_state=0).fit(X, y > 0)
+    probability = model.predict_proba(X)[:, 1]
+    clear = np.abs(probability - 0.9) > 0.03
+    assert_array_equal(model.predict(X)[clear], probability[clear] > 0.9)
 
 
 def test_a_search_over_raw_errors_scores_as_the_additive_fit_does():
@@ -209,26 +229,48 @@ def test_clean_validation_rows_choose_the_error_of_any_pipeline():
     assert search.fit(rows, y).best_index_ == 1
 
 
-@every
-def test_inspection(base):
-    X, y, clean = table()
-    model = EIVRegressor(base, **ERROR).fit(X, y)
-    importance = permutation_importance(model, clean, y, n_repeats=2, random_state=0)
+@pytest.fixture(scope="module", params=list(BASES))
+def fitted(request):
+    X, y, _ = table()
+    return EIVRegressor(BASES[request.param], **ERROR).fit(X, y)
+
+
+def rise(model):
+    """The slope between two true values of x."""
+    return np.diff(model.predict(pd.DataFrame({"x": [-0.8, 1.2], "town": "a"}))) / 2
+
+
+def test_permutation_importance_ranks_the_columns(fitted):
+    _, y, clean = table()
+    importance = permutation_importance(fitted, clean, y, n_repeats=2, random_state=0)
     assert importance.importances_mean[0] > 5 * importance.importances_mean[1] > 0
-    found = partial_dependence(model, clean, ["x"], percentiles=(0.1, 0.9), grid_resolution=2)
-    assert_allclose(np.diff(found["average"]) / np.diff(found["grid_values"]), 2, rtol=0.25)
 
-    def rise(fit):
-        return np.diff(fit.predict(pd.DataFrame({"x": [-0.8, 1.2], "town": "a"}))) / 2
 
-    curve = sensitivity_curve(model, X, y, param_range=[0, 0.5, 9], feature="x", statistic=rise)
+def test_partial_dependence_has_the_true_slope(fitted):
+    clean = table()[2]
+    curve = partial_dependence(fitted, clean, ["x"], percentiles=(0.1, 0.9), grid_resolution=2)
+    # The slope is estimated from 400 noisy rows, by a shallow tree among others.
+    assert_allclose(np.diff(curve["average"]) / np.diff(curve["grid_values"]), 2, rtol=0.25)
+
+
+def test_the_sensitivity_curve_takes_a_statistic(fitted):
+    X, y, _ = table()
+    curve = sensitivity_curve(fitted, X, y, param_range=[0, 0.5, 9], feature="x", statistic=rise)
     assert curve.coef[0, 0] < 0.85 * curve.coef[1, 0] and curve.impossible_from == 9
+
+
+def test_the_bootstrap_takes_a_statistic(fitted):
+    X, y, _ = table()
     result = bootstrap(
-        model, X, y, n_resamples=4, method="percentile", statistic=rise, random_state=0
+        fitted, X, y, n_resamples=4, method="percentile", statistic=rise, random_state=0
     )
-    assert_allclose(result.estimate, rise(model))
+    assert_allclose(result.estimate, rise(fitted))
+
+
+def test_the_fit_display_refuses_a_wrapper(fitted):
+    X, y, _ = table()
     with pytest.raises(TypeError, match="not a wrapper"):
-        FitDisplay.from_estimator(model, X, y, plot=False)
+        FitDisplay.from_estimator(fitted, X, y, plot=False)
 
 
 def test_the_bootstrap_and_curve_of_coefficients_are_those_of_the_additive_fit():

@@ -245,17 +245,28 @@ def test_a_poor_fit_points_to_intrinsic_scatter():
     assert "IntrinsicScatterRegressor" in str(model.summary())
 
 
-def test_trouble_is_loud():
+def test_too_few_iterations_are_warned_of():
     X, y, errors = bars(np.random.default_rng(0), 20)
     with pytest.warns(ConvergenceWarning):
         YorkRegressor(max_iter=1, tol=1e-30).fit(X, y, **errors)
+
+
+def test_an_error_that_uses_up_the_column_is_warned_of():
+    X, y, _ = bars(np.random.default_rng(0), 20)
     with pytest.warns(ErrorModelWarning, match="whole variance of column 'x0'"):
         YorkRegressor(x_error_variance=5, y_error_variance=5).fit(X, y)
+
+
+def test_a_vertical_line_is_warned_of_and_gets_no_slope():
     with pytest.warns(IdentificationWarning, match="vertical"):
         model = YorkRegressor().fit(
             np.c_[[1, -1, 1, -1]], [5, 5, -5, -5], x_error_std=0.5, y_error_std=0.5
         )
     assert_allclose(model.coef_, 0, atol=1e-12)
+
+
+def test_a_row_without_error_is_refused_unless_its_weight_is_zero():
+    X, y, errors = bars(np.random.default_rng(0), 20)
     errors["x_error_std"][3] = errors["y_error_std"][3] = 0
     with pytest.raises(ValueError, match="all zero"):
         YorkRegressor().fit(X, y, **errors)
