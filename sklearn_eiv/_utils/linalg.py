@@ -10,6 +10,10 @@ from scipy.sparse.csgraph import connected_components
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
+TINY = 1e-300  # keeps a divisor above zero, and is negligible beside any other number
+# In a matrix with a unit diagonal, an eigenvalue below this share of the largest is only rounding.
+RANK_TOLERANCE = 1e-13
+_ROOT_TOLERANCE = 1e-14  # the same, for `symmetric_roots`, which does not scale its matrix
 
 
 def triangular_factor(matrix: Array) -> Array:
@@ -32,7 +36,7 @@ def is_diagonal(matrix: Array) -> bool:
 
 
 def variances(error: Array) -> Array:
-    """The diagonal of a covariance that may be held as just its diagonal."""
+    """Return the diagonal of a covariance that may be held as just its diagonal."""
     return error if error.ndim == 1 else error.diagonal()
 
 
@@ -55,7 +59,7 @@ def psd_root(matrix: Array) -> Array:
         return np.diag(np.sqrt(matrix.diagonal()))[:, matrix.diagonal() > 0]
     scaled, scale = unit_diagonal(matrix)
     values, vectors = np.linalg.eigh(scaled)
-    kept = values > 1e-13 * values[-1]
+    kept = values > RANK_TOLERANCE * values[-1]
     return (scale * (matrix.diagonal() > 0))[:, None] * vectors[:, kept] * np.sqrt(values[kept])
 
 
@@ -65,7 +69,7 @@ def psd_inverse(matrix: Array) -> Array:
         return np.divide(1.0, matrix, out=np.zeros_like(matrix), where=matrix > 0)
     scaled, scale = unit_diagonal(matrix)
     values, vectors = np.linalg.eigh(scaled)
-    kept = values > 1e-13 * values[-1]
+    kept = values > RANK_TOLERANCE * values[-1]
     root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     return root @ root.T
 
@@ -81,8 +85,9 @@ def linked_groups(matrix: Array) -> Array:
 
 
 def symmetric_roots(matrix: Array) -> tuple[Array, Array]:
-    """The square root of a positive semi-definite matrix, and its generalised inverse."""
+    """Return the square root of a positive semi-definite matrix, and the root's pseudo-inverse."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-14 * values.max(initial=0)
-    root, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    kept = values > _ROOT_TOLERANCE * values.max(initial=0)
+    root = np.sqrt(values[kept])
+    vectors = vectors[:, kept]
     return (vectors * root) @ vectors.T, (vectors / root) @ vectors.T

@@ -11,7 +11,7 @@ from .linalg import Array
 
 @lru_cache(maxsize=8)
 def _factors(n_columns: int, degree: int) -> tuple[Array, ...]:
-    """For each total degree, the columns that each term multiplies."""
+    """Return, for each total degree, the columns that each term multiplies."""
     return tuple(
         np.array(list(combinations_with_replacement(range(n_columns), order)))
         for order in range(1, degree + 1)
@@ -19,7 +19,7 @@ def _factors(n_columns: int, degree: int) -> tuple[Array, ...]:
 
 
 def monomial_powers(n_columns: int, degree: int) -> Array:
-    """The power of each column in each term, ``(terms, columns)``."""
+    """Return the power of each column in each term, ``(terms, columns)``."""
     return np.vstack(
         [
             (terms[:, :, None] == np.arange(n_columns)).sum(axis=1)
@@ -29,7 +29,7 @@ def monomial_powers(n_columns: int, degree: int) -> Array:
 
 
 def monomial_names(labels: Sequence[str], degree: int) -> list[str]:
-    """Names such as ``x0^2 x1``."""
+    """Return the terms' names, such as ``x0^2 x1``."""
     if degree == 1:
         return list(labels)
     return [
@@ -46,13 +46,13 @@ def monomials(X: Array, degree: int, divisor: Array | None = None) -> Array:
 
 
 def monomial_derivatives(n_columns: int, degree: int) -> tuple[Array, Array]:
-    """The derivative of term i in column j is ``powers[i, j]`` times term ``lower[i, j]``.
+    """Return the arrays ``powers`` and ``lower``, for terms that begin with the constant.
 
-    Here the terms begin with the constant.
+    The derivative of term i in column j is ``powers[i, j]`` times the term ``lower[i, j]``.
     """
     powers = np.vstack([np.zeros(n_columns, int), monomial_powers(n_columns, degree)])
-    place = {row.tobytes(): i for i, row in enumerate(powers)}
+    term_of_powers = {row.tobytes(): i for i, row in enumerate(powers)}
     lower = np.zeros_like(powers)
     for i, j in np.argwhere(powers).tolist():
-        lower[i, j] = place[(powers[i] - (np.arange(n_columns) == j)).tobytes()]
+        lower[i, j] = term_of_powers[(powers[i] - (np.arange(n_columns) == j)).tobytes()]
     return powers, lower

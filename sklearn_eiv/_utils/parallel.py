@@ -9,6 +9,8 @@ from sklearn.utils.parallel import Parallel, delayed
 T = TypeVar("T")
 U = TypeVar("U")
 
+_BAR_UPDATES = 50  # about how often the progress bar moves
+
 
 def run_tasks(
     function: Callable[[U], T],
@@ -30,7 +32,7 @@ def run_tasks(
         ) from error
     results: list[T] = []
     # Rounds of tasks work with every backend, where results as a generator do not.
-    step = max(len(tasks) // 50, 2 * effective_n_jobs(n_jobs))
+    step = max(len(tasks) // _BAR_UPDATES, 2 * effective_n_jobs(n_jobs))
     with tqdm(total=len(tasks), desc=progress) as bar, Parallel(n_jobs=n_jobs) as parallel:
         for start in range(0, len(tasks), step):
             results += parallel(map(delayed(function), tasks[start : start + step]))
