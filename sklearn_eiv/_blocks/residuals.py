@@ -22,7 +22,7 @@ class Residuals:
 
 
 def latent_values(part: Residuals) -> Array:
-    """Remove from each row the part of its errors that its residual reveals."""
+    """Return estimates of the true terms: each row less the errors that its residual reveals."""
     ratio = np.divide(part.residual, part.variance, where=part.variance > 0, out=0 * part.residual)
     return part.block.X + part.pull * ratio[:, None]
 

@@ -15,11 +15,11 @@ class RowErrors:
     constant: Array  # (d, d)
     n_rows: int
     variance: Array | None = None  # (d, rows)
-    xy: Array | None = None  # (d - 1, rows)
-    dense: Array | None = None  # (rows, d, d)
+    xy: Array | None = None  # (d - 1, rows) the covariances of the x errors with the y error
+    dense: Array | None = None  # (rows, d, d) whole matrices, which replace all the other parts
 
     def times(self, vector: Array) -> Array:
-        """Each row's covariance times a vector, ``(d, rows)``."""
+        """Return each row's covariance times a vector, ``(d, rows)``."""
         if self.dense is not None:
             return (self.dense @ vector).T
         constant = (self.constant @ vector)[:, None]
@@ -34,7 +34,7 @@ class RowErrors:
         return result
 
     def total(self, weight: Array) -> Array:
-        """The weighted sum of the rows' covariances."""
+        """Return the weighted sum of the rows' covariances."""
         if self.dense is not None:
             return np.tensordot(weight, self.dense, axes=1)
         result = self.constant * weight.sum()
@@ -47,29 +47,29 @@ class RowErrors:
         return result
 
     def diagonal(self) -> Array:
-        """The variances, ``(d, rows)``."""
+        """Return the variances, ``(d, rows)``."""
         if self.dense is not None:
             return np.einsum("ijj->ji", self.dense)
-        own = np.zeros((1, self.n_rows)) if self.variance is None else self.variance
-        return self.constant.diagonal()[:, None] + own
+        per_row = np.zeros((1, self.n_rows)) if self.variance is None else self.variance
+        return self.constant.diagonal()[:, None] + per_row
 
     def matrices(self) -> Array:
-        """The covariances, ``(rows, d, d)``."""
+        """Return the covariances, ``(rows, d, d)``."""
         if self.dense is not None:
             return self.dense
-        result, d = np.tile(self.constant, (self.n_rows, 1, 1)), len(self.constant)
+        d = len(self.constant)
+        result = np.tile(self.constant, (self.n_rows, 1, 1))
         result[:, range(d), range(d)] = self.diagonal().T
         if self.xy is not None:
             result[:, :-1, -1] = result[:, -1, :-1] = self.xy.T
         return result
 
     def variances(self, matrix: Array) -> Array:
-        """The diagonal of `transformed`, as ``(e, rows)``."""
+        """Return the diagonal of `transformed`, as ``(e, rows)``."""
         if self.dense is not None:
             return np.array([column @ self.times(column) for column in matrix.T])
-        result = np.einsum("je,je->e", matrix, self.constant @ matrix)[:, None] + np.zeros(
-            self.n_rows
-        )
+        constant = np.einsum("je,je->e", matrix, self.constant @ matrix)
+        result = constant[:, None] + np.zeros(self.n_rows)
         if self.variance is not None:
             result += (matrix**2).T @ self.variance
         if self.xy is not None:
@@ -77,13 +77,14 @@ class RowErrors:
         return result
 
     def transformed(self, matrix: Array) -> Array:
-        """The covariances of ``(x..., y) @ matrix``, ``(rows, e, e)``."""
+        """Return the covariances of ``(x..., y) @ matrix``, ``(rows, e, e)``."""
         return np.stack([self.times(column).T @ matrix for column in matrix.T], axis=1)
 
 
 def row_errors(block: Block, constant: Array) -> RowErrors:
     """Combine a block's per-row errors with the constant error covariance."""
-    n_rows, errors = len(block.X), block.errors
+    n_rows = len(block.X)
+    errors = block.errors
     if "error_cov" in errors:
         return RowErrors(constant, n_rows, dense=errors["error_cov"])
     variance = xy = None
@@ -100,9 +101,10 @@ def row_errors(block: Block, constant: Array) -> RowErrors:
 
 
 def error_total(block: Block, constant: Array) -> Array:
-    """The sum of a block's error covariances, by its weights."""
+    """Return the weighted sum of a block's error covariances."""
     if block.weight is not None or not set(block.errors) <= {"x_error_std", "y_error_std"}:
         return row_errors(block, constant).total(block.counts)
+    # Unweighted error bars need only their sums of squares, and no array of variances.
     squares = np.zeros(len(constant))
     for name, place in ("x_error_std", slice(-1)), ("y_error_std", slice(-1, None)):
         if name in block.errors:
@@ -116,6 +118,8 @@ def joint_covariance(
     """Assemble the covariance of ``(x..., y...)`` from its blocks."""
     p = len(x)
     joint = np.empty((p + r, p + r))
-    joint[:p, :p], joint[:p, p:], joint[p:, p:] = x, xy, y
+    joint[:p, :p] = x
+    joint[:p, p:] = xy
+    joint[p:, p:] = y
     joint[p:, :p] = joint[:p, p:].T
     return joint

@@ -18,14 +18,23 @@ from .threads import fold
 
 T = TypeVar("T")
 
-BLOCK_CELLS = 80_000
+BLOCK_CELLS = 80_000  # 640 kB of float64
+# This holds a block to 10,000 rows. Longer vectors wake BLAS threads, which costs more than it
+# saves.
+_MIN_WIDTH = 8
+# Wide blocks keep enough rows for BLAS to be efficient, unless that would take more than 16 MB.
+_MIN_BLOCK_ROWS = 512
+_MAX_BLOCK_CELLS = 1 << 21
+# `subtract_row` treats this many rows as one, in matrices that are long enough to repay it.
+_TILE_ROWS = 64
+_MIN_ROWS_TO_TILE = 512
 
 
 def block_slices(n_rows: int, width: int) -> Iterator[slice]:
     """Cut rows into blocks, for work that holds ``width`` numbers for each row."""
-    # Vectors of more than 10,000 numbers wake BLAS threads, which costs more than it saves.
-    # Wide blocks keep enough rows for BLAS to be efficient, up to 16 MB.
-    step = max(BLOCK_CELLS // max(width, 8), min(512, max((1 << 21) // max(width, 1), 1)))
+    rows_in_cache = BLOCK_CELLS // max(width, _MIN_WIDTH)
+    max_rows = max(_MAX_BLOCK_CELLS // max(width, 1), 1)
+    step = max(rows_in_cache, min(_MIN_BLOCK_ROWS, max_rows))
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
@@ -37,7 +46,7 @@ class Block:
     y: Array  # (rows, targets)
     weight: Array | None
     errors: dict[str, Array]  # per-row errors, under their names in ``fit``
-    start: int = 0
+    start: int = 0  # the position of the first row in its partition
     clusters: Array | None = None  # a code for each row
 
     @property
@@ -46,7 +55,7 @@ class Block:
         return np.ones(len(self.X)) if self.weight is None else self.weight
 
     def select(self, rows: Array) -> "Block":
-        """Some of the rows."""
+        """Return a block of some of the rows."""
         errors = {name: values[rows] for name, values in self.errors.items()}
         weight = None if self.weight is None else self.weight[rows]
         clusters = None if self.clusters is None else self.clusters[rows]
@@ -103,7 +112,7 @@ class Partition(Rows):
         )
 
     def slices(self, width: int = 0) -> list[slice]:
-        """The rows of each block."""
+        """Return the slice of rows that each block holds."""
         n_terms = self.X.shape[1] if self.expand is None else self.take(slice(0, 0)).X.shape[1]
         return list(block_slices(len(self), max(width, n_terms + self.y.shape[1])))
 
@@ -112,7 +121,10 @@ class Partition(Rows):
         return map(self.take, self.slices(width))
 
     def counted(self, rows: slice) -> Block | None:
-        """Those of the rows whose weight is not zero, so that the others cannot affect anything."""
+        """Read those of the rows whose weight is not zero, or return None if there are none.
+
+        Rows of weight zero are dropped here, so that they cannot affect anything.
+        """
         block = self.take(rows)
         if block.weight is None or block.weight.all():
             return block
@@ -123,7 +135,7 @@ class Partition(Rows):
         return filter(None, map(self.counted, self.slices(width)))
 
     def without_errors(self) -> "Partition":
-        """The same rows, for a pass that does not need their errors."""
+        """Return the same rows, for a pass that does not need their errors."""
         return replace(self, errors={}) if self.errors else self
 
 
@@ -139,31 +151,38 @@ def add(first: Any, second: Any) -> Any:
 def _sum_blocks(
     function: Callable[[Block], T], width: int, threads: bool, partition: Partition
 ) -> Any:
-    def of(rows: slice) -> T | None:
+    """Return the sum of ``function`` over a partition's blocks, or None if no row counts."""
+
+    def evaluate(rows: slice) -> T | None:
         block = partition.counted(rows)
         return None if block is None else function(block)
 
     slices = partition.slices(width)
-    return fold(of, add, slices) if threads and slices else reduce(add, map(of, slices), None)
+    if threads and slices:
+        return fold(evaluate, add, slices)
+    return reduce(add, map(evaluate, slices), None)
 
 
 def factor_of_rows(rows: Rows, function: Callable[[Block], Array], stiff: bool = False) -> Array:
-    """The triangular factor of the matrices that ``function`` makes of the blocks, stacked.
+    """Return the triangular factor of the matrices that ``function`` makes of blocks, stacked.
 
     Rows of very different sizes are ``stiff``. QR keeps the small ones if the large come first.
     """
-    stack = partial(_stack, stiff)
+    stack = partial(_stacked_factor, stiff)
     factor = rows.reduce(partial(_factor_blocks, function, stack), stack)
     assert factor is not None
     return factor
 
 
-def _stack(stiff: bool, first: Array | None, second: Array | None) -> Array | None:
+def _stacked_factor(stiff: bool, first: Array | None, second: Array | None) -> Array | None:
+    """Return the triangular factor of two matrices stacked. None stands for no rows."""
     parts = [part for part in (first, second) if part is not None]
     if not parts:
         return None
     matrix = np.vstack(parts)
-    return triangular_factor(matrix[np.argsort(-np.abs(matrix).max(axis=1))] if stiff else matrix)
+    if stiff:
+        matrix = matrix[np.argsort(-np.abs(matrix).max(axis=1))]
+    return triangular_factor(matrix)
 
 
 def _factor_blocks(
@@ -175,13 +194,13 @@ def _factor_blocks(
 def subtract_row(matrix: Array, row: Array) -> Array:
     """Return ``matrix - row``, without NumPy's overhead for each of many short rows."""
     n_rows, width = matrix.shape
-    if n_rows < 512 or width == 1 or not matrix.flags.c_contiguous:
+    if n_rows < _MIN_ROWS_TO_TILE or width == 1 or not matrix.flags.c_contiguous:
         return matrix - row
     result = np.empty_like(matrix)
-    most = n_rows - n_rows % 64
-    long = (most // 64, 64 * width)
-    tiled = np.empty((64, width))
+    n_tiled = n_rows - n_rows % _TILE_ROWS
+    shape = (n_tiled // _TILE_ROWS, _TILE_ROWS * width)
+    tiled = np.empty((_TILE_ROWS, width))
     tiled[:] = row
-    np.subtract(matrix[:most].reshape(long), tiled.ravel(), out=result[:most].reshape(long))
-    np.subtract(matrix[most:], row, out=result[most:])
+    np.subtract(matrix[:n_tiled].reshape(shape), tiled.ravel(), out=result[:n_tiled].reshape(shape))
+    np.subtract(matrix[n_tiled:], row, out=result[n_tiled:])
     return result

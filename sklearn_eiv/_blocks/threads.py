@@ -16,11 +16,12 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 
 _BLOCKS_IN_A_TASK = 8
-_JOINED = 2
-_LEAST_TASKS = 4
-_MOST_THREADS = 8  # a pass is bound by memory, and each thread holds a block
+# Threads wait for the interpreter between calls of NumPy, so they get fewer, longer blocks.
+_BLOCKS_JOINED = 2
+_MIN_TASKS = 4  # a shorter pass runs in the calling thread
+_MAX_THREADS = 8  # a pass is bound by memory, and each thread holds a block
 # The limit on BLAS holds for the whole process, so one pass at a time may set it.
-_busy = threading.Lock()
+_blas_lock = threading.Lock()
 
 
 @cache
@@ -29,37 +30,36 @@ def _blas() -> ThreadpoolController:
 
 
 def fold(function: Callable[[slice], T], merge: Callable[[T, T], T], blocks: Sequence[slice]) -> T:
-    """Merge the results for at least one block, in order."""
+    """Return ``function`` of each block, merged in order. There must be at least one block."""
     tasks = [blocks[i : i + _BLOCKS_IN_A_TASK] for i in range(0, len(blocks), _BLOCKS_IN_A_TASK)]
 
     def run(task: Sequence[slice]) -> T:
         return reduce(merge, map(function, task))
 
-    if len(tasks) < _LEAST_TASKS or not _busy.acquire(blocking=False):
+    if len(tasks) < _MIN_TASKS or not _blas_lock.acquire(blocking=False):
         return run(blocks)
     try:
         allowed = [library["num_threads"] for library in _blas().info()]
-        count = min(*allowed or [1], os.cpu_count() or 1, _MOST_THREADS)
-        if count < 2:
+        n_threads = min(*allowed or [1], os.cpu_count() or 1, _MAX_THREADS)
+        if n_threads < 2:
             return run(blocks)
-        # Threads wait for the interpreter between calls of NumPy, so they get fewer, longer ones.
-        tasks = [
-            [
-                slice(task[i].start, task[i : i + _JOINED][-1].stop)
-                for i in range(0, len(task), _JOINED)
-            ]
-            for task in tasks
-        ]
-        with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
-            return reduce(merge, _in_order(pool, run, tasks, 2 * count))
+        tasks = [_join_blocks(task) for task in tasks]
+        with _blas().limit(limits=1), ThreadPoolExecutor(n_threads) as pool:
+            return reduce(merge, _in_order(pool, run, tasks, 2 * n_threads))
     finally:
-        _busy.release()
+        _blas_lock.release()
+
+
+def _join_blocks(blocks: Sequence[slice]) -> list[slice]:
+    """Return the same rows, with neighbouring blocks joined."""
+    groups = (blocks[i : i + _BLOCKS_JOINED] for i in range(0, len(blocks), _BLOCKS_JOINED))
+    return [slice(group[0].start, group[-1].stop) for group in groups]
 
 
 def _in_order(
     pool: ThreadPoolExecutor, run: Callable[..., T], tasks: Sequence[object], ahead: int
 ) -> Iterator[T]:
-    """The results, with few enough under way that they do not pile up in memory."""
+    """Yield the results, with few enough under way that they do not pile up in memory."""
     pending = []
     for task in tasks:
         # The context holds NumPy's rules for floating-point errors.

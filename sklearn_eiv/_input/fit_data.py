@@ -244,8 +244,9 @@ def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Part
                 total = add(total, error_total(block, constant))
     sample = np.asarray(rows.X[:: len(rows) // SAMPLE_ROWS + 1], dtype=np.float64)
     try:
-        watch = RowSampler(sample, len(rows), rows.weight is not None)
-        return Scan(compute_moments(rows, watch.see), total, len(rows), ranges, watch.glimpse())
+        sampler = RowSampler(sample, len(rows), rows.weight is not None)
+        moments = compute_moments(rows, sampler.update)
+        return Scan(moments, total, len(rows), ranges, sampler.result())
     except FloatingPointError:
         pass
     check_finite(rows.X, "X", columns.names)
