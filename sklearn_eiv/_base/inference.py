@@ -8,6 +8,7 @@ from .._input.tables import check_finite, column_names
 from .._utils.linalg import Array
 from .._utils.warnings import warn_if_undefined
 from ..results import Summary, TestResult
+from .coefficients import Coefficients
 from .estimator import Estimator, R
 
 
@@ -49,20 +50,9 @@ class CoefficientEstimator(Estimator[R]):
             An F test where intervals use Student's t, and a chi-square test otherwise.
         """
         record = self._fitted()
-        covariance, table = record.covariance(), record.table()
-        rows, target = np.atleast_2d(read_numbers(R, "R")), read_numbers(value, "value")
-        labels = column_names(R) or list(getattr(R, "keys", list)())
-        if len(labels) == table.params.size and set(labels) == set(table.names):
-            rows = rows[:, [labels.index(name) for name in table.names]]
-        if rows.shape[1:] != (table.params.size,) or not len(rows):
-            raise ValueError(
-                f"R has shape {rows.shape}. It needs {table.params.size} columns, ordered as "
-                f"covariance_: {table.names} for each target."
-            )
-        if target.shape not in ((), (len(rows),)):
-            raise ValueError(f"value has shape {target.shape}; R has {len(rows)} row(s).")
-        check_finite(rows, "R")
-        check_finite(np.atleast_1d(target), "value")
+        covariance = record.covariance()
+        table = record.table()
+        rows, target = _read_hypothesis(R, value, table)
         result = table.wald_test(covariance, rows, target)
         warn_if_undefined(covariance.inner, record.notes)
         return result
@@ -81,3 +71,23 @@ class CoefficientEstimator(Estimator[R]):
             Print it, show it in a notebook, or call its ``to_frame``.
         """
         return self._fitted().summary(type(self).__name__, confidence_level)
+
+
+def _read_hypothesis(R: ArrayLike, value: ArrayLike, table: Coefficients) -> tuple[Array, Array]:
+    """Return the restrictions as a matrix in the parameters' order, and their values."""
+    rows = np.atleast_2d(read_numbers(R, "R"))
+    target = read_numbers(value, "value")
+    # The labels are a frame's columns, or the index of a Series.
+    labels = column_names(R) or list(getattr(R, "keys", list)())
+    if len(labels) == table.params.size and set(labels) == set(table.names):
+        rows = rows[:, [labels.index(name) for name in table.names]]
+    if rows.shape[1:] != (table.params.size,) or not len(rows):
+        raise ValueError(
+            f"R has shape {rows.shape}. It needs {table.params.size} columns, ordered as "
+            f"covariance_: {table.names} for each target."
+        )
+    if target.shape not in ((), (len(rows),)):
+        raise ValueError(f"value has shape {target.shape}; R has {len(rows)} row(s).")
+    check_finite(rows, "R")
+    check_finite(np.atleast_1d(target), "value")
+    return rows, target

@@ -21,8 +21,11 @@ class Running:
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """An outcome that has something to report. With no ``reason`` it is a record that warns."""
+    """The state of a ``partial_fit`` that has an error or a warning still to report.
+
+    With a ``reason``, the rows so far cannot be fitted. Without one, they gave a record that warns.
+    """
 
     running: Running
     reason: str | None = None  # why the rows cannot be fitted yet
-    no_room: bool = False  # whether the stated error is the cause
+    no_room: bool = False  # whether the cause is a stated error too large for these rows

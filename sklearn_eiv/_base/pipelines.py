@@ -17,6 +17,8 @@ from .estimator import Estimator
 
 T = TypeVar("T", bound=type)
 
+_MIN_FITS = 2  # a spread needs at least two values
+
 
 @dataclass(frozen=True)
 class Refit:
@@ -27,24 +29,25 @@ class Refit:
 
 
 def final_step(estimator: BaseEstimator) -> BaseEstimator:
-    """The last step of a Pipeline, however nested, or the estimator itself."""
+    """Return the last step of a Pipeline, however nested, or the estimator itself."""
     return final_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
 def defensive_copy(estimator: BaseEstimator | None, X: Any) -> Any:
-    """A copy, unless the estimator is ours: others may work in place, as with ``copy=False``."""
+    """Return a copy of X that the estimator may modify, as with ``copy=False``. Ours need none."""
     return X if isinstance(estimator, Estimator) or not hasattr(X, "copy") else X.copy()
 
 
 def earlier_steps(estimator: BaseEstimator) -> list[BaseEstimator]:
-    """The transformers before `final_step`, with nested Pipelines opened."""
+    """Return the transformers before `final_step`, with nested Pipelines opened."""
     if not isinstance(estimator, Pipeline):
         return []
-    own = [leaf for _, step in estimator.steps[:-1] for leaf in _leaves(step)]
-    return own + earlier_steps(estimator[-1])
+    outer = [leaf for _, step in estimator.steps[:-1] for leaf in _leaves(step)]
+    return outer + earlier_steps(estimator[-1])
 
 
 def _leaves(step: BaseEstimator) -> list[BaseEstimator]:
+    """Return the transformers in a step, in order, without those that do nothing."""
     # A subclass may transform in its own way.
     if type(step) is Pipeline:
         return [leaf for _, inner in step.steps for leaf in _leaves(inner)]
@@ -52,7 +55,7 @@ def _leaves(step: BaseEstimator) -> list[BaseEstimator]:
 
 
 def to_final_step(estimator: BaseEstimator, X: Any) -> Any:
-    """X as the last step of a fitted Pipeline sees it."""
+    """Return X as the last step of a fitted Pipeline sees it."""
     if not isinstance(estimator, Pipeline):
         return X
     X = defensive_copy(estimator, X)
@@ -62,7 +65,7 @@ def to_final_step(estimator: BaseEstimator, X: Any) -> Any:
 
 
 def term_names(fitted: BaseEstimator, names: list[str], count: int) -> list[str]:
-    """The names of the ``count`` columns that a Pipeline's last step gets from these."""
+    """Return the names of the ``count`` columns that a Pipeline's last step gets from these."""
     while isinstance(fitted, Pipeline):
         try:
             names = list(fitted[:-1].get_feature_names_out(names)) if len(fitted) > 1 else names
@@ -73,7 +76,7 @@ def term_names(fitted: BaseEstimator, names: list[str], count: int) -> list[str]
 
 
 def seeded_clone(estimator: BaseEstimator, seed: int) -> BaseEstimator:
-    """A clone in which every ``random_state`` that was None is the seed."""
+    """Return a clone in which every ``random_state`` that was None is the seed."""
     copy = clone(estimator)
     unseeded = [
         name
@@ -101,7 +104,7 @@ def report_trouble(errors: list[str], total: int, kind: str) -> None:
     if not errors:
         return
     message = f"{len(errors)} of {total} {kind} could not be fitted"
-    if total - len(errors) < 2:
+    if total - len(errors) < _MIN_FITS:
         raise ValueError(f"{message}. The first: {errors[0]}")
     warnings.warn(
         cite(
@@ -114,8 +117,9 @@ def report_trouble(errors: list[str], total: int, kind: str) -> None:
 
 
 def check_base(wrapper: BaseEstimator) -> None:
-    """Require a wrapper's estimator to be of its own kind."""
-    base, kind = wrapper.estimator, get_tags(wrapper).estimator_type
+    """Raise unless a wrapper's estimator is a regressor or a classifier, as the wrapper is."""
+    base = wrapper.estimator
+    kind = get_tags(wrapper).estimator_type
     if get_tags(base).estimator_type not in (kind, None):
         raise ValueError(f"estimator must be a {kind}; got {base!r}.")
 
@@ -124,13 +128,13 @@ def inherit_tags(tags: Tags, base: BaseEstimator) -> Tags:
     """Give a wrapper's tags the limits of its estimator."""
     if isinstance(base, type) or not hasattr(base, "fit"):
         raise ValueError(f"estimator must be an instance of an estimator; got {base!r}.")
-    own = get_tags(base)
-    tags.target_tags.positive_only = own.target_tags.positive_only
-    if tags.regressor_tags and own.regressor_tags:
-        tags.regressor_tags.poor_score = own.regressor_tags.poor_score
-    if tags.classifier_tags and own.classifier_tags:
-        tags.classifier_tags.poor_score = own.classifier_tags.poor_score
-        tags.classifier_tags.multi_class = own.classifier_tags.multi_class
+    base_tags = get_tags(base)
+    tags.target_tags.positive_only = base_tags.target_tags.positive_only
+    if tags.regressor_tags and base_tags.regressor_tags:
+        tags.regressor_tags.poor_score = base_tags.regressor_tags.poor_score
+    if tags.classifier_tags and base_tags.classifier_tags:
+        tags.classifier_tags.poor_score = base_tags.classifier_tags.poor_score
+        tags.classifier_tags.multi_class = base_tags.classifier_tags.multi_class
     return tags
 
 

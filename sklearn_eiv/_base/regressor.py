@@ -73,6 +73,7 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
                 UndefinedMetricWarning("R^2 score is not well-defined with less than two samples.")
             )
             return np.nan
+        # As in scikit-learn, a constant target scores 1 if it is predicted exactly, and else 0.
         return float(np.mean(1 - np.divide(loss, total, out=1.0 * (loss > 0), where=total > 0)))
 
     def predict_interval(
@@ -108,10 +109,8 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
         record = self._fitted()
         warn_if_undefined(record.covariance().inner, record.notes)
         check_choice(kind, "kind", ("mean", "observation"))
-        level, stds = (
-            check_level(confidence_level),
-            given(x_error_std=x_error_std, y_error_std=y_error_std),
-        )
+        level = check_level(confidence_level)
+        stds = given(x_error_std=x_error_std, y_error_std=y_error_std)
         limits = partial(record.limits, confidence_level=level, observation=kind == "observation")
         return self._map_rows(record, limits, (2,), X, stds)
 
@@ -142,7 +141,7 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
         weight: object = None,
         errors: Mapping[str, object] | None = None,
     ) -> tuple[R, Partition]:
-        """The record, and checked rows in memory that it is to be compared with."""
+        """Return the record, and checked rows in memory that it is to be compared with."""
         record, rows, _ = self._compared(X, y, weight, errors, lazy=False)
         assert isinstance(rows, Partition)
         return record, rows
@@ -150,12 +149,11 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
     def _compared(
         self, X: object, y: object, weight: object, errors: Mapping[str, object] | None, lazy: bool
     ) -> tuple[R, Rows, Moments]:
+        """Return the record, checked rows that have its columns and targets, and their moments."""
         record = self._fitted()
-        data, table = (
-            read_data(
-                X, y, weight, errors, multi_output=True, allow_lazy=lazy, fitted=record.columns
-            ),
-            record.coefficients,
+        table = record.coefficients
+        data = read_data(
+            X, y, weight, errors, multi_output=True, allow_lazy=lazy, fitted=record.columns
         )
         self._check_columns(X)
         if data.targets.count != len(table.params):
@@ -173,4 +171,5 @@ class FormulaRegressor(RegressorMixin, CoefficientEstimator[R]):
 
 
 def _squared_errors(record: Relation, observed: bool, block: Block) -> Array:
+    """Return each target's weighted sum of squared prediction errors in a block."""
     return block.counts @ (block.y - record.mean(NewRows(block.X, observed))) ** 2

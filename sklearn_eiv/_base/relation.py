@@ -16,7 +16,7 @@ from .record import Record
 
 
 class Scored(Protocol):
-    """What the scorers ask of a fit. A `Relation` is one such."""
+    """What the scorers ask of a fit. Every `Relation` provides it."""
 
     @property
     def sampling(self) -> bool: ...
@@ -39,32 +39,35 @@ class NewRows:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Relation(Record, ABC):
-    """Results have the shape ``(rows, targets)``."""
+    """A fitted formula for the mean of y. Results have the shape ``(rows, targets)``."""
 
     coefficients: Coefficients
     feature: int = 0  # the column that displays show unless told otherwise
 
     @abstractmethod
     def mean(self, rows: NewRows) -> Array:
-        """The predictions."""
+        """Return the predictions."""
 
     @abstractmethod
     def variance(self, rows: NewRows, observation: bool) -> Array:
-        """The variance of their errors, as estimates of the mean or of a new reading of y."""
+        """Return the variance of the predictions' errors, for the mean or a new reading of y."""
 
     @abstractmethod
     def naive_mean(self, X: Array) -> Array:
-        """The predictions of the uncorrected fit."""
+        """Return the predictions of the uncorrected fit."""
 
     @abstractmethod
     def residuals(
         self, rows: Partition, target: int = 0, strict: bool = False
     ) -> Iterator[Residuals]:
-        """Pass over checked rows. Errors left out are the training rows' mean, unless strict."""
+        """Yield the residuals of each block of checked rows.
+
+        Errors that the rows lack are the training rows' mean. If ``strict``, they are required.
+        """
 
     @abstractmethod
     def point_errors(self, block: Block, feature: int, target: int) -> Array:
-        """The error covariance of one column and one target in each row, ``(rows, 2, 2)``."""
+        """Return each row's error covariance of one column and one target, ``(rows, 2, 2)``."""
 
     @property
     def errors_are_additive(self) -> bool:
@@ -75,29 +78,31 @@ class Relation(Record, ABC):
         """Raise if rows to predict cannot have additive errors of their own."""
 
     def interval_dof(self, rows: NewRows) -> float:
+        """Return the degrees of freedom of the intervals at these rows."""
         return self.covariance().joint_dof()
 
     def limits(self, rows: NewRows, confidence_level: float, observation: bool = False) -> Array:
-        """Intervals round the predictions, on a last axis."""
+        """Return intervals round the predictions, with the limits on a last axis."""
         std = np.sqrt(np.maximum(self.variance(rows, observation), 0))
         half = critical_value(self.interval_dof(rows), confidence_level) * std
         return self.mean(rows)[:, :, None] + half[:, :, None] * [-1, 1]
 
     def span(self) -> tuple[float, float]:
-        """About where the first column's true values lay, for inverse prediction."""
+        """Return the rough range of the first column's true values, for inverse prediction."""
         raise TypeError("This model does not keep where its rows lay, so it cannot be inverted.")
 
     def trace(self, X: Array) -> Array:
-        """The relation at true values, ``(rows,)``: NaN, with no complaint, where it has none."""
+        """Return the mean at true values, ``(rows,)``. Where it is undefined it is quietly NaN."""
         return self.mean(NewRows(X))[:, 0]
 
     def typical_row(self, X: Array) -> Array:
-        """Where displays hold the columns that they do not show."""
+        """Return the values at which displays hold the columns that they do not show."""
         return X.mean(axis=0)
 
     def residuals_by_target(self, rows: Partition) -> list[list[Residuals]]:
+        """Return, for each target, the residuals of each block."""
         return [list(self.residuals(rows, t)) for t in range(len(self.coefficients.params))]
 
     def error_model_score(self, rows: Partition) -> float:
-        """How well held-out rows bear out the stated errors. Higher is better."""
+        """Return how well held-out rows bear out the stated errors. Higher is better."""
         return twice_log_pvalue(self.residuals_by_target(rows), self.sampling)

@@ -31,7 +31,8 @@ def score(
     float
         The score. On noisy rows it favours the uncorrected fit.
     """
-    predicted, weight = self.predict(X), native(sample_weight)
+    predicted = self.predict(X)
+    weight = native(sample_weight)
     y = native(y) if is_classifier(self) else self._fitted_columns().convert(y, "y")
     inputs = {"X": native(X), "y": y, **given(sample_weight=weight)}
     check_aligned({name: labelled_rows(value) for name, value in inputs.items()})
