@@ -12,7 +12,7 @@ from .fit_data import Data, read_data
 from .raw_tables import read_target
 from .tables import Table, read_table
 
-MAX_CLASSES = 100
+MAX_CLASSES = 100  # a y with more distinct values probably holds quantities
 
 
 def read_labelled(
@@ -24,15 +24,14 @@ def read_labelled(
     clusters: object = None,
     allow_lazy: bool = False,
 ) -> tuple[Data, Array]:
-    """`read_data` for a classifier. Also return the classes, whose positions y then holds."""
+    """Return `read_data` for a classifier, and the classes, whose positions y then holds."""
     y = native(y)
     if is_lazy(y):
-        classes = np.unique(
-            np.concatenate([own for own in map_pieces(_distinct, y) if own.size] or [np.zeros(0)])
-        )
+        by_partition = [labels for labels in map_pieces(_distinct, y) if labels.size]
+        classes = np.unique(np.concatenate(by_partition or [np.zeros(0)]))
     else:
         table = read_target(y, classes=True)
-        classes = np.unique(table.values[_counted(sample_weight, table.shape[0])])
+        classes = np.unique(table.values[_counted_rows(sample_weight, table.shape[0])])
         y = table if not is_lazy(native(X)) else table.values
     read_y = partial(_codes, classes)
     data = read_data(
@@ -41,8 +40,8 @@ def read_labelled(
     return data, classes
 
 
-def _counted(sample_weight: object, n_rows: int) -> Array | slice:
-    """The rows whose weight is not zero. Faults in the weights are reported elsewhere."""
+def _counted_rows(sample_weight: object, n_rows: int) -> Array | slice:
+    """Return the rows whose weight is not zero. Faults in the weights are reported elsewhere."""
     if sample_weight is None or is_lazy(sample_weight):
         return slice(None)
     weight = read_table(sample_weight, "sample_weight").values
@@ -51,7 +50,7 @@ def _counted(sample_weight: object, n_rows: int) -> Array | slice:
 
 
 def check_classes(classes: Array) -> None:
-    """Require something to tell apart."""
+    """Raise unless y has from 2 to `MAX_CLASSES` classes."""
     if len(classes) < 2:
         raise ValueError(
             f"y has only one class, {classes.tolist()[0]!r}, in the rows that count. A classifier "
@@ -69,7 +68,10 @@ def _distinct(y: object) -> Array:
 
 
 def _codes(classes: Array, y: object) -> Table:
-    """A label that only rows of weight zero have gets the code of a neighbour."""
+    """Return each label's position among the classes.
+
+    A label that only rows of weight zero have is no class, and gets the code of a neighbour.
+    """
     if not isinstance(y, Table):
         y = read_target(y, classes=True) if len(y) else Table(classes[:0])  # type: ignore[arg-type]
     return Table(np.minimum(np.searchsorted(classes, y.values), len(classes) - 1), None, y.index)

@@ -10,11 +10,11 @@ from .._utils.linalg import Array
 from .containers import native
 from .tables import Table, row_index
 
-_EXACT = 2**53
+_MAX_EXACT_INTEGER = 2**53  # float64 holds every whole number up to this
 
 
 def read_clusters(clusters: Any) -> Table:
-    """One code for each row."""
+    """Return one code for each row, as a column."""
     clusters = native(clusters)
     if isinstance(clusters, list | tuple):
         # NumPy would turn 1 and "1" into the same text, and NaN into "nan".
@@ -40,22 +40,27 @@ def read_clusters(clusters: Any) -> Table:
 
 
 def _codes(labels: Array) -> Array:
+    """Return a float for each label, which is NaN where the label is missing."""
     kind = labels.dtype.kind
-    if kind in "bf" or (kind in "iu" and np.abs(labels.astype(float)).max(initial=0) < _EXACT):
+    if kind in "bf" or (
+        kind in "iu" and np.abs(labels.astype(float)).max(initial=0) < _MAX_EXACT_INTEGER
+    ):
         return labels.astype(np.float64)
     cells = labels.astype("M8[us]").tolist() if kind == "M" else labels.tolist()
     try:
-        known = {label: _code(label) for label in set(cells)}
+        code_of = {label: _code(label) for label in set(cells)}
     except TypeError as error:
         raise ValueError(f"clusters must hold labels, such as text or numbers: {error}.") from None
-    return np.fromiter((known.get(label, np.nan) for label in cells), float, len(cells))
+    return np.fromiter((code_of.get(label, np.nan) for label in cells), float, len(cells))
 
 
 def _code(label: object) -> float:
+    """Return a small number as it is, and any other label as a hash above all such numbers."""
     if label is None or type(label).__name__ in ("NAType", "NaTType") or label != label:
         return np.nan
-    if isinstance(label, Real) and abs(float(label)) < _EXACT:
+    if isinstance(label, Real) and abs(float(label)) < _MAX_EXACT_INTEGER:
         return float(label)
+    # The code is one of the 2^52 even numbers from 2^53 on, which float64 holds exactly.
     # Two of a million labels share such a code once in ten thousand tables.
     digest = int.from_bytes(blake2b(str(label).encode(errors="replace"), digest_size=8).digest())
-    return float(_EXACT + 2 * (digest >> 12))
+    return float(_MAX_EXACT_INTEGER + 2 * (digest >> 12))

@@ -14,11 +14,12 @@ Units: TypeAlias = list[str | None]
 
 
 def _library(value: object) -> str:
+    """Return the name of the package that defines the value's type."""
     return type(value).__module__.partition(".")[0]
 
 
 def _quantity(value: Any) -> Any:
-    """The value as a Quantity of astropy or pint; None if it has no unit."""
+    """Return the value as a Quantity of astropy or pint, or None if it has no unit."""
     if _library(value) == "xarray" and hasattr(value, "dims") and hasattr(value, "data"):
         value = value.data
     if _library(value) == "astropy" and getattr(value, "unit", None) is not None:
@@ -31,7 +32,10 @@ def _unit(quantity: Any) -> str:
 
 
 def _parts(value: Any) -> list[Any] | None:
-    """The columns of an astropy Table, or the entries of a dict or list: their units vary."""
+    """Return the columns of an astropy Table, or the entries of a dict or list that has units.
+
+    Each may have a unit of its own. For any other value, return None.
+    """
     if _library(value) == "astropy" and hasattr(value, "colnames"):
         return [value[name] for name in value.colnames]
     if isinstance(value, Mapping | list | tuple) and (
@@ -43,7 +47,7 @@ def _parts(value: Any) -> list[Any] | None:
 
 
 def native(value: Any) -> Any:
-    """The same numbers and names, with no units, in a container that the readers know."""
+    """Return the same numbers and names, without units, in a container that the readers know."""
     library = _library(value)
     if library in ("numpy", "pandas", "builtins", "dask", "dask_expr"):
         return value
@@ -66,6 +70,7 @@ def native(value: Any) -> Any:
 
 
 def _frame(columns: dict[Any, object]) -> Any:
+    """Return a pandas DataFrame of the columns, or raise if pandas is not installed."""
     if not find_spec("pandas"):
         raise TypeError(
             "A table with named columns needs pandas here. Install it, or give an array."
@@ -76,9 +81,9 @@ def _frame(columns: dict[Any, object]) -> Any:
 
 
 def _from_xarray(value: Any) -> object:
-    """Labels that are text name the columns, and coordinates of the rows become an index."""
+    """Return an xarray object as a pandas one if it has labels, and otherwise as its array."""
     if hasattr(value, "data_vars"):
-        frame = _frame({name: native(own.data) for name, own in value.data_vars.items()})
+        frame = _frame({name: native(variable.data) for name, variable in value.data_vars.items()})
         index = next(iter(value.indexes.values()), None) if len(value.sizes) == 1 else None
         return frame if index is None else frame.set_axis(index)
     data = native(value.data)
@@ -87,48 +92,55 @@ def _from_xarray(value: Any) -> object:
 
 
 def units_of(value: object, count: int) -> Units | None:
-    """The unit of each of its columns, if any has one."""
+    """Return the unit of each of the value's ``count`` columns, or None if none has one."""
     if _library(value) in ("numpy", "pandas"):
         return None
     parts = _parts(value) if hasattr(value, "colnames") else None
-    found = [_quantity(part) for part in parts or [value] * count]
-    units = [None if quantity is None else _unit(quantity) for quantity in found]
+    quantities = [_quantity(part) for part in parts or [value] * count]
+    units = [None if quantity is None else _unit(quantity) for quantity in quantities]
     return units if any(units) else None
 
 
-def _one(kind: Any, unit: str, difference: bool) -> Any:
-    """One of a unit. An error is a difference, which for magnitudes or Celsius has another unit."""
-    one = (
-        1.0 * sys.modules["astropy.units"].Unit(unit) if hasattr(kind, "unit") else kind(1.0, unit)
-    )
+def _one_of_unit(kind: Any, unit: str, difference: bool) -> Any:
+    """Return a quantity of 1 in this unit, from the library whose Quantity class is ``kind``.
+
+    An error is a ``difference``, which for magnitudes or degrees Celsius has another unit.
+    """
+    is_astropy = hasattr(kind, "unit")
+    one = 1.0 * sys.modules["astropy.units"].Unit(unit) if is_astropy else kind(1.0, unit)
     if not difference:
         return one
-    return 1.0 * getattr(one - one, "unit" if hasattr(kind, "unit") else "units")
+    zero = one - one
+    return 1.0 * (zero.unit if is_astropy else zero.units)
 
 
-def _factor(value: object, wanted: Sequence[str | None], name: str) -> float:
-    """What takes a value to the product of these units, of which None is an unknown one."""
+def _conversion_factor(value: object, wanted: Sequence[str | None], name: str) -> float:
+    """Return the factor that takes a value to the product of the ``wanted`` units.
+
+    None stands for the unit of data that have none. A value with a dimension then gets a warning.
+    """
     quantity = _quantity(value)
     if quantity is None or list(wanted) == [_unit(quantity)]:
         return 1.0
-    own, kind = _unit(quantity), type(quantity)
+    given_unit = _unit(quantity)
+    kind = type(quantity)
     difference = "error" in name
-    one = _one(kind, own, difference)
+    one = _one_of_unit(kind, given_unit, difference)
     try:
         if None in wanted:
             return float(one)
         for unit in wanted:
-            one = one / _one(kind, str(unit), difference)
+            one = one / _one_of_unit(kind, str(unit), difference)
         return float(one)
     except (TypeError, ValueError):
         if None not in wanted:
             target = " * ".join(map(str, wanted)) or "a pure number"
             raise ValueError(
-                f"{name} is in {own}, which cannot be converted to {target}."
+                f"{name} is in {given_unit}, which cannot be converted to {target}."
             ) from None
     message = (
-        f"{name} is in {own}, but the data that it goes with have no unit, so its numbers are "
-        "taken as they are. Give the data units too, or convert it to theirs."
+        f"{name} is in {given_unit}, but the data that it goes with have no unit, so its numbers "
+        "are taken as they are. Give the data units too, or convert it to theirs."
     )
     warn(InputWarning(cite("units-and-names", message)))
     return 1.0
@@ -137,37 +149,62 @@ def _factor(value: object, wanted: Sequence[str | None], name: str) -> float:
 def in_units(
     value: Any, name: str, units: Sequence[Sequence[str | None]], names: list[str] | None = None
 ) -> Any:
-    """`native`, converted. ``units`` has the factors of each column's unit; ``names``, its name."""
+    """Return `native` of a value, converted to the units of the columns.
+
+    Each column's unit is the product of its entry in ``units``. ``names`` are the columns' names.
+    """
     if _library(value) in ("numpy", "pandas"):
         return value
     if _library(value) == "astropy" and hasattr(value, "table"):
-        row = value.table[value.index :][:1]
-        value = {
-            key: getattr(row[key], "quantity", row[key])[0] if row[key].unit else row[key][0]
-            for key in row.colnames
-        }
-
-    def factor(part: object, key: object, position: int) -> float:
-        known = names is not None and key in names
-        j = names.index(str(key)) if known and names else key if isinstance(key, int) else position
-        return _factor(part, units[j] if -len(units) <= j < len(units) else units[0], name)
-
+        value = _astropy_row_as_dict(value)
     if (parts := _parts(value)) is not None:
-        keys = list(value.keys()) if hasattr(value, "keys") else [None] * len(parts)
-        scaled = [
-            native(p) * factor(p, key, j) if _quantity(p) is not None else native(p)
-            for j, (key, p) in enumerate(zip(keys, parts, strict=True))
-        ]
-        if not hasattr(value, "keys"):
-            return scaled
-        named = dict(zip(keys, scaled, strict=True))
-        return named if isinstance(value, Mapping) else _frame(named)
+        return _parts_in_units(value, parts, name, units, names)
     plain = native(value)
     if _quantity(value) is None:
         return plain
-    factors = {tuple(own): _factor(value, own, name) for own in dict.fromkeys(map(tuple, units))}
+    distinct_units = dict.fromkeys(map(tuple, units))
+    factors = {unit: _conversion_factor(value, unit, name) for unit in distinct_units}
     if len(set(factors.values())) == 1:
         return plain if 1.0 in factors.values() else plain * next(iter(factors.values()))
     if np.ndim(plain) > 1 and len(units[0]) > 1:
         raise ValueError(f"{name} has one unit, and the columns have several. Give plain numbers.")
-    return plain * np.array([factors[tuple(own)] for own in units])
+    return plain * np.array([factors[tuple(unit)] for unit in units])
+
+
+def _astropy_row_as_dict(row: Any) -> dict[str, object]:
+    """Return the cells of a row of an astropy Table, with the units of their columns."""
+    table = row.table[row.index :][:1]
+    cells = {}
+    for key in table.colnames:
+        column = table[key]
+        cells[key] = getattr(column, "quantity", column)[0] if column.unit else column[0]
+    return cells
+
+
+def _parts_in_units(
+    value: Any,
+    parts: list[object],
+    name: str,
+    units: Sequence[Sequence[str | None]],
+    names: list[str] | None,
+) -> object:
+    """Return a list, dict or frame of the value's `_parts`, each in the unit of its column."""
+    has_keys = hasattr(value, "keys")
+    keys = list(value.keys()) if has_keys else [None] * len(parts)
+    converted = []
+    for position, (key, part) in enumerate(zip(keys, parts, strict=True)):
+        if _quantity(part) is None:
+            converted.append(native(part))
+            continue
+        if names and key in names:
+            column = names.index(str(key))
+        elif isinstance(key, int):
+            column = key
+        else:
+            column = position
+        unit = units[column] if -len(units) <= column < len(units) else units[0]
+        converted.append(native(part) * _conversion_factor(part, unit, name))
+    if not has_keys:
+        return converted
+    named = dict(zip(keys, converted, strict=True))
+    return named if isinstance(value, Mapping) else _frame(named)

@@ -35,6 +35,9 @@ from .errors.per_row import (
 )
 from .tables import Table, check_aligned, check_finite, column_names, is_frame, read_table
 
+# Variances of coefficients hold fourth powers of the units, and float64 ends near 1e308.
+_MIN_SPREAD, _MAX_SPREAD = 1e-70, 1e70
+
 
 @dataclass(frozen=True)
 class Data:
@@ -48,7 +51,7 @@ class Data:
     clustered: bool = False
 
     def with_terms(self, expand: Callable[[Array], Array] | None) -> "Data":
-        """The same data, with each block of X turned into the model's terms."""
+        """Return the same data, with each block of X turned into the model's terms."""
         rows = self.rows
         if expand is None:
             return self
@@ -85,7 +88,7 @@ def read_x(X: object) -> Table:
 
 
 def refuse_lazy(X: object) -> None:
-    """Loading a lazy collection could exhaust memory, so that is left to the user."""
+    """Raise if X is lazy. Loading it could exhaust memory, so that is left to the user."""
     if is_lazy(X):
         raise TypeError(
             "X is a Dask collection, and this call needs all rows. Call compute() once, on a table "
@@ -123,60 +126,83 @@ def read_data(
     """
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    given_x, given_y = X, y
+    errors = errors or {}
+    x_with_units, y_with_units = X, y
     if fitted is not None:
-        X, y = fitted.convert(X, "X"), fitted.convert(y, "y")
-    X, y = native(X), native(y)
+        X = fitted.convert(X, "X")
+        y = fitted.convert(y, "y")
+    X = native(X)
+    y = native(y)
     lazy = is_lazy(X)
-    if lazy and not allow_lazy:
+    if not lazy:
+        _warn_if_shuffled(y, sample_weight, clusters, *errors.values())
+    elif not allow_lazy:
         refuse_lazy(X)
-    if not lazy and any(map(is_shuffled, (y, sample_weight, clusters, *(errors or {}).values()))):
+
+    # Of lazy data only the columns are read here. The workers check each partition's rows.
+    x_in_memory = no_rows(X) if lazy else X
+    x_table = read_x(x_in_memory)
+    y_table = read_y(no_rows(y) if lazy and is_lazy(y) else y)
+    n_columns = x_table.shape[1]
+    if not any_width:
+        check_width(n_columns)
+    check_column_names(x_in_memory)
+    y_is_2d = len(y_table.shape) == 2
+    n_targets = y_table.shape[1] if y_is_2d else 1
+    if y_is_2d and n_targets and not multi_output:
+        _check_one_target(y_table.shape)
+
+    if fitted:
+        x_units, y_units = fitted.units, fitted.y_units
+    else:
+        x_units = units_of(x_with_units, n_columns)
+        y_units = units_of(y_with_units, n_targets)
+    columns = Columns(n_columns, x_table.names, units=x_units, y_units=y_units)
+    inputs = {"X": X, "y": y}
+    for name, value in given(sample_weight=sample_weight, **errors).items():
+        inputs[name] = columns.convert(value, name)
+    if np.isscalar(clusters):
+        raise ValueError(f"clusters must have one label for each row; got {clusters!r}.")
+    inputs |= given(clusters=native(clusters))
+
+    rows: Rows
+    if lazy:
+        rows = LazyRows.from_inputs(inputs, partial(_read_partition, read_y))
+    else:
+        rows = _assemble(x_table, y_table, inputs)
+    return Data(
+        rows=rows,
+        columns=columns,
+        targets=Columns(n_targets, y_table.names, "y", units=y_units),
+        y_is_2d=y_is_2d and multi_output,
+        errors=sorted(inputs.keys() & ROW_ERRORS),
+        clustered=clusters is not None,
+    )
+
+
+def _warn_if_shuffled(*inputs: object) -> None:
+    """Warn if an input that goes with an X in memory has no fixed order of rows."""
+    if any(map(is_shuffled, inputs)):
         message = (
             "X is in memory, and another input is a Dask collection that comes from a shuffle, "
             "whose order of rows can differ between runs. Their rows may be paired wrongly. Call "
             "compute() once, on a table that holds them all."
         )
         warn(InputWarning(cite("row-order", message)))
-    x_table = read_x(no_rows(X) if lazy else X)
-    y_table = read_y(no_rows(y) if lazy and is_lazy(y) else y)
-    if not any_width:
-        check_width(x_table.shape[1])
-    check_column_names(no_rows(X) if lazy else X)
-    y_is_2d = len(y_table.shape) == 2
-    n_targets = y_table.shape[1] if y_is_2d else 1
-    if y_is_2d and n_targets and not multi_output:
-        if n_targets != 1:
-            raise ValueError(
-                f"y should be a 1d array, got shape {y_table.shape}. This estimator fits one "
-                "target, so fit each in turn. Only OrthogonalEIVRegressor, and EIVRegressor round "
-                "a model that can, fit several targets."
-            )
-        warnings.warn(
-            "A column-vector y was passed when a 1d array was expected. It is read as 1d.",
-            DataConversionWarning,
-            stacklevel=3,
+
+
+def _check_one_target(shape: tuple[int, ...]) -> None:
+    """Raise if a two-dimensional y has several columns, and warn as scikit-learn does if not."""
+    if shape[1] != 1:
+        raise ValueError(
+            f"y should be a 1d array, got shape {shape}. This estimator fits one target, so fit "
+            "each in turn. Only OrthogonalEIVRegressor, and EIVRegressor round a model that can, "
+            "fit several targets."
         )
-    p = x_table.shape[1]
-    units = (
-        (fitted.units, fitted.y_units)
-        if fitted
-        else (units_of(given_x, p), units_of(given_y, n_targets))
-    )
-    columns = Columns(p, x_table.names, units=units[0], y_units=units[1])
-    others = given(sample_weight=sample_weight, **(errors or {}))
-    inputs = {"X": X, "y": y} | {name: columns.convert(v, name) for name, v in others.items()}
-    if np.isscalar(clusters):
-        raise ValueError(f"clusters must have one label for each row; got {clusters!r}.")
-    inputs |= given(clusters=native(clusters))
-    return Data(
-        LazyRows.from_inputs(inputs, partial(_read_partition, read_y))
-        if lazy
-        else _assemble(x_table, y_table, inputs),
-        columns,
-        Columns(n_targets, y_table.names, "y", units=units[1]),
-        y_is_2d and multi_output,
-        sorted(inputs.keys() & ROW_ERRORS),
-        clusters is not None,
+    warnings.warn(
+        "A column-vector y was passed when a 1d array was expected. It is read as 1d.",
+        DataConversionWarning,
+        stacklevel=4,
     )
 
 
@@ -185,32 +211,39 @@ def _read_partition(
     expand: Callable[[Array], Array] | None = None,
     **inputs: object,
 ) -> Partition:
+    """Return one partition of lazy inputs, once a worker has it in memory."""
     rows = _assemble(read_x(inputs["X"]), read_y(inputs["y"]), inputs)
     return replace(rows, expand=expand)
 
 
 def _assemble(X: Table, y: Table, inputs: Mapping[str, Any]) -> Partition:
+    """Return the inputs as one partition, after checking that their rows line up."""
     if len(y.shape) not in (1, 2) or 0 in y.shape[1:]:
         raise ValueError(f"y must have one value, or one row, for each row of X; got {y.shape}.")
     labels = list(inputs["X"].columns) if X.names is None and is_frame(inputs["X"]) else None
     columns = Columns(X.shape[1], X.names, integer_labels=labels)
-    others = {
-        name: read_clusters(value)
-        if name == "clusters"
-        else read_per_row(value, name, X.shape[0], columns)
-        for name, value in inputs.items()
-        if name not in ("X", "y")
-    }
+    others = {}
+    for name, value in inputs.items():
+        if name == "clusters":
+            others[name] = read_clusters(value)
+        elif name not in ("X", "y"):
+            others[name] = read_per_row(value, name, X.shape[0], columns)
     check_aligned({"X": X, "y": y, **others})
     errors = {name: table.values for name, table in others.items()}
-    weight, clusters = errors.pop("sample_weight", None), errors.pop("clusters", None)
+    weight = errors.pop("sample_weight", None)
+    clusters = errors.pop("clusters", None)
     targets = y.values[:, None] if len(y.shape) == 1 else y.values
     return Partition(X.values, targets, weight, errors, clusters=clusters)
 
 
 def scan(data: Data, constant: Array | None = None, *, min_rows: int = 2) -> Scan:
-    """Check every value and take the moments. ``constant`` goes with the per-row errors."""
-    result = data.rows.reduce(partial(_scan, data.columns, data.targets, constant), merge_scans)
+    """Check every value, and take the moments.
+
+    ``constant`` is the error covariance that all rows have besides their own errors.
+    """
+    result = data.rows.reduce(
+        partial(_scan_partition, data.columns, data.targets, constant), merge_scans
+    )
     if result.n_rows < min_rows:
         raise ValueError(
             f"X has {result.n_rows} sample(s), and at least {min_rows} rows are needed."
@@ -232,7 +265,10 @@ def merge_scans(first: Scan, second: Scan) -> Scan:
     )
 
 
-def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Partition) -> Scan:
+def _scan_partition(
+    columns: Columns, targets: Columns, constant: Array | None, rows: Partition
+) -> Scan:
+    """Return the scan of one partition, or raise an error that names its first bad value."""
     total = None
     ranges: Ranges = {}
     if rows.weight is not None or rows.errors:
@@ -249,15 +285,17 @@ def _scan(columns: Columns, targets: Columns, constant: Array | None, rows: Part
         return Scan(moments, total, len(rows), ranges, sampler.result())
     except FloatingPointError:
         pass
+    # A sum was not finite. Only now is it worth a pass to find the cell.
     check_finite(rows.X, "X", columns.names)
     check_finite(rows.y, "y", targets.names)
     raise ValueError("X or y holds values too large to square in float64. Rescale them.")
 
 
 def _check_magnitudes(moments: Moments) -> None:
-    """Variances of coefficients hold fourth powers of the units, which must fit in a float."""
+    """Raise if a column's spread is so large or so small that its powers leave float64."""
     sizes = np.abs(moments.factor).max(axis=0) / np.sqrt(moments.weight or 1.0)
-    if sizes.max() > 1e70 or (sizes.min() < 1e-70 and (sizes[sizes > 0] < 1e-70).any()):
+    too_small = sizes.min() < _MIN_SPREAD and (sizes[sizes > 0] < _MIN_SPREAD).any()
+    if sizes.max() > _MAX_SPREAD or too_small:
         raise ValueError(
             "A column of X or y varies by more than 1e70 or less than 1e-70, so its powers do not "
             "fit in float64. Rescale it."

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -29,7 +28,7 @@ from .tables import (
 
 
 def count_rows(value: Any) -> int:
-    """The length of an array-like; -1 for anything else."""
+    """Return the length of an array-like, and -1 for anything else."""
     if isinstance(value, str | Mapping) or getattr(value, "ndim", 1) == 0:
         return -1
     if hasattr(value, "shape"):
@@ -38,12 +37,12 @@ def count_rows(value: Any) -> int:
 
 
 def for_rows(value: Any) -> Any:
-    """A container whose rows `take_rows` can select. One that carries units keeps them."""
+    """Return a container whose rows `take_rows` can select. One that has units keeps them."""
     return value if units_of(value, 1) else native(value)
 
 
 def labelled_rows(value: Any) -> Table:
-    """The number of rows and their index, for `check_aligned`."""
+    """Return a table with only the number of rows and their index, for `check_aligned`."""
     return Table(np.empty((count_rows(value), 0)), None, row_index(value))
 
 
@@ -58,7 +57,7 @@ def take_rows(value: Any, rows: Array) -> Any:
 
 
 def as_table(X: Any) -> Any:
-    """A frame as it is, or a two-dimensional array, which may hold text."""
+    """Return a frame as it is, and anything else as an array, which may hold text."""
     if is_frame(X):
         return X
     try:
@@ -71,7 +70,7 @@ def as_table(X: Any) -> Any:
 
 
 def read_column(X: object, position: int, finite: bool = True) -> Array:
-    """One column of `as_table` as numbers."""
+    """Return one column of `as_table` as numbers."""
     name = f"X {column_label(column_names(X), position)}"
     values = np.asarray(read_table(table_column(X, position), name).values, dtype=np.float64)
     if finite:
@@ -80,39 +79,42 @@ def read_column(X: object, position: int, finite: bool = True) -> Array:
 
 
 def read_labels(X: object, position: int) -> Labels:
-    """One column of `as_table` as codes of its distinct values."""
+    """Return one column of `as_table` as codes of its distinct values."""
     cells = table_column(X, position)
     texts = list(map(str, cells.to_list() if hasattr(cells, "to_list") else cells))
-    place = {text: i for i, text in enumerate(sorted(set(texts)))}
-    return Labels(list(place), np.fromiter(map(place.__getitem__, texts), int, len(texts)))
+    code_of = {text: i for i, text in enumerate(sorted(set(texts)))}
+    return Labels(list(code_of), np.fromiter(map(code_of.__getitem__, texts), int, len(texts)))
 
 
 def numeric_columns(X: Any, required: Array) -> dict[int, Array]:
-    """The columns that are finite numbers, by position. The required ones must be."""
-    found = {}
-    for j, needed in enumerate(required):
-        with suppress(*(() if needed else (TypeError, ValueError))):
-            found[j] = read_column(X, j)
-    return found
+    """Return the columns that hold finite numbers, by position. The required ones must."""
+    columns = {}
+    for j, is_required in enumerate(required):
+        try:
+            columns[j] = read_column(X, j)
+        except (TypeError, ValueError):
+            if is_required:
+                raise
+    return columns
 
 
 def numeric_part(X: Any, required: Array) -> tuple[Array, list[int]]:
-    """`numeric_columns` as one array, which may be X itself, and their positions."""
+    """Return `numeric_columns` as one array, which may be X itself, and their positions."""
     if isinstance(X, np.ndarray) and X.dtype == np.float64 and np.isfinite(X).all():
         return X, list(range(X.shape[1]))
-    found = numeric_columns(X, required)
-    return np.array(list(found.values())).T, list(found)
+    columns = numeric_columns(X, required)
+    return np.array(list(columns.values())).T, list(columns)
 
 
 def with_columns(X: Any, positions: Sequence[int], values: Array) -> Any:
-    """A new table with the columns at ascending positions replaced by the rows of ``values``."""
+    """Return a table whose columns at ascending positions are the rows of ``values``."""
     if not is_frame(X):
         if len(positions) == X.shape[1]:
             return values.T
         result = X.astype(object if X.dtype == object else np.float64, order="F")
         result[:, positions] = values.T
         return result
-    if not hasattr(X, "iloc"):
+    if not hasattr(X, "iloc"):  # polars
         series = type(X.to_series(0))
         return X.with_columns(
             series(X.columns[j], v) for j, v in zip(positions, values, strict=True)
@@ -133,30 +135,31 @@ def with_changes(X: object, changes: Mapping[int, Array | LabelColumn]) -> Any:
 
 
 def as_array(X: Any, numeric: bool) -> Array:
-    """A new array of a table's cells: of floats, or else of objects."""
+    """Return a new array of a table's cells: floats if ``numeric``, and otherwise objects."""
     if numeric:
         return np.array(read_table(X, "X").values[:], dtype=np.float64)
     return np.array(X.to_numpy() if is_frame(X) else X, dtype=object)
 
 
 def read_terms(terms: object) -> Array | sparse.csr_array:
-    """What a Pipeline's last step is given, as floats. Sparse terms stay so."""
+    """Return what a Pipeline's last step is given, as floats. Sparse terms stay sparse."""
     if sparse.issparse(terms):
         return sparse.csr_array(terms, dtype=np.float64)
     return np.asarray(read_table(terms, "The last step's input").values[:], dtype=np.float64)
 
 
 def stack_rows(tables: list[Any]) -> object:
-    """Tables of one kind, one below another."""
+    """Return tables of one kind, joined one below another."""
     if sparse.issparse(tables[0]):
         return sparse.vstack(tables, format="csr")
     if is_frame(tables[0]):
-        return sys.modules[type(tables[0]).__module__.partition(".")[0]].concat(tables)
+        library = sys.modules[type(tables[0]).__module__.partition(".")[0]]  # pandas or polars
+        return library.concat(tables)
     return np.concatenate(tables)
 
 
 def read_target(y: Any, classes: bool, several: bool = False) -> Table:
-    """Finite numbers or class labels: one target, unless numbers may have ``several``."""
+    """Return y as finite numbers or as class labels. Only numbers may have ``several`` columns."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     y = native(y)

@@ -50,7 +50,8 @@ class Table:
 
     def select(self, positions: Sequence[int | None]) -> ColumnStack:
         """Reorder the columns; None gives a column of zeros."""
-        values, n_rows = self.values, self.shape[0]
+        values = self.values
+        n_rows = self.shape[0]
         columns = values.columns if isinstance(values, ColumnStack) else values.T
         zeros = np.broadcast_to(0.0, n_rows)
         return ColumnStack([zeros if j is None else columns[j] for j in positions], n_rows)
@@ -66,7 +67,7 @@ def is_frame(value: object) -> bool:
 
 
 def column_names(value: Any) -> list[str] | None:
-    """A frame's column names, if all are strings."""
+    """Return a frame's column names if all are strings, and otherwise None."""
     if not is_frame(value):
         return None
     names = list(value.columns)
@@ -74,22 +75,22 @@ def column_names(value: Any) -> list[str] | None:
 
 
 def row_index(value: Any) -> Any:
-    """A pandas object's index, or None."""
+    """Return a pandas object's index, or None."""
     return value.index if is_pandas(value) else None
 
 
 def is_pandas(value: Any) -> bool:
-    """Whether rows are taken by ``iloc``. An astropy table has one too, of another kind."""
+    """Tell whether a value is pandas'. An astropy table has an ``iloc`` too, of another kind."""
     return hasattr(value, "iloc") and not hasattr(value, "colnames")
 
 
 def frame_column(frame: Any, position: int) -> Any:
-    """One column of a pandas or polars DataFrame."""
+    """Return one column of a pandas or polars DataFrame."""
     return frame.iloc[:, position] if hasattr(frame, "iloc") else frame.to_series(position)
 
 
 def table_column(table: Any, position: int) -> Any:
-    """One column of a frame or of a two-dimensional array."""
+    """Return one column of a frame or of a two-dimensional array."""
     return frame_column(table, position) if is_frame(table) else table[:, position]
 
 
@@ -116,13 +117,14 @@ def read_table(value: Any, name: str) -> Table:
 
 
 def _read_series(series: Any, name: str) -> Any:
+    """Return a column that `ColumnStack` can read, without a copy if it is already numeric."""
     dtype = series.dtype
     if _is_polars(series):
         if dtype.is_numeric() or str(dtype) in ("Boolean", "Null"):
             return series
         if dtype.is_temporal():
             raise _not_numbers(name, f"dates or times ({dtype})")
-    elif not isinstance(dtype, np.dtype):
+    elif not isinstance(dtype, np.dtype):  # one of pandas' extension types
         if dtype.kind in "fiub":
             return series.array
         if dtype.kind in "mM":
@@ -130,11 +132,12 @@ def _read_series(series: Any, name: str) -> Any:
     return _read_array(series.to_numpy(), name)
 
 
-def _not_numbers(name: str, found: str) -> ValueError:
-    return ValueError(f"{name} holds {found}, and numbers are required. Encode or drop it.")
+def _not_numbers(name: str, contents: str) -> ValueError:
+    return ValueError(f"{name} holds {contents}, and numbers are required. Encode or drop it.")
 
 
 def _read_array(value: Any, name: str) -> Array:
+    """Return a numeric array, with NaN for masked cells. Raise if the cells are not numbers."""
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.stack(value)
     if np.ma.is_masked(value):
@@ -155,6 +158,8 @@ def _read_array(value: Any, name: str) -> Array:
 
 
 def _read_objects(array: Array, name: str) -> Array:
+    """Return an array of objects as floats, with NaN for missing cells."""
+
     def place(position: int) -> str:
         return f"{name} column {position % array.shape[1]}" if array.ndim == 2 else name
 
@@ -171,7 +176,7 @@ def _read_objects(array: Array, name: str) -> Array:
 
 
 def column_label(names: Sequence[str] | None, position: int) -> str:
-    """How messages refer to a column."""
+    """Return the words by which messages refer to a column."""
     return f"column {position}" if names is None else f"column {names[position]!r}"
 
 
@@ -182,16 +187,18 @@ def check_finite(values: Source, name: str, names: Sequence[str] | None = None) 
         if np.isfinite(block).all():
             continue
         cell = tuple(np.argwhere(~np.isfinite(block))[0])
-        found = "NaN (a missing or masked value)" if np.isnan(block[cell]) else "infinity"
-        several = block.ndim > 1 and (name == "X" or names is not None or block.shape[1] > 1)
-        where = f" in {column_label(names, cell[1])}" if several else ""
-        raise ValueError(f"Input {name} contains {found}{where}. Drop those rows or fill them in.")
+        problem = "NaN (a missing or masked value)" if np.isnan(block[cell]) else "infinity"
+        name_column = block.ndim > 1 and (name == "X" or names is not None or block.shape[1] > 1)
+        where = f" in {column_label(names, cell[1])}" if name_column else ""
+        raise ValueError(
+            f"Input {name} contains {problem}{where}. Drop those rows or fill them in."
+        )
 
 
 def check_aligned(tables: dict[str, Table]) -> None:
     """Refuse inputs of different lengths, and pandas inputs whose rows are in different orders."""
     n_rows = tables["X"].shape[0]
-    leader = None
+    reference = None
     for name, table in tables.items():
         if table.shape[0] != n_rows:
             raise ValueError(
@@ -200,20 +207,25 @@ def check_aligned(tables: dict[str, Table]) -> None:
             )
         if table.index is None:
             continue
-        if leader is None:
-            leader = name
-        elif _disagree(tables[leader].index, table.index) and not is_in_permutation_test():
+        if reference is None:
+            reference = name
+        elif (
+            _in_different_orders(tables[reference].index, table.index)
+            and not is_in_permutation_test()
+        ):
             raise ValueError(
-                f"The indexes of {leader} and {name} list their rows in different orders. Rows "
-                f"are paired by position: use {name}.loc[{leader}.index] to pair them by label, "
+                f"The indexes of {reference} and {name} list their rows in different orders. Rows "
+                f"are paired by position: use {name}.loc[{reference}.index] to pair them by label, "
                 f"or {name}.to_numpy() if the positions are right."
             )
 
 
-def _disagree(first: Any, second: Any) -> bool:
+def _in_different_orders(first: Any, second: Any) -> bool:
+    """Tell whether two pandas indexes list the labels that they share in different orders."""
     if first.equals(second) or first.nlevels != second.nlevels:
         return False
-    left, right = first[first.isin(second)], second[second.isin(first)]
+    left = first[first.isin(second)]
+    right = second[second.isin(first)]
     if len(left) == len(first) and len(right) == len(second):
         return True
     # A default index beside other labels only says that one input was renumbered.
