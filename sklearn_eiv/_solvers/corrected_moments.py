@@ -16,6 +16,7 @@ import numpy as np
 
 from .._blocks.design import Design, not_a_count, unidentified
 from .._utils.linalg import Array, linked_groups, psd_inverse
+from .._utils.params import check_flag
 from .._utils.warnings import cite
 from ..exceptions import ErrorModelError, ErrorModelWarning
 
@@ -49,8 +50,16 @@ class CorrectedFit:
 class Shrinkage:
     """The estimator's options for subtracting less than all of the error."""
 
-    modified: bool = False  # small_sample_correction, which includes the next
+    small_sample_correction: bool = False  # Fuller's modification, which includes the next
     dof_correction: bool = False
+
+
+def read_shrinkage(small_sample_correction: object, dof_correction: object) -> Shrinkage:
+    """Return those options, checked."""
+    return Shrinkage(
+        check_flag(small_sample_correction, "small_sample_correction"),
+        check_flag(dof_correction, "dof_correction"),
+    )
 
 
 def solve_corrected(
@@ -69,7 +78,7 @@ def solve_corrected(
     notes: list[Warning] = [] if problem is None else [problem]
     shrink = 1.0 if problem is None else 0.0
     values, vectors = np.linalg.eigh(share)
-    modified, left = options.modified, None
+    modified, left = options.small_sample_correction, None
     if problem is None and design.noisy.any():
         # Projecting out k exact columns leaves (n - k) / n of the error's sum of squares.
         n_exact = design.n_exact + design.fit_intercept if n_exact is None else n_exact

@@ -1,4 +1,7 @@
-"""Regression with additive errors of known size."""
+"""Regression with additive errors of known size.
+
+``fit`` reads the rows and the options, and calls `_solve`, whose steps follow it in this file.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,41 +12,47 @@ from numpy.typing import ArrayLike
 
 from ..._base.coefficients_from_design import Compute
 from ..._base.regressor import FormulaRegressor
-from ..._blocks.design import make_design, unidentified
-from ..._blocks.row_errors import joint_covariance
+from ..._blocks.design import Design
+from ..._blocks.rows import Rows
+from ..._diagnostics.preprocessing import check_preprocessing, explained_by
 from ..._families.linear import streaming
-from ..._families.linear.fit import LinearFit, linear_record, read_settings
-from ..._families.linear.streaming import SECOND_PASS, ErrorModel, FirstPass
-from ..._input.errors.additive import AdditiveErrors, additive_errors
-from ..._input.errors.constant import ErrorSize, read_cross_covariance
+from ..._families.linear.chunks import Chunks
+from ..._families.linear.first_pass import FirstPass, Terms, take_moments
+from ..._families.linear.fit import LinearFit, Settings, linear_record, read_settings
+from ..._input.errors.additive import AdditiveErrors, additive_errors, noisy_columns, with_xy_errors
+from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import ROW_ERRORS, row_error_arguments
-from ..._input.errors.spec import (
-    ErrorSpec,
-    read_error_spec,
-    stated_parameters,
-    with_y_errors,
-)
+from ..._input.errors.spec import ErrorSpec, read_error_spec, stated_parameters
 from ..._input.fit_data import Data, read_data
 from ..._solvers.corrected_moments import (
     CorrectedFit,
     Restate,
     Shrinkage,
-    is_positive_definite,
     negative_variance,
-    no_room,
+    read_shrinkage,
     solve_corrected,
 )
 from ..._utils.monomials import monomial_names, monomials
-from ..._utils.params import check_between, check_degree, check_flag, check_one_description
+from ..._utils.params import check_between, check_degree
 from .covariance import model_covariance, robust_covariance
-from .polynomial import make_polynomial, polynomial_covariance, solve_polynomial
+from .polynomial import check_polynomial_options, solve_polynomial
+from .polynomial_covariance import polynomial_covariance
 from .record import AdditiveRecord
+
+# The slopes divide by a variance less the estimated error, so a rough estimate skews them.
+_FEW_ERROR_DOF = 50
 
 
 @dataclass(frozen=True)
-class AdditiveModel(ErrorModel):
+class AdditiveOptions:
+    """The estimator's parameters, checked against the columns of X."""
+
+    settings: Settings
     spec: ErrorSpec
+    terms: Terms
     degree: int
+    shrinkage: Shrinkage
+    error_dof: float | None  # as given, or as measured with the errors
 
 
 class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
@@ -204,10 +213,18 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         self
             The fitted estimator.
         """
-        errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        data = read_data(X, y, sample_weight, errors, clusters=clusters, allow_lazy=True)
-        model = self._read_model(data)
-        return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
+        row_errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
+        data = read_data(X, y, sample_weight, row_errors, clusters=clusters, allow_lazy=True)
+        options = self._read_options(data)
+        first_pass = take_moments(data, options.terms)
+
+        noisy = noisy_columns(options.spec, first_pass.scan.error_total)
+        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.errors)
+        with explained_by(doubts):
+            record = _solve(options, first_pass)
+
+        record.notes.extend(doubts)
+        return self._store(record)
 
     def partial_fit(
         self,
@@ -238,18 +255,42 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         self
             The estimator.
         """
-        errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
+        row_errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
         if x_error_std is not None and self.degree != 1:
             raise ValueError(
                 "With x_error_std, degree above 1 needs several passes over the rows, so it has no "
                 "partial_fit. Fit on all rows: a Dask array, if they do not fit in memory."
             )
-        return streaming.add_chunk(self, X, y, sample_weight, **errors)
+        chunk = streaming.read_chunk(self, X, y, sample_weight, **row_errors)
+        options = self._read_options(chunk)
+        first_pass = streaming.add_chunk(self, chunk, options.terms)
+        noisy = noisy_columns(options.spec, first_pass.scan.error_total)
+        return streaming.store_or_hold(self, first_pass, noisy, partial(_solve, options))
 
-    compute_covariance = streaming.compute_covariance
+    def compute_covariance(self, chunks: Chunks) -> Self:
+        """Pass over the rows given to ``partial_fit`` again, for the standard errors.
 
-    def _read_model(self, data: Data) -> AdditiveModel:
-        columns, errors = data.columns, dict.fromkeys(data.errors, True)
+        Parameters
+        ----------
+        chunks : iterable or callable
+            The same rows, in any order and chunking, as tuples ``(X, y)`` or
+            ``(X, y, fit_params)``, where ``clusters`` may be given. Clusters, sampling weights and
+            ``predict_from="observed"`` need two passes, so give a list then, or a function that
+            returns a new iterator.
+
+        Returns
+        -------
+        self
+            The estimator, now as if ``fit`` had seen all the rows.
+        """
+        running = self._fitted().running
+        data = streaming.read_chunks_again(self, chunks, running)
+        options = self._read_options(data)
+        first_pass = streaming.reuse_moments(data, options.terms, running)
+        return self._store(_solve(options, first_pass))
+
+    def _read_options(self, data: Data) -> AdditiveOptions:
+        """Return the checked parameters."""
         settings = read_settings(
             self.cov_type,
             self.predict_from,
@@ -257,134 +298,125 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
             self.weight_type,
             clustered=data.clustered,
         )
-        check_flag(self.small_sample_correction, "small_sample_correction")
-        check_flag(self.dof_correction, "dof_correction")
+        shrinkage = read_shrinkage(self.small_sample_correction, self.dof_correction)
         if self.error_dof is not None:
             check_between(self.error_dof, "error_dof", 0)
-        spec = read_error_spec(stated_parameters(self), columns, data.errors)
-        constant, noisy = with_y_errors(spec), spec.noisy
-        cross = read_cross_covariance(self.xy_error_covariance, columns, noisy, data.targets)[:, 0]
-        if cross.any():
-            for name in ("xy_error_corr", "error_cov"):
-                check_one_description(xy_error_covariance=cross, **{name: errors.get(name)})
-            constant[-1, :-1] = constant[:-1, -1] = cross
-        degree, expand = check_degree(self.degree, columns.count)[0], None
-        if degree > 1:
-            expand = partial(monomials, degree=degree)
-            linked = ["xy_error_covariance"] * bool(cross.any()) + data.errors
-            if refused := set(linked) - {"x_error_std", "y_error_std"}:
-                raise ValueError(
-                    f"degree above 1 takes no {refused.pop()}: the errors of X must be unrelated "
-                    "to that of y, and given as x_error_variance, reliability or x_error_std."
-                )
-            if settings.cov_type == "model":
-                raise ValueError("degree above 1 has only the sandwich: set cov_type='auto'.")
-        names = monomial_names(columns.labels, degree)
-        return AdditiveModel(
-            settings, names, noisy, constant, expand, spec, degree, in_order=degree > 1
-        )
+        spec = read_error_spec(stated_parameters(self), data.columns, data.errors)
+        constant_error = with_xy_errors(spec, self.xy_error_covariance, data.targets)
+        error_dof = spec.measured_dof if self.error_dof is None else self.error_dof
 
-    def _solve(self, model: AdditiveModel, seen: FirstPass) -> AdditiveRecord:
-        design, p = seen.design, len(model.noisy)
-        dof = model.spec.measured_dof if self.error_dof is None else self.error_dof
-        errors = additive_errors(model.spec, model.constant, seen.error_mean, design.moments, dof)
-        mean = errors.mean
-        errors.check_cross_covariance(model.names)
-        restate, words = errors.describe(model.names)
-        solve = _solve_line if model.degree == 1 else _solve_curve
-        fit, answer = solve(
-            model,
-            seen,
-            errors,
-            restate,
-            Shrinkage(self.small_sample_correction, self.dof_correction),
+        degree, _ = check_degree(self.degree, data.columns.count)
+        expand = None
+        if degree > 1:
+            check_polynomial_options(constant_error, data.errors, settings.cov_type)
+            expand = partial(monomials, degree=degree)
+        terms = Terms(monomial_names(data.columns.labels, degree), expand, constant_error)
+        return AdditiveOptions(settings, spec, terms, degree, shrinkage, error_dof)
+
+
+def _solve(options: AdditiveOptions, first_pass: FirstPass) -> AdditiveRecord:
+    """Subtract the errors from the moments, solve, and return the record of the fit."""
+    sums = first_pass.scan
+    names = options.terms.names
+    constant_error = options.terms.constant_error
+    assert constant_error is not None
+    stated = constant_error if sums.error_total is None else sums.error_total / sums.moments.weight
+    errors = additive_errors(options.spec, constant_error, stated, sums.moments, options.error_dof)
+    errors.check_cross_covariance(names)
+    restate, description = errors.describe(names)
+
+    if options.degree == 1:
+        design = first_pass.design(options.settings, noisy_columns(options.spec, sums.error_total))
+        fit, linear_fit = _solve_line(options, design, first_pass.rows, errors, restate)
+    else:
+        # With no term marked as noisy, the design keeps the terms in order of degree.
+        design = first_pass.design(options.settings, np.zeros(len(names), bool))
+        fit, linear_fit = _solve_curve(options, design, first_pass.rows, errors, restate)
+
+    # The residual variance holds the error of y, and the scatter about the true relation.
+    y_error = float(errors.mean[-1, -1])
+    least_variance = max(y_error, errors.least_y_error(design) * fit.shrink)
+    if fit.identified and 0 < fit.residual_variance < least_variance:
+        linear_fit.notes.append(negative_variance(fit.residual_variance - least_variance))
+    scatter_variance = max(fit.residual_variance - y_error, 0.0)
+    linear_fit.error_mean[-1, -1] = y_error  # which, unlike the errors of X, is never shrunk
+
+    if errors.dof is not None and errors.dof < _FEW_ERROR_DOF:
+        linear_fit.advice.append(
+            f"With error_dof={errors.dof:g} the estimates are skewed, and these symmetric "
+            "intervals can cover too little. Look at a sensitivity curve too."
         )
-        y_error = float(mean[-1, -1])
-        least = max(y_error, errors.least_y_error(design) * fit.shrink)
-        if fit.identified and 0 < fit.residual_variance < least:
-            fit.notes.append(negative_variance(fit.residual_variance - least))
-        answer.error_mean[-1, -1], scatter = y_error, max(fit.residual_variance - y_error, 0.0)
-        answer = replace(
-            answer,
-            covariance=answer.covariance if fit.identified else None,
-            error_model=words,
-            error_dof=dof,
-            scatter_variance=scatter,
-            statistics={"Residual variance": scatter, "Corrected R^2": fit.r2},
-        )
-        line = linear_record(seen.data, design, model.settings, answer, seen.rows)
-        if dof is not None and dof < 50:
-            line.advice.append(
-                f"With error_dof={dof:g} the estimates are skewed, and these symmetric "
-                "intervals can cover too little. Look at a sensitivity curve too."
-            )
-        return AdditiveRecord(
-            **vars(line),
-            running=seen.running,
-            residual_variance_=scatter,
-            corrected_r2_=fit.r2,
-            x_error_variance_=answer.error_mean.diagonal()[:p].copy(),
-            degree=model.degree,
-        )
+    linear_fit = replace(
+        linear_fit,
+        covariance=linear_fit.covariance if fit.identified else None,
+        error_model=description,
+        error_dof=errors.dof,
+        scatter_variance=scatter_variance,
+        statistics={"Residual variance": scatter_variance, "Corrected R^2": fit.r2},
+    )
+    data = first_pass.data
+    return AdditiveRecord(
+        **vars(linear_record(data, design, options.settings, linear_fit, first_pass.rows)),
+        running=first_pass.running(),
+        residual_variance_=scatter_variance,
+        corrected_r2_=fit.r2,
+        x_error_variance_=linear_fit.error_mean.diagonal()[: data.columns.count].copy(),
+        degree=options.degree,
+    )
 
 
 def _solve_line(
-    model: AdditiveModel,
-    seen: FirstPass,
+    options: AdditiveOptions,
+    design: Design,
+    rows: Rows | None,
     errors: AdditiveErrors,
     restate: Restate,
-    options: Shrinkage,
 ) -> tuple[CorrectedFit, LinearFit]:
-    design, rows, mean = seen.design, seen.rows, errors.mean
-    fit = solve_corrected(design, mean[:-1, :-1], mean[:-1, -1], restate, options)
-    covariance: Compute = SECOND_PASS
-    if rows is not None and model.settings.sandwich:
+    """Return the solution at degree 1, and the same in the form that `linear_record` takes."""
+    x_error = errors.mean[:-1, :-1]
+    xy_error = errors.mean[:-1, -1]
+    fit = solve_corrected(design, x_error, xy_error, restate, options.shrinkage)
+
+    covariance: Compute
+    if rows is None and (options.settings.sandwich or errors.per_row):
+        covariance = streaming.NEEDS_SECOND_PASS
+    elif rows is not None and options.settings.sandwich:
         covariance = partial(robust_covariance, rows, design, fit, errors)
-    elif rows is not None or not (model.settings.sandwich or errors.per_row):
+    else:
         covariance = partial(model_covariance, rows, design, fit, errors)
     return fit, LinearFit(
         slopes=fit.slopes[:, None],
         covariance=covariance,
         notes=fit.notes,
-        error_mean=fit.shrink * mean,
-        error_constant=model.constant if errors.per_row else None,
+        error_mean=fit.shrink * errors.mean,
+        error_constant=errors.constant if errors.per_row else None,
         dof_change=design.with_zero_level(fit.dof_change),
     )
 
 
 def _solve_curve(
-    model: AdditiveModel,
-    seen: FirstPass,
+    options: AdditiveOptions,
+    design: Design,
+    rows: Rows | None,
     errors: AdditiveErrors,
     restate: Restate,
-    options: Shrinkage,
 ) -> tuple[CorrectedFit, LinearFit]:
-    design, rows, error, p = seen.design, seen.rows, errors.mean[:-1, :-1], len(model.noisy)
-    extra = len(model.names) - p
-    columns = make_design(design.moments.of([*range(p), -1]), model.names[:p], np.ones(p, bool))
-    if (
-        not (options.modified or options.dof_correction)
-        and unidentified(design) is None
-        and not is_positive_definite(columns, error)
-    ):
-        raise no_room(columns, error, restate)
-    terms = make_polynomial(design, model.degree, error)
-    found = solve_polynomial(rows, terms, "x_error_std" in errors.per_row, options)
-    fit, first = found.fit, int(design.fit_intercept)
-    mean, rest = found.latent[0] @ terms.to_terms[:, 1:], terms.to_terms[1:, 1:]
-    latent = rest.T @ (found.latent - np.outer(found.latent[0], found.latent[0]))[1:, 1:] @ rest
-    applied = joint_covariance(design.moments.covariance[:-1, :-1] - latent)
-    applied[:p, :p] = fit.shrink * error
+    """Return the solution above degree 1, and the same in the form that `linear_record` takes."""
+    solution = solve_polynomial(rows, design, options.degree, errors, restate, options.shrinkage)
+    fit = solution.fit
+
+    covariance: Compute = streaming.NEEDS_SECOND_PASS
+    if rows is not None:
+        covariance = partial(polynomial_covariance, rows, solution, errors)
+    n_higher_terms = len(design.names) - options.spec.columns.count
     return fit, LinearFit(
-        slopes=fit.coef[first:, None],
-        level=fit.coef[0] if first else 0.0,
-        covariance=SECOND_PASS
-        if rows is None
-        else partial(polynomial_covariance, rows, terms, found, errors),
+        slopes=fit.coef[int(design.fit_intercept) :, None],
+        level=fit.coef[0] if design.fit_intercept else 0.0,
+        covariance=covariance,
         notes=fit.notes,
-        error_mean=applied,
-        error_constant=np.pad(model.constant, (0, extra)) if errors.per_row else None,
+        error_mean=solution.term_errors(errors.mean[:-1, :-1]),
+        error_constant=np.pad(errors.constant, (0, n_higher_terms)) if errors.per_row else None,
         total_variance=fit.observed_variance,
-        latent_mean=mean,
+        latent_mean=solution.latent_mean(),
         dof_change=fit.dof_change,
     )

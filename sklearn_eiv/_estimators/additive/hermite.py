@@ -14,6 +14,7 @@ first axis, and ``D @`` takes coefficients to those of the derivative.
 """
 
 from dataclasses import dataclass
+from itertools import count
 from math import comb
 
 import numpy as np
@@ -21,77 +22,102 @@ import numpy as np
 from ..._utils.linalg import Array
 from ..._utils.monomials import monomial_derivatives
 
-_MAX_CELLS = 50_000_000
+_MAX_CELLS = 50_000_000  # in all the matrices D^g together, which then take 400 MB
 
 
 def derivative_matrices(n_columns: int, degree: int, directions: Array) -> Array:
-    """D for the monomials along each of the ``(columns, any)`` directions, less its zero rows."""
-    (powers, lower), count = monomial_derivatives(n_columns, degree), directions.shape[1]
-    sizes = [comb(n_columns + degree - order, n_columns) for order in range(degree + 1)]
-    cells = sizes[0] * sum(comb(count + g - 1, g) * sizes[g] for g in range(1, degree + 1))
-    if cells > _MAX_CELLS:
+    """Return D for the monomials along each of the ``(columns, any)`` directions.
+
+    A derivative has no term of the highest degree, so those rows of D are left out.
+    """
+    n_directions = directions.shape[1]
+    # sizes[g] monomials remain after g derivatives.
+    sizes = [comb(n_columns + degree - g, n_columns) for g in range(degree + 1)]
+    n_rows = sum(comb(n_directions + g - 1, g) * sizes[g] for g in range(1, degree + 1))
+    n_cells = n_rows * sizes[0]
+    if n_cells > _MAX_CELLS:
         raise ValueError(
-            f"degree={degree} with {count} noisy columns among {n_columns} needs a table of "
-            f"{cells:,} derivatives, and the limit is {_MAX_CELLS:,}. Lower the degree, or drop "
+            f"degree={degree} with {n_directions} noisy columns among {n_columns} needs a table of "
+            f"{n_cells:,} derivatives, and the limit is {_MAX_CELLS:,}. Lower the degree, or drop "
             "columns."
         )
-    matrices, (term, column) = np.zeros((count, sizes[1], sizes[0])), powers.nonzero()
+    powers, lower = monomial_derivatives(n_columns, degree)
+    term, column = powers.nonzero()
+    matrices = np.zeros((n_directions, sizes[1], sizes[0]))
     matrices[:, lower[term, column], term] = powers[term, column] * directions[column].T
     return matrices
 
 
 @dataclass(frozen=True)
-class Hermite:
-    """``D^g`` for each g but zero. A derivative reaches only the first terms, so rows are cut."""
+class Derivative:
+    """One ``D^g``. It reaches only the terms of low degree, so its other rows are left out."""
 
-    first: Array  # (directions, reached, terms)
-    orders: list[Array]  # g, as the directions that it repeats
-    matrices: list[Array]
-    factorials: list[float]
+    directions: list[int]  # g, as the directions that it repeats, in rising order
+    matrix: Array
+    factorial: float  # g!
+
+
+@dataclass(frozen=True)
+class Hermite:
+    """The two series above. Variances v have the shape ``(rows or 1, directions)``."""
+
+    first_derivatives: Array  # (directions, terms reached, terms)
+    derivatives: list[Derivative]  # for every g but zero
 
     @classmethod
-    def of(cls, first: Array, sizes: list[int]) -> "Hermite":
-        """``sizes[d]`` terms have a degree of at most d."""
-        level = [([j], matrix, 1.0) for j, matrix in enumerate(first)]
-        found = list(level)
-        for reached in sizes[-3::-1]:
-            level = [
-                ([*g, j], first[j, :reached, : len(matrix)] @ matrix, size * (g.count(j) + 1))
-                for g, matrix, size in level
-                for j in range(g[-1], len(first))
+    def from_derivatives(cls, first: Array, sizes: list[int]) -> "Hermite":
+        """Build every ``D^g`` from the first. ``sizes[d]`` terms have a degree of at most d."""
+        of_order = [Derivative([j], matrix, 1.0) for j, matrix in enumerate(first)]
+        derivatives = list(of_order)
+        for n_reached in reversed(sizes[:-2]):
+            # Derivatives commute, so taking the directions in rising order gives each g once.
+            of_order = [
+                Derivative(
+                    [*previous.directions, j],
+                    first[j, :n_reached, : len(previous.matrix)] @ previous.matrix,
+                    previous.factorial * (previous.directions.count(j) + 1),
+                )
+                for previous in of_order
+                for j in range(previous.directions[-1], len(first))
             ]
-            found += level
-        orders, matrices, factorials = ([own[i] for own in found] for i in range(3))
-        return cls(first, [np.array(g) for g in orders], matrices, factorials)  # type: ignore[arg-type]
+            derivatives += of_order
+        return cls(first, derivatives)
 
     def unbiased(self, z: Array, v: Array) -> Array:
-        """t, for variances v of shape (rows or 1, directions)."""
-        t, reached = z.copy(), self.first.shape[1]
-        for j, matrix in enumerate(self.first):
-            part, order = t, 1
-            while (part := (part[:, :reached] @ matrix)[:, :reached] @ matrix).any():
-                part *= -v[:, j, None] / (2 * order)
-                t, order = t + part, order + 1
+        """Return t, by summing the series of ``exp(-v D^2 / 2)`` for one direction at a time."""
+        n_reached = self.first_derivatives.shape[1]
+        t = z.copy()
+        for j, matrix in enumerate(self.first_derivatives):
+            summand = t
+            for order in count(1):
+                summand = (summand[:, :n_reached] @ matrix)[:, :n_reached] @ matrix
+                if not summand.any():
+                    break
+                summand *= -v[:, j, None] / (2 * order)
+                t = t + summand
         return t
 
     def _series(self, v: Array) -> list[tuple[Array, Array]]:
+        """Return ``-(-v)^g / g!`` and ``D^g`` for every g but zero."""
         return [
-            (-(-v[:, g]).prod(axis=1) / size, matrix)
-            for g, matrix, size in zip(self.orders, self.matrices, self.factorials, strict=True)
+            (-(-v[:, g.directions]).prod(axis=1) / g.factorial, g.matrix) for g in self.derivatives
         ]
 
-    def total(self, t: Array, v: Array, weight: Array) -> Array:
-        """The weighted sum over the rows of ``t t'`` less its corrected form: the error's part."""
-        result = np.zeros((t.shape[1],) * 2)
-        for share, matrix in self._series(v):
-            low = t[:, : len(matrix)]
-            result += matrix.T @ ((low.T * (share * weight)) @ low) @ matrix
-        return result
+    def error_total(self, t: Array, v: Array, weight: Array) -> Array:
+        """Return the errors' part of the weighted sum of ``t t'``: it less its corrected form."""
+        total = np.zeros((t.shape[1],) * 2)
+        for coefficient, matrix in self._series(v):
+            reached = t[:, : len(matrix)]
+            total += matrix.T @ ((reached.T * (coefficient * weight)) @ reached) @ matrix
+        return total
 
-    def pull(self, t: Array, v: Array, coef: Array) -> Array:
-        """Each row's own part of that, times coefficients."""
+    def error_times(self, t: Array, v: Array, coef: Array) -> Array:
+        """Return the errors' part of each row's ``t t'``, times the coefficients."""
+        # The empty first entries serve a model that has no noisy column.
         parts = [np.empty((len(t), 0))]
-        for share, matrix in self._series(v):
-            low = t[:, : len(matrix)]
-            parts.append(low * (share * (low @ (matrix @ coef)))[:, None])
-        return np.hstack(parts) @ np.vstack([np.empty((0, len(coef))), *self.matrices])
+        matrices = [np.empty((0, len(coef)))]
+        for coefficient, matrix in self._series(v):
+            reached = t[:, : len(matrix)]
+            parts.append(reached * (coefficient * (reached @ (matrix @ coef)))[:, None])
+            matrices.append(matrix)
+        return np.hstack(parts) @ np.vstack(matrices)

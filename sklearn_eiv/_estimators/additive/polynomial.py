@@ -1,208 +1,202 @@
 """The additive model above degree 1: the corrected solver, applied to the terms of `hermite`.
 
-The work is done in the inner coordinates of a design that has an intercept, whose terms are closed
-under differentiation. Their second moment is the identity, so with constant errors a few made-up
-rows that have that moment stand for all the real ones.
+The work is done in the coordinates z of `polynomial_basis`. With t the unbiased estimate of a row's
+true z, the solver takes the second moments of ``[t y]``, less the part that is due to the errors.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
-from math import comb
 
 import numpy as np
 
 from ..._blocks.design import Design, make_design, unidentified
 from ..._blocks.moments import Moments
+from ..._blocks.row_errors import joint_covariance
 from ..._blocks.rows import Block, Rows, factor_of_rows
-from ..._covariance.sandwich import inner_sandwich
-from ..._covariance.satterthwaite import CovarianceEstimate
 from ..._input.errors.additive import AdditiveErrors
-from ..._solvers.corrected_moments import CorrectedFit, Shrinkage, solve_corrected
-from ..._utils.linalg import Array, linked_groups, psd_root, triangular_factor
+from ..._solvers.corrected_moments import (
+    CorrectedFit,
+    Restate,
+    Shrinkage,
+    is_positive_definite,
+    no_room,
+    solve_corrected,
+)
+from ..._utils.linalg import Array, triangular_factor
 from ..._utils.monomials import monomial_powers
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelError, IdentificationWarning
-from .hermite import Hermite, derivative_matrices
+from .polynomial_basis import PolynomialBasis, make_basis
+
+# The per-row errors that leave the errors of X independent of each other and of that of y.
+POLYNOMIAL_ROW_ERRORS = frozenset({"x_error_std", "y_error_std"})
 
 _UNIDENTIFIED = (
     "Noisy columns are constant, collinear with others or take too few values for this degree, so "
     "their effects cannot be told apart. The coefficients are the uncorrected minimum-norm ones, "
     "with no standard errors."
 )
+_ERROR_TOO_LARGE = (
+    "The stated error leaves the powers and products of the noisy columns no variance of their "
+    "own. Few rows can do that even if the statement is right, the more so the higher the degree. "
+    "Lower the degree, or set small_sample_correction=True."
+)
 
 
-def error_directions(error: Array) -> Array:
-    """A root of the covariance, none of whose columns joins errors that are unrelated."""
-    groups = linked_groups(error)
-    return np.hstack(
-        [psd_root(error * (groups == g) * (groups == g)[:, None]) for g in set(groups)]
-    )
-
-
-def row_variances(block: Block, directions: Array) -> Array:
-    """Along the directions, each of which is one column if the errors differ between rows."""
-    if "x_error_std" not in block.errors:
-        return np.ones((1, directions.shape[1]))
-    return block.errors["x_error_std"][:, directions.argmax(axis=0)] ** 2 / (directions**2).sum(
-        axis=0
-    )
-
-
-@dataclass(frozen=True)
-class Polynomial:
-    """The model's terms in the coordinates z of ``whole``, where they are ``z @ embedding``."""
-
-    design: Design
-    whole: Design
-    embedding: Array
-    to_terms: Array  # z @ to_terms is the monomials, with the constant first
-    directions: Array
-    hermite: Hermite
-    identified: bool
-    degree: int
-
-    def unbiased(self, block: Block) -> tuple[Array, Array, Array]:
-        """A block's t, its y about the design's centre, and its variances."""
-        v = row_variances(block, self.directions)
-        t = self.hermite.unbiased(self.whole.inner_columns(block.X).T, v)
-        return t, block.y[:, 0] - self.design.y_centre[0], v
-
-
-def make_polynomial(design: Design, degree: int, error: Array) -> Polynomial:
-    """``design`` has the monomials in order, and ``error`` is the columns' mean covariance."""
-    whole = (
-        design if design.fit_intercept else make_design(design.moments, design.names, design.noisy)
-    )
-    to_terms = np.block([[1.0, whole.centre], [np.zeros((whole.rank, 1)), whole.loadings()]])
-    from_terms = whole.padded(whole.whiten, 1.0)
-    from_terms[0, 1:] = -whole.centre @ whole.whiten
-    p, directions = len(error), error_directions(error)
-    sizes = [1 + int((whole.kept < comb(p + d, d) - 1).sum()) for d in range(degree + 1)]
-    raw = derivative_matrices(p, degree, directions)
-    lower = to_terms[: sizes[-2], : raw.shape[1]]
-    first = lower @ raw @ from_terms
-    for low, high, reached in zip([0, *sizes], sizes, [0, *sizes], strict=False):
-        first[:, reached:, low:high] = 0  # exactly, so that the series end
-    # A redundancy is harmless if its derivatives are redundant too, as with one-hot codes.
-    change, size = (f(lower) @ f(raw[:, :, 1:]) @ f(whole.null) for f in (np.asarray, np.abs))
-    identified = bool((np.abs(change) <= 1e-6 * size.max(axis=1, keepdims=True)).all())
-    embedding = np.eye(whole.n_params) if design.fit_intercept else to_terms[:, 1:] @ design.whiten
-    hermite = Hermite.of(first, sizes)
-    return Polynomial(design, whole, embedding, to_terms, directions, hermite, identified, degree)
+def check_polynomial_options(constant: Array, per_row: list[str], cov_type: str | None) -> None:
+    """Raise for the errors and the covariance that only degree 1 allows."""
+    refused = set(per_row) - POLYNOMIAL_ROW_ERRORS
+    if constant[-1, :-1].any():
+        refused.add("xy_error_covariance")
+    if refused:
+        raise ValueError(
+            f"degree above 1 takes no {refused.pop()}: the errors of X must be unrelated "
+            "to that of y, and given as x_error_variance, reliability or x_error_std."
+        )
+    if cov_type == "model":
+        raise ValueError("degree above 1 has only the sandwich: set cov_type='auto'.")
 
 
 @dataclass(frozen=True)
 class PolynomialFit:
-    """``fit`` holds the design's inner parameters, the level first, as its coefficients."""
+    """A solution. ``fit.coef`` holds the inner parameters of the model, the level first."""
 
+    basis: PolynomialBasis
     fit: CorrectedFit
     bread: Array  # the inverse of the corrected moments, in those parameters
-    latent: Array  # the second moments of the true z
-    gap: Array  # the corrected mean of z times the true residual
+    latent_moments: Array  # the second moments of the true z
+    residual_moments: Array  # the corrected mean of z times the true residual
+
+    def latent_mean(self) -> Array:
+        """Return the mean of the true monomials."""
+        # The first coordinate is the constant, so its products with the others are their means.
+        return self.latent_moments[0] @ self.basis.to_terms[:, 1:]
+
+    def term_errors(self, column_error: Array) -> Array:
+        """Return what the errors add to the covariance of ``(monomials..., y)``, with y exact."""
+        mean = self.latent_moments[0]
+        to_terms = self.basis.to_terms[1:, 1:]
+        latent = to_terms.T @ (self.latent_moments - np.outer(mean, mean))[1:, 1:] @ to_terms
+        error = joint_covariance(self.basis.design.moments.covariance[:-1, :-1] - latent)
+        n_columns = len(column_error)
+        error[:n_columns, :n_columns] = self.fit.shrink * column_error
+        return error
 
 
 def solve_polynomial(
-    rows: Rows | None, model: Polynomial, per_row: bool, options: Shrinkage
+    rows: Rows | None,
+    design: Design,
+    degree: int,
+    errors: AdditiveErrors,
+    restate: Restate,
+    shrinkage: Shrinkage,
 ) -> PolynomialFit:
-    """Solve the corrected equations. Per-row errors need the rows."""
-    design, whole, embed, k = model.design, model.whole, model.embedding, model.whole.n_params
-    problem = unidentified(design) or (
-        None
-        if model.identified
-        else IdentificationWarning(cite("collinear-columns", _UNIDENTIFIED))
-    )
-    total, v = design.moments.weight, np.ones((1, model.directions.shape[1])) * (problem is None)
-    if per_row and problem is None:
+    """Solve the corrected equations for a design of monomials. Per-row errors need the rows."""
+    column_error = errors.mean[:-1, :-1]
+    if not (shrinkage.small_sample_correction or shrinkage.dof_correction):
+        _check_columns_keep_variance(design, column_error, restate)
+    basis = make_basis(design, degree, column_error)
+    problem = unidentified(design)
+    if problem is None and not basis.identified:
+        problem = IdentificationWarning(cite("collinear-columns", _UNIDENTIFIED))
+
+    n_directions = basis.directions.shape[1]
+    if problem is not None:
+        root, error = _moments_of_constant_errors(basis, np.zeros((1, n_directions)))
+    elif "x_error_std" in errors.per_row:
         assert rows is not None
-        root = factor_of_rows(rows, partial(_unbiased_rows, model)) / np.sqrt(total)
-        error = rows.sum(partial(_error_total, model), width=4 * k) / total
+        root, error = _moments_of_row_errors(basis, rows)
     else:
-        t = model.hermite.unbiased(np.eye(k), v)
-        y = np.append(whole.y_centre - design.y_centre, whole.least_squares)
-        root = np.block([[t, y[:, None]], [np.zeros(k), whole.residual_root]])
-        error = model.hermite.total(t, v, np.ones(k))
-    # The level is one more column here, so that one design serves with and without an intercept.
-    factor = triangular_factor(np.column_stack([root[:, :-1] @ embed, root[:, -1]]))
-    zeros, names = np.zeros(len(factor)), [""] * embed.shape[1]
-    moments = Moments(total, design.moments.count, zeros, zeros, factor * np.sqrt(total))
-    noisy = np.full(len(names), problem is None and bool(v.size))
-    own = make_design(moments, names, noisy, fit_intercept=False, sampling=design.sampling)
-    powers = monomial_powers(len(model.directions), model.degree)[design.kept]
-    n_exact = design.fit_intercept + int((powers @ model.directions.any(axis=1) == 0).sum())
-    try:
-        fit = solve_corrected(
-            own, embed.T @ error @ embed, zeros[1:], lambda *_: ("", ""), options, n_exact
-        )
-    except ErrorModelError:
-        raise ErrorModelError(
-            cite(
-                "error-too-large",
-                "The stated error leaves the powers and products of the noisy columns no variance "
-                "of "
-                "their own. Few rows can do that even if the statement is right, the more so the "
-                "higher the degree. Lower the degree, or set small_sample_correction=True.",
-            )
-        ) from None
-    variance = design.moments.covariance[-1, -1]
-    fit = replace(fit, r2=1 - fit.residual_variance / variance if variance else 1.0)
-    if fit.dof_change is not None:
-        fit = replace(fit, dof_change=own.whiten @ fit.dof_change)
+        root, error = _moments_of_constant_errors(basis, np.ones((1, n_directions)))
+
+    is_noisy = problem is None and n_directions > 0
+    fit, bread = _solve_moments(basis, root, error, is_noisy, shrinkage)
     if problem is not None:
         fit = replace(fit, identified=False, notes=[problem])
-    latent = root[:, :-1].T @ root[:, :-1] - fit.shrink * error
-    gap = root[:, :-1].T @ root[:, -1] - latent @ embed @ fit.coef
-    return PolynomialFit(fit, own.whiten @ fit.bread @ own.whiten.T, latent, gap)
+    term_root = root[:, :-1]
+    latent = term_root.T @ term_root - fit.shrink * error
+    residual_moments = term_root.T @ root[:, -1] - latent @ basis.embedding @ fit.coef
+    return PolynomialFit(basis, fit, bread, latent, residual_moments)
 
 
-def _unbiased_rows(model: Polynomial, block: Block) -> Array:
-    t, y, _ = model.unbiased(block)
-    return np.column_stack([t, y]) * np.sqrt(block.counts)[:, None]
+def _check_columns_keep_variance(design: Design, error: Array, restate: Restate) -> None:
+    """Raise if the error is too large even for a line, whose message can name the column."""
+    n_columns = len(error)
+    moments = design.moments.of([*range(n_columns), -1])
+    line = make_design(moments, design.names[:n_columns], np.ones(n_columns, bool))
+    if unidentified(design) is None and not is_positive_definite(line, error):
+        raise no_room(line, error, restate)
 
 
-def _error_total(model: Polynomial, block: Block) -> Array:
-    t, _, v = model.unbiased(block)
-    return model.hermite.total(t, v, block.counts)
+def _moments_of_constant_errors(basis: PolynomialBasis, variances: Array) -> tuple[Array, Array]:
+    """Return a root of the mean of ``[t y]'[t y]``, and the errors' part of the mean of ``t t'``.
+
+    With constant errors t is linear in z, whose second moment is the identity. So the rows of an
+    identity matrix stand for all the real rows, and no pass is needed.
+    """
+    full = basis.with_intercept
+    size = full.n_params
+    terms = basis.hermite.unbiased(np.eye(size), variances)
+    y = np.append(full.y_centre - basis.design.y_centre, full.least_squares)
+    root = np.block([[terms, y[:, None]], [np.zeros(size), full.residual_root]])
+    return root, basis.hermite.error_total(terms, variances, np.ones(size))
 
 
-def _effect(model: Polynomial, found: PolynomialFit, i: int, j: int) -> Array:
-    """The derivative of the mean score in the errors' covariance between two directions."""
-    first, second = np.zeros((2, *found.latent.shape))
-    reached, coef = model.hermite.first.shape[1], model.embedding @ found.fit.coef
-    first[:reached], second[:reached] = model.hermite.first[i], model.hermite.first[j]
-    mixed = first.T @ found.latent @ second + second.T @ found.latent @ first
-    both = first @ second
-    return model.embedding.T @ ((mixed + found.latent @ both) @ coef - both.T @ found.gap) / 2
+def _moments_of_row_errors(basis: PolynomialBasis, rows: Rows) -> tuple[Array, Array]:
+    """Return the same two matrices for errors that differ between rows, by two passes."""
+    weight = basis.design.moments.weight
+    root = factor_of_rows(rows, partial(_weighted_rows, basis))
+    error = rows.sum(partial(_error_total, basis), width=4 * basis.with_intercept.n_params)
+    return root / np.sqrt(weight), error / weight
 
 
-def polynomial_covariance(
-    rows: Rows, model: Polynomial, found: PolynomialFit, errors: AdditiveErrors
-) -> CovarianceEstimate:
-    """The sandwich, with the uncertainty of variances that reliabilities or few readings gave."""
-    design, count = model.design, model.directions.shape[1]
-    effects = np.reshape(
-        [_effect(model, found, j, j) for j in range(count)], (count, len(found.bread))
+def _weighted_rows(basis: PolynomialBasis, block: Block) -> Array:
+    """Return a block's ``[t y]``, with each row scaled by the root of its weight."""
+    terms, y, _ = basis.unbiased(block)
+    return np.column_stack([terms, y]) * np.sqrt(block.counts)[:, None]
+
+
+def _error_total(basis: PolynomialBasis, block: Block) -> Array:
+    """Return the errors' part of a block's sum of ``t t'``."""
+    terms, _, variances = basis.unbiased(block)
+    return basis.hermite.error_total(terms, variances, block.counts)
+
+
+def _solve_moments(
+    basis: PolynomialBasis, root: Array, error: Array, is_noisy: bool, shrinkage: Shrinkage
+) -> tuple[CorrectedFit, Array]:
+    """Return the corrected solution and its bread, both in the model's inner parameters."""
+    design = basis.design
+    embedding = basis.embedding
+    weight = design.moments.weight
+    n_params = embedding.shape[1]
+
+    # The level is one more column here, so that one design serves with and without an intercept.
+    factor = triangular_factor(np.column_stack([root[:, :-1] @ embedding, root[:, -1]]))
+    zeros = np.zeros(len(factor))
+    unbiased = make_design(
+        Moments(weight, design.moments.count, zeros, zeros, factor * np.sqrt(weight)),
+        [""] * n_params,
+        np.full(n_params, is_noisy),
+        fit_intercept=False,
+        sampling=design.sampling,
     )
-    scores = partial(_scores, model, found, None if errors.unreliability is None else effects)
-    spread = inner_sandwich(rows, design, found.bread, scores)
-    if errors.dof is not None and count:
-        group = linked_groups(errors.mean[:-1, :-1])[np.abs(model.directions).argmax(axis=0)]
-        pairs = np.argwhere(group[:, None] == group).tolist()
-        each = (
-            effects.sum(axis=0)[None]
-            if errors.spec.is_pooled
-            else np.array([_effect(model, found, *pair) for pair in pairs])
-        )
-        each = each @ found.bread
-        spread = replace(spread, matrix=spread.matrix + 2 * each.T @ each / errors.dof)
-    return spread
+    # A monomial is exact if no noisy column is among its factors.
+    powers = monomial_powers(len(basis.directions), basis.degree)[design.kept]
+    n_exact = design.fit_intercept + int((powers @ basis.directions.any(axis=1) == 0).sum())
+    error = embedding.T @ error @ embedding
+    try:
+        fit = solve_corrected(unbiased, error, zeros[1:], _restate_nothing, shrinkage, n_exact)
+    except ErrorModelError:
+        # The solver's message would name a coordinate, which means nothing to the user.
+        raise ErrorModelError(cite("error-too-large", _ERROR_TOO_LARGE)) from None
+
+    y_variance = design.moments.covariance[-1, -1]
+    fit = replace(fit, r2=1 - fit.residual_variance / y_variance if y_variance else 1.0)
+    if fit.dof_change is not None:
+        fit = replace(fit, dof_change=unbiased.whiten @ fit.dof_change)
+    return fit, unbiased.whiten @ fit.bread @ unbiased.whiten.T
 
 
-def _scores(model: Polynomial, found: PolynomialFit, effects: Array | None, block: Block) -> Array:
-    (t, y, v), coef = model.unbiased(block), model.embedding @ found.fit.coef
-    score = t * (y - t @ coef)[:, None] + found.fit.shrink * model.hermite.pull(t, v, coef)
-    score = score @ model.embedding
-    if effects is not None:
-        columns, moments = model.directions.argmax(axis=0), model.design.moments
-        squares = (block.X[:, columns] - moments.mean[columns]) ** 2
-        score += (squares / moments.covariance.diagonal()[columns] - 1) @ effects
-    return score
+def _restate_nothing(column: int, multiple: float) -> tuple[str, str]:
+    return "", ""

@@ -1,4 +1,8 @@
-"""Regression on predictors that were multiplied by noise."""
+"""Regression on predictors that were multiplied by noise.
+
+``fit`` reads the rows and the options, and calls `_solve`, whose steps follow it in this file.
+Equation numbers are those of Hwang (1986).
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,44 +13,36 @@ from numpy.typing import ArrayLike
 
 from ..._base.coefficients_from_design import Compute
 from ..._base.regressor import FormulaRegressor
+from ..._blocks.design import Design
 from ..._blocks.row_errors import joint_covariance
+from ..._blocks.rows import Rows
+from ..._diagnostics.preprocessing import check_preprocessing, explained_by
 from ..._families.linear import streaming
-from ..._families.linear.fit import LinearFit, linear_record, read_settings
-from ..._families.linear.streaming import SECOND_PASS, ErrorModel, FirstPass
-from ..._input.errors.constant import ErrorSize, describe_covariance
-from ..._input.errors.noise_laws import read_laws
-from ..._input.errors.spec import (
-    check_one_kind,
-    read_error_spec,
-    stated_parameters,
-)
+from ..._families.linear.chunks import Chunks
+from ..._families.linear.first_pass import FirstPass, Terms, take_moments
+from ..._families.linear.fit import LinearFit, Settings, linear_record, read_settings
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.spec import read_error_spec, stated_parameters
 from ..._input.fit_data import Data, read_data
-from ..._solvers.corrected_moments import Shrinkage
-from ..._utils.linalg import Array
-from ..._utils.monomials import monomial_names, monomial_powers, monomials
-from ..._utils.params import check_degree, check_flag, check_width
-from ..._utils.warnings import cite
-from ...exceptions import ErrorModelWarning
+from ..._solvers.corrected_moments import Shrinkage, read_shrinkage
+from ..._utils.monomials import monomial_names, monomials
+from ..._utils.params import check_degree
+from .covariance import model_covariance, robust_covariance
 from .record import MultiplicativeRecord
-from .solver import (
-    Factors,
-    model_covariance,
-    robust_covariance,
-    solve_multiplicative,
-    term_moments,
-)
-from .weighted import bends
-from .weighting import BENDS, check_weighting, choose_exponents, make_family
-
-MAX_MODEL_TERMS = 40  # (3.12) above degree 1 holds a number for every four terms
+from .solver import solve_multiplicative
+from .term_errors import TermErrors, read_term_errors
+from .weighting import Weighting, check_weighting, choose_weighting
 
 
 @dataclass(frozen=True)
-class NoiseModel(ErrorModel):
-    share: Array  # 1 - 1/M over the terms
-    term_mean: Array | None  # of the terms' factors, unless all are 1
-    factors: Factors | None
-    words: str
+class MultiplicativeOptions:
+    """The estimator's parameters, checked against the columns of X."""
+
+    settings: Settings
+    errors: TermErrors
+    terms: Terms
+    shrinkage: Shrinkage
+    weighting: str | float | None
 
 
 class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
@@ -197,8 +193,16 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             The fitted estimator.
         """
         data = read_data(X, y, sample_weight, clusters=clusters, allow_lazy=True)
-        model = self._read_model(data)
-        return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
+        options = self._read_options(data)
+        first_pass = take_moments(data, options.terms)
+
+        noisy = options.errors.noisy
+        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.errors)
+        with explained_by(doubts):
+            record = _solve(options, first_pass)
+
+        record.notes.extend(doubts)
+        return self._store(record)
 
     def partial_fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -224,11 +228,36 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
                 "weighting needs several passes over the rows, so it has no partial_fit. Fit on "
                 "all rows: a Dask array, if they do not fit in memory."
             )
-        return streaming.add_chunk(self, X, y, sample_weight)
+        chunk = streaming.read_chunk(self, X, y, sample_weight)
+        options = self._read_options(chunk)
+        first_pass = streaming.add_chunk(self, chunk, options.terms)
+        noisy = options.errors.noisy
+        return streaming.store_or_hold(self, first_pass, noisy, partial(_solve, options))
 
-    compute_covariance = streaming.compute_covariance
+    def compute_covariance(self, chunks: Chunks) -> Self:
+        """Pass over the rows given to ``partial_fit`` again, for the standard errors.
 
-    def _read_model(self, data: Data) -> NoiseModel:
+        Parameters
+        ----------
+        chunks : iterable or callable
+            The same rows, in any order and chunking, as tuples ``(X, y)`` or
+            ``(X, y, fit_params)``, where ``clusters`` may be given. Clusters, sampling weights and
+            ``predict_from="observed"`` need two passes, so give a list then, or a function that
+            returns a new iterator.
+
+        Returns
+        -------
+        self
+            The estimator, now as if ``fit`` had seen all the rows.
+        """
+        running = self._fitted().running
+        data = streaming.read_chunks_again(self, chunks, running)
+        options = self._read_options(data)
+        first_pass = streaming.reuse_moments(data, options.terms, running)
+        return self._store(_solve(options, first_pass))
+
+    def _read_options(self, data: Data) -> MultiplicativeOptions:
+        """Return the checked parameters."""
         settings = read_settings(
             self.cov_type,
             self.predict_from,
@@ -236,133 +265,91 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             self.weight_type,
             clustered=data.clustered,
         )
-        columns, labels = data.columns, data.columns.labels
-        check_flag(self.small_sample_correction, "small_sample_correction")
-        check_flag(self.dof_correction, "dof_correction")
-        degree, n_terms = check_degree(self.degree, columns.count)
-        spec = read_error_spec(stated_parameters(self), columns)
-        additive = spec.additive
-        by_model = settings.cov_type == "model"
-        factors = term_mean = None
-        if self.noise is None:
-            share = spec.share
-        else:
-            factors = Factors(*read_laws(self.noise, columns, (4 if by_model else 2) * degree))
-            term_mean, share = term_moments(factors, monomial_powers(columns.count, degree))
-            term_mean = None if (term_mean == 1).all() else term_mean
-        own = share[: columns.count, : columns.count]
-        self._check_combination(own, additive, labels, by_model)
+        shrinkage = read_shrinkage(self.small_sample_correction, self.dof_correction)
+        degree, _ = check_degree(self.degree, data.columns.count)
+        spec = read_error_spec(stated_parameters(self), data.columns)
+        errors = read_term_errors(spec, degree, settings.cov_type)
         if self.weighting is not None:
-            check_weighting(self.weighting, self.noise is None and bool(share.any()), by_model)
-        kinds = [
-            describe_covariance("Multiplicative noise variance", own / (1 - own), labels),
-            describe_covariance("Additive error variance", additive, labels),
-        ]
-        if degree > 1:
-            additive = np.zeros((n_terms, n_terms))
-            share = additive if factors is None else share
-        plain = degree == 1 and term_mean is None
-        return NoiseModel(
-            settings=settings,
-            names=monomial_names(labels, degree),
-            noisy=(share.diagonal() > 0) | (additive.diagonal() > 0),
-            constant=joint_covariance(additive),
-            expand=None if plain else partial(monomials, degree=degree, divisor=term_mean),
-            share=share,
-            term_mean=term_mean,
-            factors=factors if share.any() else None,
-            words="; ".join(filter(None, kinds)),
-        )
+            check_weighting(self.weighting, errors, settings.cov_type)
 
-    def _check_combination(
-        self, share: Array, additive: Array, labels: list[str], by_model: bool
-    ) -> None:
-        if self.noise is not None:
-            check_one_kind(share, additive, labels, "noise", "x_error_variance")
-        if self.degree > 1 and (additive.any() or (self.noise is None and share.any())):
-            raise ValueError(
-                "degree above 1 needs higher moments of the errors, so it takes a noise law, and "
-                "neither noise_variance nor x_error_variance. Give noise=, such as "
-                "scipy.stats.norm(1, std)."
-            )
-        if by_model and share.any():
-            if self.degree > 1:
-                check_width(
-                    len(monomial_names(labels, self.degree)),
-                    "terms for cov_type='model'",
-                    MAX_MODEL_TERMS,
-                )
-            if self.noise is None:
-                raise ValueError(
-                    "cov_type='model' needs the fourth moments of the noise, which noise_variance "
-                    "does not give. Give the law as noise=, or set cov_type='auto'."
-                )
+        # Each term is divided by the mean of its factor, since the solver takes that mean to be 1.
+        expand = None
+        if degree > 1 or errors.factor_mean is not None:
+            expand = partial(monomials, degree=degree, divisor=errors.factor_mean)
+        terms = Terms(monomial_names(data.columns.labels, degree), expand)
+        return MultiplicativeOptions(settings, errors, terms, shrinkage, self.weighting)
 
-    def _solve(self, model: NoiseModel, seen: FirstPass) -> MultiplicativeRecord:
-        design, rows, additive, share = (
-            seen.design,
-            seen.rows,
-            model.constant[:-1, :-1],
-            model.share,
-        )
-        options = Shrinkage(self.small_sample_correction, self.dof_correction)
-        fit, error = solve_multiplicative(design, share, additive, options)
-        covariance: Compute = SECOND_PASS
-        if rows is not None and model.settings.sandwich:
-            covariance = partial(robust_covariance, rows, design, fit, share, additive)
-        elif rows is not None or not (model.settings.sandwich or model.factors):
-            covariance = partial(
-                model_covariance, rows, design, fit, model.factors, error, additive, self.degree
-            )
-        answer = LinearFit(
-            slopes=fit.slopes[:, None],
-            covariance=covariance if fit.identified else None,
-            notes=fit.notes,
-            error_model=model.words,
-            error_mean=joint_covariance(fit.shrink * error),
-            error_constant=fit.shrink * model.constant,
-            scatter_variance=fit.residual_variance,
-            dof_change=design.with_zero_level(fit.dof_change),
-            statistics={"Residual variance": fit.residual_variance, "Corrected R^2": fit.r2},
-        )
-        exponents = None if self.weighting is None else np.zeros(seen.data.columns.count)
-        if exponents is not None and model.factors and fit.identified:
+
+def _solve(options: MultiplicativeOptions, first_pass: FirstPass) -> MultiplicativeRecord:
+    """Subtract the noise from the moments, solve, and return the record of the fit."""
+    errors = options.errors
+    rows = first_pass.rows
+    design = first_pass.design(options.settings, errors.noisy)
+    fit, error_moment = solve_multiplicative(design, errors, options.shrinkage)
+
+    covariance: Compute
+    if not fit.identified:
+        covariance = None
+    elif rows is None and (options.settings.sandwich or errors.factors is not None):
+        covariance = streaming.NEEDS_SECOND_PASS
+    elif rows is not None and options.settings.sandwich:
+        covariance = partial(robust_covariance, rows, design, fit, errors)
+    else:
+        covariance = partial(model_covariance, rows, design, fit, errors, error_moment)
+    linear_fit = LinearFit(
+        slopes=fit.slopes[:, None],
+        covariance=covariance,
+        notes=fit.notes,
+        error_model=errors.describe(),
+        error_mean=joint_covariance(fit.shrink * error_moment),
+        error_constant=joint_covariance(fit.shrink * errors.additive),
+        scatter_variance=fit.residual_variance,
+        dof_change=design.with_zero_level(fit.dof_change),
+        statistics={"Residual variance": fit.residual_variance, "Corrected R^2": fit.r2},
+    )
+
+    exponents = None
+    if options.weighting is not None:
+        exponents = np.zeros(first_pass.data.columns.count)
+        if errors.factors is not None and fit.identified:
             assert rows is not None
-            family = make_family(
-                design, model.factors, self.noise, self.degree, fit.shrink, additive
-            )
-            exponents = choose_exponents(rows, family, self.weighting, self.degree)
-            if exponents.any() and design.dof > 0 and bends(rows, family, exponents):
-                if self.weighting == "auto":
-                    answer.advice.append(f"{BENDS} So no weights were used.")
-                    exponents = 0 * exponents
-                else:
-                    answer.notes.append(
-                        ErrorModelWarning(
-                            cite(
-                                "unsuited-method", f"{BENDS} Raise degree, or leave weighting out."
-                            )
-                        )
-                    )
-            words = ", ".join(f"{model.names[j]}^-{k:g}" for j, k in enumerate(exponents) if k)
-            answer.statistics["Rows weighted by"] = words or "nothing"
-            if words:
-                inner, covariance = family.at(exponents).solve(rows)
-                level = inner[0] if design.fit_intercept else 0.0
-                slopes = inner[int(design.fit_intercept) :, None]
-                answer = replace(answer, slopes=slopes, level=level, covariance=covariance)
-        line = linear_record(seen.data, design, model.settings, answer, rows)
-        if model.term_mean is not None:
-            # Least squares is reported for the columns as given.
-            line.coefficients.naive[:, int(design.fit_intercept) :] /= model.term_mean
-        return MultiplicativeRecord(
-            **vars(line),
-            running=seen.running,
-            residual_variance_=fit.residual_variance,
-            corrected_r2_=fit.r2,
-            degree=int(self.degree),
-            term_mean=model.term_mean,
-            noise_share=fit.shrink * share,
-            weighting_=exponents,
-            uneven=True,
-        )
+            weighted = choose_weighting(rows, design, errors, fit.shrink, options.weighting)
+            exponents = weighted.exponents
+            linear_fit = _refit_with_weights(linear_fit, rows, design, weighted)
+
+    record = linear_record(first_pass.data, design, options.settings, linear_fit, rows)
+    if errors.factor_mean is not None:
+        # Least squares is reported for the columns as given.
+        record.coefficients.naive[:, int(design.fit_intercept) :] /= errors.factor_mean
+    return MultiplicativeRecord(
+        **vars(record),
+        running=first_pass.running(),
+        residual_variance_=fit.residual_variance,
+        corrected_r2_=fit.r2,
+        degree=errors.degree,
+        term_mean=errors.factor_mean,
+        noise_share=fit.shrink * errors.share,
+        weighting_=exponents,
+        uneven=True,
+    )
+
+
+def _refit_with_weights(
+    unweighted: LinearFit, rows: Rows, design: Design, weighted: Weighting
+) -> LinearFit:
+    """Return the fit with the coefficients and covariance of the weighted equations, if any."""
+    fit = replace(
+        unweighted,
+        notes=unweighted.notes + weighted.notes,
+        advice=weighted.advice,
+        statistics={**unweighted.statistics, "Rows weighted by": weighted.describe(design.names)},
+    )
+    if not weighted.exponents.any():
+        return fit
+    params, covariance = weighted.family.at(weighted.exponents).solve(rows)
+    return replace(
+        fit,
+        slopes=params[int(design.fit_intercept) :, None],
+        level=params[0] if design.fit_intercept else 0.0,
+        covariance=covariance,
+    )

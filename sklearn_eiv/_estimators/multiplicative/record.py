@@ -6,17 +6,21 @@ from functools import partial
 
 import numpy as np
 
+from ..._base.partial_fit_state import Running
 from ..._blocks.residuals import Residuals
 from ..._blocks.rows import Block, Partition
-from ..._families.linear.streaming import MomentRecord
+from ..._families.linear.record import LinearRecord
 from ..._solvers.calibration import reading_variance
 from ..._utils.linalg import Array
 from ..._utils.monomials import monomials
-from .solver import noise_pull
+from .solver import noise_correction
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class MultiplicativeRecord(MomentRecord):
+class MultiplicativeRecord(LinearRecord):
+    """The errors that `LinearRecord` treats row by row are the additive ones alone."""
+
+    running: Running  # the sums that ``partial_fit`` continues
     residual_variance_: float
     corrected_r2_: float
     degree: int
@@ -24,6 +28,9 @@ class MultiplicativeRecord(MomentRecord):
     noise_share: Array  # 1 - 1/M over the terms, as subtracted
     weighting_: Array | None = None
     uneven: bool = False  # whether intervals for noisy rows follow their noise; not in format 1
+
+    def attributes(self) -> dict[str, object]:
+        return {**super().attributes(), "n_samples_seen_": self.running.scan.n_rows}
 
     @property
     def errors_are_additive(self) -> bool:
@@ -33,24 +40,34 @@ class MultiplicativeRecord(MomentRecord):
         return monomials(X, self.degree, self.term_mean if observed else None)
 
     def naive_scatter(self, X: Array, mean: Array) -> Array:
-        """y's own scatter, the noise in the row, and the gap between the two relations there."""
+        """Return the variance of y about least squares on these noisy rows.
+
+        It has three parts: the scatter of y, the noise in the row, and the gap between the
+        corrected and the uncorrected relation there.
+        """
         if not (self.uneven and self.noise_share.any()):
             return mean
-        table, terms = self.coefficients, self.terms(X, observed=True)
-        naive = table.naive[0, int(table.has_intercept) :] * (
-            1 if self.term_mean is None else self.term_mean
-        )
-        # Given the reading, a true value has the error's variance times the reliability.
-        # The factor that it starts with allows for readings that fell short of their true values.
-        noise = np.full(len(X), (1 - self.noise_share.diagonal()[: X.shape[1]].max()) ** -2)
-        for coef in naive, table.coef[0]:
-            added = noise_pull(terms, coef, self.noise_share) + self.error_constant[:-1, :-1] @ coef
-            noise *= np.sqrt(np.maximum(added @ coef, 0))
+        table = self.coefficients
+        terms = self.terms(X, observed=True)
+        naive_coef = table.naive[0, int(table.has_intercept) :]
+        if self.term_mean is not None:
+            naive_coef = naive_coef * self.term_mean
+
+        # Given the reading, a true value has the error's variance times the reliability. The
+        # naive slope is the corrected one times that reliability, so each slope enters once.
+        # The first factor allows for readings that fell short of their true values.
+        largest_share = self.noise_share.diagonal()[: X.shape[1]].max()
+        noise = np.full(len(X), (1 - largest_share) ** -2)
+        for coef in naive_coef, table.coef[0]:
+            correction = noise_correction(terms, coef, self.noise_share)
+            correction += self.error_constant[:-1, :-1] @ coef
+            noise *= np.sqrt(np.maximum(correction @ coef, 0))
+
         gap = table.evaluate(terms, table.params) - self.naive_mean(X)
-        own = reading_variance(
+        scatter = reading_variance(
             self.scatter_variance * self.inflation, self.scatter_stderr, np.zeros(1)
         )
-        return own + noise[:, None] + gap**2
+        return scatter + noise[:, None] + gap**2
 
     def check_own_errors(self) -> None:
         if self.degree > 1:
@@ -71,15 +88,15 @@ class MultiplicativeRecord(MomentRecord):
     ) -> Iterator[Residuals]:
         coef = self.coefficients.coef[0]
         terms = replace(rows, expand=partial(self.terms, observed=True))
-        for part in super().residuals(terms, target, strict):
-            pull = noise_pull(part.block.X, coef, self.noise_share)
-            added = pull @ coef
+        for additive in super().residuals(terms, target, strict):
+            correction = noise_correction(additive.block.X, coef, self.noise_share)
+            noise_variance = correction @ coef
             yield replace(
-                part,
-                pull=part.pull + pull,
-                excess=part.excess + added,
-                variance=part.variance + added,
-                error_total=partial(_error_total, part, self.noise_share),
+                additive,
+                pull=additive.pull + correction,
+                excess=additive.excess + noise_variance,
+                variance=additive.variance + noise_variance,
+                error_total=partial(_error_total, additive, self.noise_share),
             )
 
     def point_errors(self, block: Block, feature: int, target: int) -> Array:
@@ -89,6 +106,7 @@ class MultiplicativeRecord(MomentRecord):
 
 
 def _error_total(additive: Residuals, share: Array, weight: Array) -> Array:
+    """Return the weighted sum of the terms' error covariances, of both kinds."""
     terms = additive.block.X
     assert additive.error_total is not None
     return additive.error_total(weight) + (terms.T * weight) @ terms * share

@@ -1,48 +1,49 @@
-"""Regression when the errors' variances are known up to a common factor."""
+"""Regression when the errors' variances are known up to a common factor.
+
+``fit`` reads the rows and the options, and calls `_solve`, at the end of this file. Equation
+numbers are those of Gleser (1978).
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils import Tags
 
 from ..._base.coefficients_from_design import Compute
 from ..._base.regressor import FormulaRegressor
-from ..._base.relation import NewRows
 from ..._blocks.design import Design, make_design, not_a_count, unidentified
-from ..._blocks.row_errors import joint_covariance
+from ..._diagnostics.preprocessing import check_preprocessing, explained_by
 from ..._families.linear import streaming
-from ..._families.linear.fit import LinearFit, linear_record, read_settings
-from ..._families.linear.streaming import SECOND_PASS, ErrorModel, FirstPass, MomentRecord
-from ..._input.errors.constant import (
-    ErrorSize,
-    check_covariances,
-    describe_covariance,
-    read_covariance,
-    read_cross_covariance,
-)
+from ..._families.linear.chunks import Chunks
+from ..._families.linear.first_pass import FirstPass, Terms, take_moments
+from ..._families.linear.fit import LinearFit, Settings, linear_record, read_settings
+from ..._input.errors.constant import ErrorSize
 from ..._input.fit_data import Data, read_data
-from ..._utils.linalg import Array, psd_inverse, psd_root
+from ..._utils.linalg import Array
 from ..._utils.params import MAX_TERMS, check_flag, check_level, check_width
 from ..._utils.random import Seed
 from ...results import ConfidenceRegion, TestResult, read_coefficients, wald_result
+from .confidence_sets import exact_statistic, region_precision, simulated_cutoff, slope_set
+from .covariance import model_covariance, robust_covariance
+from .error_shape import describe_shape, noisy_in_stated_units, read_error_shape
 from .jackknife import jackknife_covariance
-from .sets import exact_statistic, region_precision, simulated_cutoff, slope_set
-from .solver import OrthogonalFit, model_covariance, project, robust_covariance, solve_orthogonal
+from .record import OrthogonalRecord
+from .solver import OrthogonalFit, removed_covariance, solve_orthogonal
 
 _COV_TYPES = "auto", "hc3", "robust", "model", "jackknife"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class OrthogonalRecord(MomentRecord):
-    error_scale_: float
-    error_covariance_: Array
-    x_error_variance_: Array
-    y_error_variance_: Array | float
-    error_shape: Array  # the error covariance as stated
+@dataclass(frozen=True)
+class OrthogonalOptions:
+    """The estimator's parameters, checked against the columns of X and y."""
+
+    settings: Settings
+    terms: Terms
+    error_shape: Array  # the error covariance of (x..., y...), up to a common factor
+    auto_covariance: bool  # whether cov_type is "auto"
 
 
 class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
@@ -179,8 +180,16 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
             The fitted estimator.
         """
         data = read_data(X, y, sample_weight, clusters=clusters, multi_output=True, allow_lazy=True)
-        model = self._read_model(data)
-        return self._store(streaming.solve(self, model, streaming.first_pass(data, model)))
+        options = self._read_options(data)
+        first_pass = take_moments(data, options.terms)
+
+        noisy = noisy_in_stated_units(options.error_shape, data.columns.count)
+        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.errors)
+        with explained_by(doubts):
+            record = _solve(options, first_pass)
+
+        record.notes.extend(doubts)
+        return self._store(record)
 
     def partial_fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -201,75 +210,51 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         self
             The estimator.
         """
-        return streaming.add_chunk(self, X, y, sample_weight)
+        chunk = streaming.read_chunk(self, X, y, sample_weight)
+        options = self._read_options(chunk)
+        first_pass = streaming.add_chunk(self, chunk, options.terms)
+        noisy = noisy_in_stated_units(options.error_shape, chunk.columns.count)
+        return streaming.store_or_hold(self, first_pass, noisy, partial(_solve, options))
 
-    compute_covariance = streaming.compute_covariance
+    def compute_covariance(self, chunks: Chunks) -> Self:
+        """Pass over the rows given to ``partial_fit`` again, for the standard errors.
 
-    def _read_model(self, data: Data) -> ErrorModel:
-        options = self.cov_type, self.predict_from, self.fit_intercept, self.weight_type
-        settings = read_settings(*options, _COV_TYPES, data.clustered)
-        r = data.targets.count
-        check_width(r * (data.columns.count + 1), "parameters over all targets", MAX_TERMS + 1)
-        x = read_covariance(self.x_error_variance, "x_error_variance", data.columns)
-        y = read_covariance(self.y_error_variance, "y_error_variance", data.targets)
-        noisy = x.diagonal() > 0
-        cross = read_cross_covariance(self.xy_error_covariance, data.columns, noisy, data.targets)
-        shape = joint_covariance(x, cross, y, r)
-        if cross.any():
-            check_covariances(shape[None], "The error covariance, with xy_error_covariance,")
-        if not shape.any() or (r > 1 and psd_root(shape).shape[1] < r):
-            raise ValueError(
-                "x_error_variance and y_error_variance leave fewer independent errors than the "
-                f"{r} target(s), so a relation would have to hold with zero error. Give y an error."
-            )
-        # Equal errors, the default, are a choice of metric, which suits standardised columns.
-        stated = shape[0, 0] != 1 or not np.array_equal(shape, np.eye(len(shape)))
-        return ErrorModel(settings, data.columns.labels, noisy, shape, None, in_units=stated)
+        Parameters
+        ----------
+        chunks : iterable or callable
+            The same rows, in any order and chunking, as tuples ``(X, y)`` or
+            ``(X, y, fit_params)``, where ``clusters`` may be given. Clusters, sampling weights and
+            ``predict_from="observed"`` need two passes, so give a list then, or a function that
+            returns a new iterator.
 
-    def _solve(self, model: ErrorModel, seen: FirstPass) -> OrthogonalRecord:
-        design, rows, p, shape = seen.design, seen.rows, len(model.names), model.constant
-        fit = solve_orthogonal(design, shape)
-        covariance: Compute = SECOND_PASS
-        settings = model.settings
-        if self.cov_type == "auto":
-            # Least squares keeps its classical covariance, so that one pass over chunks is enough.
-            used = "model" if rows is None and not settings.sampling else "hc3"
-            settings = replace(settings, cov_type=used, observed=False)
-        if settings.cov_type == "model":
-            covariance = partial(model_covariance, design, fit)
-        elif rows is not None:
-            compute = robust_covariance if settings.sandwich else jackknife_covariance
-            covariance = partial(compute, rows, design, fit)
-        error = fit.error_scale * shape
-        words = describe_covariance("Relative error variance", shape[:p, :p], model.names)
-        y_words = ", ".join(f"{value:.4g}" for value in shape.diagonal()[p:])
-        answer = LinearFit(
-            slopes=fit.slopes,
-            covariance=covariance if fit.identified else None,
-            notes=fit.notes,
-            error_model=f"{words or 'X is exact'}; y {y_words}"
-            + ("; x and y errors correlated" if shape[:p, p:].any() else ""),
-            error_mean=error,
-            errors_are_estimated=True,
-            statistics={"Error scale": fit.error_scale},
+        Returns
+        -------
+        self
+            The estimator, now as if ``fit`` had seen all the rows.
+        """
+        running = self._fitted().running
+        data = streaming.read_chunks_again(self, chunks, running)
+        options = self._read_options(data)
+        first_pass = streaming.reuse_moments(data, options.terms, running)
+        return self._store(_solve(options, first_pass))
+
+    def _read_options(self, data: Data) -> OrthogonalOptions:
+        """Return the checked parameters."""
+        settings = read_settings(
+            self.cov_type,
+            self.predict_from,
+            self.fit_intercept,
+            self.weight_type,
+            cov_types=_COV_TYPES,
+            clustered=data.clustered,
         )
-        line = linear_record(seen.data, design, settings, answer, rows)
-        if fit.identified and len(shape) > p + 1:
-            # With one target this equals the observed covariance less the errors'.
-            latent = project(design, fit.shape, fit.slopes).latent_covariance(fit.error_scale)
-            loadings = design.loadings()
-            removed = loadings.T @ (np.eye(design.rank) - latent) @ loadings
-            line = replace(line, latent_covariance_=line.observed_covariance - removed)
-        variances = error.diagonal().copy()
-        return OrthogonalRecord(
-            **vars(line),
-            running=seen.running,
-            error_scale_=fit.error_scale,
-            error_covariance_=error.copy(),
-            x_error_variance_=variances[:p],
-            y_error_variance_=variances[p:] if seen.data.y_is_2d else float(variances[p]),
-            error_shape=shape,
+        n_params = data.targets.count * (data.columns.count + 1)
+        check_width(n_params, "parameters over all targets", MAX_TERMS + 1)
+        shape = read_error_shape(
+            self.x_error_variance, self.y_error_variance, self.xy_error_covariance, data
         )
+        terms = Terms(data.columns.labels)
+        return OrthogonalOptions(settings, terms, shape, auto_covariance=self.cov_type == "auto")
 
     def estimate_latent(self, X: ArrayLike, y: ArrayLike) -> Array:
         """Estimate each row's true X: its nearest point on the fitted relation (2.9).
@@ -287,21 +272,18 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
             The true predictors. ``predict`` of them, taken as true, gives the true targets.
         """
         record, rows = self._read_rows(X, y)
-        coef = record.coefficients.coef
-        relation = np.vstack([-coef.T, np.eye(len(coef))])
-        product = record.error_shape @ relation
-        gain = product[: -len(coef)] @ psd_inverse(relation.T @ product)
-        return np.vstack([b.X - (b.y - record.mean(NewRows(b.X))) @ gain.T for b in rows.blocks()])
+        return record.nearest_points(rows)
 
     def _refit(self, method: str, one_target: bool) -> tuple[Design, OrthogonalFit]:
-        """The solver's view of the stored moments, for methods that assume normal errors."""
+        """Return the design and solution of the stored moments, for a normal-theory ``method``."""
         record = self._fitted()
         if record.sampling:
             raise ValueError(f"{method} does not hold for sampling weights. Use wald_test.")
         if one_target and len(record.coefficients.params) > 1:
             raise ValueError(f"{method} needs one target. Use confidence_region.")
         noisy = record.error_shape.diagonal()[: self.n_features_in_] > 0
-        moments, table = record.running.scan.moments, record.coefficients
+        moments = record.running.scan.moments
+        table = record.coefficients
         design = make_design(moments, table.terms, noisy, fit_intercept=table.has_intercept)
         problem = unidentified(design) or not_a_count(design, "it cannot be computed")
         if problem is not None:
@@ -328,16 +310,16 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         ConfidenceRegion
             With ``statistic(coef)``, ``cutoff`` and ``contains(coef)``.
         """
-        level, calibrate = check_level(confidence_level), check_flag(calibrate, "calibrate")
+        level = check_level(confidence_level)
+        calibrate = check_flag(calibrate, "calibrate")
         design, fit = self._refit("confidence_region", one_target=False)
         if not fit.identified or fit.error_scale == 0:
             reason = fit.notes[0] if fit.notes else "The fit is exact, so it is a single point."
             raise ValueError(f"There is no confidence region. {reason}")
-        cutoff = (
-            simulated_cutoff(design, fit, level, random_state)
-            if calibrate
-            else float(special.chdtri(fit.slopes.size, 1 - level))
-        )
+        if calibrate:
+            cutoff = simulated_cutoff(design, fit, level, random_state)
+        else:
+            cutoff = float(special.chdtri(fit.slopes.size, 1 - level))
         return ConfidenceRegion(self.coef_.copy(), region_precision(design, fit), cutoff, level)
 
     def exact_test(self, coef: ArrayLike) -> TestResult:
@@ -378,3 +360,56 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
                 "Use exact_test or confidence_region."
             )
         return slope_set(design, fit, level)
+
+
+def _solve(options: OrthogonalOptions, first_pass: FirstPass) -> OrthogonalRecord:
+    """Fit the relations that lie nearest to the rows, and return the record of the fit."""
+    data = first_pass.data
+    rows = first_pass.rows
+    shape = options.error_shape
+    n_columns = data.columns.count
+    design = first_pass.design(options.settings, shape.diagonal()[:n_columns] > 0)
+    fit = solve_orthogonal(design, shape)
+
+    settings = options.settings
+    if options.auto_covariance:
+        # Least squares keeps its classical covariance, so that one pass over chunks is enough.
+        cov_type = "model" if rows is None and not settings.sampling else "hc3"
+        settings = replace(settings, cov_type=cov_type, observed=False)
+    covariance: Compute
+    if not fit.identified:
+        covariance = None
+    elif settings.cov_type == "model":
+        covariance = partial(model_covariance, design, fit)
+    elif rows is None:
+        covariance = streaming.NEEDS_SECOND_PASS
+    elif settings.sandwich:
+        covariance = partial(robust_covariance, rows, design, fit)
+    else:
+        covariance = partial(jackknife_covariance, rows, design, fit)
+
+    error = fit.error_scale * shape
+    linear_fit = LinearFit(
+        slopes=fit.slopes,
+        covariance=covariance,
+        notes=fit.notes,
+        error_model=describe_shape(shape, options.terms.names),
+        error_mean=error,
+        errors_are_estimated=True,
+        statistics={"Error scale": fit.error_scale},
+    )
+    record = linear_record(data, design, settings, linear_fit, rows)
+    if fit.identified and data.targets.count > 1:
+        # With one target, (2.13) is the observed covariance less the errors', as recorded already.
+        latent_covariance = record.observed_covariance - removed_covariance(design, fit)
+        record = replace(record, latent_covariance_=latent_covariance)
+    variances = error.diagonal().copy()
+    return OrthogonalRecord(
+        **vars(record),
+        running=first_pass.running(),
+        error_scale_=fit.error_scale,
+        error_covariance_=error.copy(),
+        x_error_variance_=variances[:n_columns],
+        y_error_variance_=variances[n_columns:] if data.y_is_2d else float(variances[n_columns]),
+        error_shape=shape,
+    )

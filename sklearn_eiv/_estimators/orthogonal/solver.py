@@ -11,16 +11,11 @@ Throughout, ``e = y - B x`` is the residual, ``Omega`` its covariance under the 
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import special
 
 from ..._blocks.design import Design, unidentified
-from ..._blocks.rows import Block, Rows
-from ..._covariance.fast_path import PlainScores
-from ..._covariance.sandwich import row_products, sandwich
-from ..._covariance.satterthwaite import CovarianceEstimate
 from ..._utils.linalg import Array, invert_triangular, psd_inverse, psd_root
 from ..._utils.warnings import cite
 from ...exceptions import IdentificationWarning
@@ -60,11 +55,11 @@ class Projection:
     gain: Array  # (rank, r)
     residual_root: Array  # (rank + r, r): R'R is the mean of e e'
     latent_root: Array  # (rank + r, rank): likewise for u, and jointly with e
-    leftover: Array  # (rank, rank): the shape of the error that remains in u
+    remaining_error: Array  # (rank, rank): the shape of the error that remains in u
 
     def latent_covariance(self, error_scale: float) -> Array:
         """Gleser's Delta (2.13), with the factor n that the paper leaves out."""
-        return self.latent_root.T @ self.latent_root - error_scale * self.leftover
+        return self.latent_root.T @ self.latent_root - error_scale * self.remaining_error
 
 
 def project(design: Design, shape: Array, slopes: Array) -> Projection:
@@ -76,8 +71,8 @@ def project(design: Design, shape: Array, slopes: Array) -> Projection:
     gain = product[:rank] @ psd_inverse(omega)
     residual_root = np.vstack([design.least_squares - slopes, design.residual_root])
     latent_root = np.eye(rank + r, rank) - residual_root @ gain.T
-    leftover = shape[:rank, :rank] - gain @ product[:rank].T
-    return Projection(omega, gain, residual_root, latent_root, leftover)
+    remaining_error = shape[:rank, :rank] - gain @ product[:rank].T
+    return Projection(omega, gain, residual_root, latent_root, remaining_error)
 
 
 def _decompose(design: Design, shape_root: Array) -> Pencil:
@@ -183,28 +178,8 @@ def _weak(
     )
 
 
-def model_covariance(design: Design, fit: OrthogonalFit) -> Array:
-    """Gleser's limit, ``sigma^2 Omega (x) Delta^-1 cov(u) Delta^-1 / n``."""
-    at = project(design, fit.shape, fit.slopes)
-    root = np.linalg.solve(at.latent_covariance(fit.error_scale), at.latent_root.T)
-    slopes, omega = design.padded(root @ root.T, 1.0), fit.error_scale / design.dof * at.omega
-    return omega * slopes if len(omega) == 1 else np.kron(omega, slopes)
-
-
-def robust_covariance(rows: Rows, design: Design, fit: OrthogonalFit) -> CovarianceEstimate:
-    """The sandwich of the estimating equations ``sum u e' = 0``."""
-    at = project(design, fit.shape, fit.slopes)
-    excess = at.residual_root.T @ at.residual_root @ psd_inverse(at.omega)
-    derivative = np.kron(np.eye(len(excess)), design.padded(at.latent_root.T @ at.latent_root, 1.0))
-    derivative -= np.kron(excess, design.padded(at.leftover))
-    coef, gain = design.whiten @ fit.slopes, design.loadings().T @ at.gain
-    scores, none = partial(_scores, design, coef, gain), np.zeros(len(coef))
-    plain = PlainScores(coef[:, 0], none, none, -gain[:, 0]) if len(excess) == 1 else None
-    return sandwich(rows, design, np.linalg.inv(derivative), scores, plain)
-
-
-def _scores(design: Design, coef: Array, gain: Array, block: Block) -> tuple[Array, Array]:
-    X, residual = design.centred(block)
-    residual -= X @ coef
-    X -= residual @ gain.T
-    return residual, row_products(residual, X)
+def removed_covariance(design: Design, fit: OrthogonalFit) -> Array:
+    """Return the observed covariance of X less Gleser's Delta (2.13), in the user's units."""
+    latent = project(design, fit.shape, fit.slopes).latent_covariance(fit.error_scale)
+    loadings = design.loadings()
+    return loadings.T @ (np.eye(design.rank) - latent) @ loadings

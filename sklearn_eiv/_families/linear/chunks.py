@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,64 +13,89 @@ from ..._input.fit_data import Data, scan
 
 T = TypeVar("T")
 
+# Tuples ``(X, y)`` or ``(X, y, fit_params)``, or a function that returns a new iterator of them.
+Chunks: TypeAlias = Iterable[tuple] | Callable[[], Iterable[tuple]]
+
+# The same rows in another order or chunking have sums that differ by rounding, and no more.
+_WEIGHT_TOLERANCE = 1e-9  # relative
+_MOMENT_TOLERANCE = 1e-7  # in units of the columns' standard deviations
+
 
 @dataclass(frozen=True)
 class ChunkedRows(Rows):
     """Every pass checks that the chunks have the moments of the rows that were fitted."""
 
-    chunks: Callable[[], Iterable[tuple]]
-    read: Callable[..., Data]
+    start_pass: Callable[[], Iterable[tuple]]
+    read: Callable[..., Data]  # takes X, y and the fit parameters of one chunk
     expected: Moments
     clustered: bool
 
     def reduce(self, function: Callable[[Partition], T], merge: Callable[[T, T], T]) -> T:
-        results: list[T] = []
-        seen = None
-        for chunk in self.chunks():
-            if not isinstance(chunk, tuple | list) or len(chunk) not in (2, 3):
-                raise ValueError("Each chunk must be a tuple (X, y) or (X, y, fit_params).")
-            data = self.read(*chunk[:2], **(chunk[2] if len(chunk) == 3 else {}))
-            if data.clustered != self.clustered:
-                raise ValueError("Give clusters with every chunk, or with none.")
-            moments = scan(data, min_rows=1).moments
-            seen = moments if seen is None else merge_moments(seen, moments)
+        merged: list[T] = []  # empty, or the one result so far
+        moments = None
+        for chunk in self.start_pass():
+            data = self._read_chunk(chunk)
+            chunk_moments = scan(data, min_rows=1).moments
+            moments = chunk_moments if moments is None else merge_moments(moments, chunk_moments)
             result = data.rows.reduce(function, merge)
-            results = [merge(results[0], result) if results else result]
-        if seen is None:
+            merged = [merge(merged[0], result) if merged else result]
+        if moments is None:
             raise ValueError(
                 "chunks gave no rows. If it is a generator it may be used up, as this fit passes "
                 "over it twice: give a list, or a function that returns a new iterator."
             )
-        if not _same_rows(seen, self.expected):
+        if not _same_moments(moments, self.expected):
             raise ValueError(
                 "chunks does not hold the rows and weights that were given to partial_fit: the "
-                f"moments of its {seen.count} rows differ from those of the {self.expected.count}."
+                f"moments of its {moments.count} rows differ from those of the "
+                f"{self.expected.count}."
             )
-        return results[0]
+        return merged[0]
+
+    def _read_chunk(self, chunk: object) -> Data:
+        """Return the rows of one of the user's tuples."""
+        if not isinstance(chunk, tuple | list) or len(chunk) not in (2, 3):
+            raise ValueError("Each chunk must be a tuple (X, y) or (X, y, fit_params).")
+        fit_params = chunk[2] if len(chunk) == 3 else {}
+        data = self.read(chunk[0], chunk[1], **fit_params)
+        if data.clustered != self.clustered:
+            raise ValueError("Give clusters with every chunk, or with none.")
+        return data
 
 
-def chunked(
-    chunks: Iterable[tuple] | Callable[[], Iterable[tuple]],
-    read: Callable[..., Data],
-    expected: Moments,
-) -> ChunkedRows:
-    """Look at the first chunk, which costs no pass."""
+def chunked_rows(chunks: Chunks, read: Callable[..., Data], expected: Moments) -> ChunkedRows:
+    """Return the chunks as rows, having looked at the first to see whether they are clustered."""
 
-    def again() -> Iterable[tuple]:
-        return begun.pop() if begun else chunks() if callable(chunks) else chunks
+    def iterate() -> Iterable[tuple]:
+        return chunks() if callable(chunks) else chunks
 
-    begun: list[Iterable[tuple]] = []
-    rest = iter(again())
-    first = list(islice(rest, 1))
-    begun.append(chain(first, rest))
-    own = first[0][2] if first and isinstance(first[0], tuple | list) and first[0][2:] else {}
-    return ChunkedRows(again, read, expected, own.get("clusters") is not None)
+    # A generator cannot be rewound, so the first pass takes up the iterator that is begun here.
+    remaining = iter(iterate())
+    first = list(islice(remaining, 1))
+    begun = [chain(first, remaining)]
+
+    def start_pass() -> Iterable[tuple]:
+        return begun.pop() if begun else iterate()
+
+    return ChunkedRows(start_pass, read, expected, clustered=any(map(_has_clusters, first)))
 
 
-def _same_rows(first: Moments, second: Moments) -> bool:
-    if first.count == 0 or not np.isclose(first.weight, second.weight, rtol=1e-9, atol=0):
+def _has_clusters(chunk: object) -> bool:
+    """Tell whether a chunk, which has not been checked yet, comes with cluster labels."""
+    if not isinstance(chunk, tuple | list) or len(chunk) < 3:
         return False
-    std = np.sqrt(second.covariance.diagonal())
-    gap = (first.origin - second.origin) + (first.offset - second.offset)
-    change = np.abs(first.covariance - second.covariance)
-    return bool((np.abs(gap) <= 1e-7 * std).all() and (change <= 1e-7 * np.outer(std, std)).all())
+    return chunk[2].get("clusters") is not None
+
+
+def _same_moments(actual: Moments, expected: Moments) -> bool:
+    """Tell whether the total weights, means and covariances agree to within rounding."""
+    if actual.count == 0:
+        return False
+    if not np.isclose(actual.weight, expected.weight, rtol=_WEIGHT_TOLERANCE, atol=0):
+        return False
+    std = np.sqrt(expected.covariance.diagonal())
+    # Origins and offsets are subtracted separately, so that a large mean loses no digits.
+    mean_gap = np.abs((actual.origin - expected.origin) + (actual.offset - expected.offset))
+    covariance_gap = np.abs(actual.covariance - expected.covariance)
+    same_means = (mean_gap <= _MOMENT_TOLERANCE * std).all()
+    return bool(same_means and (covariance_gap <= _MOMENT_TOLERANCE * np.outer(std, std)).all())
