@@ -207,7 +207,7 @@ class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
         if glm is not None:
             own_covariance = (
                 glm.linear_covariance(glm.design)
-                if glm.family == "linear"
+                if glm.is_linear
                 else glm.covariance(as_dense(steps(table)), base_parameters(step)[0])
             )
             record = with_covariance(record, glm, own_covariance, pairs)

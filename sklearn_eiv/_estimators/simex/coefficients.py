@@ -82,13 +82,13 @@ def with_covariance(record: SimexRecord, glm: Glm, own: Array, pairs: list[Pair]
         draws = np.array([pair.params for pair in pairs]).reshape(shape)
         return stefanski_cook(glm, levels, draws, model_based, extrapolant)
 
-    if glm.family == "linear" and design.dof > 0:
+    if glm.is_linear and design.dof > 0:
         variances = np.full(len(levels), glm.residual_variance(design))
         if pairs:
             variances[1:] = np.mean([pair.residual_variance for pair in pairs], axis=0)
         scatter = max(float(extrapolate(levels, variances, extrapolant).at()), 0)
     inner = checked_covariance(design, "model", compute, design.n_params, notes, NEGATIVE)
-    dof, few = design.dof if glm.family == "linear" else np.inf, 0 < len(pairs) < 25
+    dof, few = design.dof if glm.is_linear else np.inf, 0 < len(pairs) < 25
     table = replace(
         record.table(),
         null=null,
@@ -101,7 +101,7 @@ def with_covariance(record: SimexRecord, glm: Glm, own: Array, pairs: list[Pair]
         notes=notes,
         coefficients=table,
         advice=["With n_repeats below 50 the standard errors are themselves noisy."] * few,
-        family=glm.family,
+        family=glm.family.name,
         centre=design.centre,
         scatter_variance=scatter,
     )

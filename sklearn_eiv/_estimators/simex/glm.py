@@ -5,19 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ..._blocks.design import Design, make_design
 from ..._blocks.moments import Moments, compute_moments
 from ..._blocks.rows import Block, Partition
+from ..._solvers.glm_families import Family
 from ..._utils.linalg import Array, psd_inverse
-
-
-def inverse_link(family: str, eta: Array) -> Array:
-    """The mean of a "linear", "logistic" or "poisson" model."""
-    return (
-        eta if family == "linear" else special.expit(eta) if family == "logistic" else np.exp(eta)
-    )
 
 
 def least_squares(design: Design) -> Array:
@@ -33,11 +26,16 @@ def least_squares(design: Design) -> Array:
 class Glm:
     """An unpenalised base model, in the inner coordinates of the data as given."""
 
-    family: str
+    family: Family
     design: Design
     y: Array
     weight: Array | None
     tol: float  # with which redundant columns are found
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the base is least squares, which is refitted from moments alone."""
+        return self.family.name == "linear"
 
     def inner_parameters(self, params: Array) -> Array:
         """Rows of (intercept, coefficients) in inner coordinates."""
@@ -90,6 +88,5 @@ class Glm:
 
     def _information(self, params: Array, block: Block) -> Array:
         z = self.design.inner_columns(block.X)
-        mean = inverse_link(self.family, block.X @ params[1:] + params[0])
-        variance = mean * (1 - mean) if self.family == "logistic" else mean
-        return (z * (block.counts * variance)) @ z.T
+        mean = self.family.inverse_link(block.X @ params[1:] + params[0])
+        return (z * (block.counts * self.family.variance(mean))) @ z.T

@@ -15,6 +15,7 @@ from ..._input.columns import Columns
 from ..._input.fit_data import read_data, read_x, refuse_lazy, scan
 from ..._input.raw_tables import as_table, take_rows
 from ..._input.tables import check_finite
+from ..._solvers.glm_families import Binomial, Family, Poisson
 from ..._utils.linalg import Array
 from .glm import Glm, least_squares
 from .steps import HeldSteps, fit_earlier_steps
@@ -87,20 +88,20 @@ def _is_least_squares(step: BaseEstimator) -> bool:
     return isinstance(tol, float | int) and tol <= DEFAULT_TOL
 
 
-def _unpenalised_family(step: BaseEstimator) -> str | None:
+def _unpenalised_family(step: BaseEstimator) -> Family | None:
     """The kind of a fitted model, if its covariance is the inverse of its information."""
     if type(step) is PoissonRegressor and step.alpha == 0:
-        return "poisson"
+        return Poisson()
     if type(step) is LogisticRegression and len(step.classes_) == 2 and step.class_weight is None:
-        return "logistic" if getattr(step, "penalty", "") is None or np.isinf(step.C) else None
+        return Binomial() if getattr(step, "penalty", "") is None or np.isinf(step.C) else None
     return None
 
 
-def _glm(family: str, step: BaseEstimator, terms: object, y: Array, weight: Array | None) -> Glm:
+def _glm(family: Family, step: BaseEstimator, terms: object, y: Array, weight: Array | None) -> Glm:
     X = as_dense(terms)
     moments = scan(read_data(X, y, weight)).moments
     labels, exact = Columns(X.shape[1]).labels, np.zeros(X.shape[1], bool)
-    tol = getattr(step, "tol", DEFAULT_TOL) if family == "linear" else 0.0
+    tol = getattr(step, "tol", DEFAULT_TOL) if family.name == "linear" else 0.0
     design = make_design(moments, labels, exact, fit_intercept=step.fit_intercept, tol=tol)
     return Glm(family, design, y, weight, tol)
 
@@ -113,7 +114,7 @@ def _fit_least_squares(step: BaseEstimator, terms: Any, y: Array, weight: Array 
     """
     # Two rows let it check its parameters and record the columns.
     step.fit(take_rows(terms.tocsr() if sparse.issparse(terms) else terms, np.arange(2)), y[:2])
-    glm = _glm("linear", step, terms, y, weight)
+    glm = _glm(Family(), step, terms, y, weight)
     design, params = glm.design, least_squares(glm.design)
     root = np.vstack([design.moments.factor[:, :-1], design.moments.mean[:-1] - design.centre])
     root[-1] *= np.sqrt(design.moments.weight)

@@ -14,10 +14,10 @@ from ..._input.errors.per_row import check_values, read_new_error_std
 from ..._input.raw_tables import read_column, with_columns
 from ..._input.tables import Table, check_aligned
 from ..._solvers.calibration import calibrate
+from ..._solvers.glm_families import FAMILIES
 from ..._utils.linalg import Array
 from ..._utils.warnings import warn
 from .extrapolation import extrapolate, pole_warning
-from .glm import inverse_link
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -85,4 +85,6 @@ class SimexRecord(Record):
         variance = table.fitted_variance(terms - self.centre, covariance.jacobian, covariance.inner)
         std = np.sqrt(np.maximum(variance + (self.scatter_variance if observation else 0), 0))
         half = critical_value(covariance.joint_dof(), confidence_level) * std
-        return inverse_link(self.family, table.evaluate(terms, table.params) + half * [-1, 1])
+        return FAMILIES[self.family].inverse_link(
+            table.evaluate(terms, table.params) + half * [-1, 1]
+        )

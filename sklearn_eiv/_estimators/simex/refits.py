@@ -85,7 +85,7 @@ class Refitter:
         """Prepare what all draws share. ``numeric`` holds the columns of X that ``kept`` lists."""
         noisy = np.searchsorted(kept, self.positions)
         order = row_order([numeric[:, j] for j in noisy])
-        if self.glm is not None and self.glm.family == "linear" and self.steps.by_row:
+        if self.glm is not None and self.glm.is_linear and self.steps.by_row:
             return partial(self._in_chunks, self.glm, order)
         rank, values = np.empty_like(order), np.empty((len(noisy), len(order)))
         rank[order] = np.arange(len(order))
@@ -122,7 +122,7 @@ class Refitter:
     def _whole(self, values: Array, rank: Array, seed: np.random.SeedSequence) -> Pair:
         draw, glm = self.noise.draw(np.random.default_rng(seed), rank), self.glm
         tables = self._noisy_tables(self.X, values, draw)
-        if glm is not None and glm.family == "linear":
+        if glm is not None and glm.is_linear:
             return _least_squares_pair(glm, glm.moments(map(as_dense, tables)))
         models, params, covariances = [], [], []
         for X in tables:

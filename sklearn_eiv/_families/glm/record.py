@@ -9,7 +9,7 @@ from ..._base.coefficients import Coefficients, critical_value
 from ..._base.record import Record
 from ..._base.relation import NewRows
 from ..._solvers.calibration import Calibration, calibrate
-from ..._solvers.glm_families import MAX_EXPONENT
+from ..._solvers.glm_families import MAX_EXPONENT, Binomial, Poisson
 from ..._utils.linalg import Array, quadratic_forms
 from ...results import Summary
 
@@ -66,7 +66,7 @@ class GlmRecord(Record):
 
     def mean(self, rows: NewRows) -> Array:
         """The expected counts."""
-        return np.exp(np.minimum(self.linear(rows), 3 * MAX_EXPONENT))
+        return Poisson().inverse_link(np.minimum(self.linear(rows), 3 * MAX_EXPONENT))
 
     def limits(self, rows: NewRows, confidence_level: float) -> Array:
         """Intervals for the mean, or for each class's probability: ``(rows, targets, 2)``.
@@ -98,8 +98,8 @@ class GlmRecord(Record):
             )
             limits[:, t] = self._averaged(centre + half[:, None] * [-1, 1], true, rows)
         if self.classes_ is None:
-            return np.exp(np.minimum(limits, 3 * MAX_EXPONENT))
-        return special.expit(limits)
+            return Poisson().inverse_link(np.minimum(limits, 3 * MAX_EXPONENT))
+        return Binomial().inverse_link(limits)
 
     def ratios(self, summary: Summary) -> Summary:
         """A summary of odds or rate ratios, whose standard errors are the delta method's."""
