@@ -1,4 +1,7 @@
-"""The rows' error covariances, in inner coordinates."""
+"""The rows' error covariances, in inner coordinates.
+
+X has p columns, and the inner design has k.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,42 +22,45 @@ class BlockErrors:
     variance: Array | None = None  # (p, rows)
 
     def times(self, vector: Array) -> Array:
-        """``(k, rows)``, or ``(k, 1)`` if all rows are alike."""
+        """Return each row's covariance times a vector: ``(k, rows)``, or ``(k, 1)`` if constant."""
         if self.variance is None:
             return (self.constant @ vector)[:, None]
         return (self.loadings * (vector @ self.loadings)) @ self.variance
 
     def total(self, weight: Array) -> Array:
-        """Their weighted sum."""
+        """Return the weighted sum of the rows' covariances."""
         if self.variance is None:
             return self.constant * weight.sum()
         return (self.loadings * (self.variance @ weight)) @ self.loadings.T
 
 
 @dataclass(frozen=True)
-class Errors:
-    """What is stated, for all rows."""
+class InnerErrors:
+    """The stated errors of all rows, as errors of the inner design."""
 
     design: Design
-    mean: Array  # (p, p) over the rows, in the user's units
-    unreliability: Array | None  # if that was estimated from the columns' variances
+    mean_covariance: Array  # (p, p) over the rows, in the user's units
+    unreliability: Array | None  # 1 - reliability, if the variances were estimated from that
 
     @cached_property
     def loadings(self) -> Array:
-        """Takes an error of the columns to one of the inner design."""
+        """The ``(k, p)`` matrix that takes an error of the columns to one of the inner design."""
         return np.pad(self.design.whiten.T, ((int(self.design.fit_intercept), 0), (0, 0)))
 
     @cached_property
-    def inner(self) -> Array:
-        return self.loadings @ self.mean @ self.loadings.T
+    def inner_covariance(self) -> Array:
+        """The mean error covariance of the inner design, ``(k, k)``."""
+        return self.loadings @ self.mean_covariance @ self.loadings.T
 
     def of(self, block: Block) -> BlockErrors:
+        """Return the error covariances of a block's rows."""
         std = block.errors.get("x_error_std")
-        return BlockErrors(self.inner, self.loadings, None if std is None else std.T**2)
+        variance = None if std is None else std.T**2
+        return BlockErrors(self.inner_covariance, self.loadings, variance)
 
-    def shares(self, block: Block) -> BlockErrors:
-        """The rows' shares of ``mean``, whose scatter is its sampling error."""
+    def contributions(self, block: Block) -> BlockErrors:
+        """Return the rows' terms in ``mean_covariance``, whose scatter gives its sampling error."""
         if self.unreliability is None:
             return self.of(block)
         squares = (block.X - self.design.moments.mean[:-1]) ** 2
-        return BlockErrors(self.inner, self.loadings, (squares * self.unreliability).T)
+        return BlockErrors(self.inner_covariance, self.loadings, (squares * self.unreliability).T)

@@ -3,28 +3,35 @@
 from functools import partial
 from typing import ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from ..._base.inference import CoefficientEstimator
 from ..._base.new_rows import map_new_rows
 from ..._base.pipelines import with_sections
-from ..._base.relation import NewRows
-from ..._blocks.rows import Block
+from ..._diagnostics.preprocessing import check_preprocessing, explained_by
 from ..._families.glm.classifier import FormulaClassifier, summary
+from ..._families.linear.fit import read_settings
 from ..._input.class_labels import read_labelled
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import ALL_ZERO, given
+from ..._input.errors.spec import stated_parameters
 from ..._input.fit_data import read_data, scan
-from ..._solvers.glm import log_exposure
 from ..._utils.linalg import Array
-from ..._utils.params import check_level, read_predict_from
+from ..._utils.params import (
+    check_between,
+    check_choice,
+    check_integer,
+    check_level,
+    read_predict_from,
+)
 from ..._utils.warnings import cite, warn, warn_if_undefined
 from ...exceptions import InputWarning
-from .record import ScoreRecord, check_counts, fit_record
+from .checks import check_counts
+from .problem import Options, read_problem
+from .record import ScoreRecord, make_record
+from .solver import solve
 
 _SECTIONS = """
     Parameters
@@ -82,6 +89,29 @@ _SECTIONS = """
 """
 
 
+def _read_options(self: CoefficientEstimator, score_name: str, clustered: bool) -> Options:
+    """Return the checked parameters. This is a method of both estimators below."""
+    check_choice(self.method, "method", (score_name, "calibration"))
+    settings = read_settings(
+        self.cov_type,
+        self.predict_from,
+        self.fit_intercept,
+        self.weight_type,
+        ("robust", "hc3", "auto"),
+        clustered,
+    )
+    return Options(
+        method=self.method,
+        max_iter=check_integer(self.max_iter, "max_iter", 1),
+        tol=check_between(self.tol, "tol", 0),
+        fit_intercept=settings.fit_intercept,
+        sampling=settings.sampling,
+        predicts_from_observed=settings.observed,
+        cov_type=settings.cov_type,
+        cov_type_without_error="robust" if self.cov_type == "auto" else settings.cov_type,
+    )
+
+
 @with_sections(
     _SECTIONS.format(
         "conditional", "ndarray of shape (1 or n_classes, n_features), (1 or n_classes,)", "robust"
@@ -107,6 +137,7 @@ class LogisticEIVClassifier(FormulaClassifier[ScoreRecord]):
     """
 
     _record_type = ScoreRecord
+    _read_options = _read_options
     __metadata_request__fit: ClassVar = dict.fromkeys(["x_error_std", "clusters"], True)
 
     def __init__(
@@ -165,7 +196,15 @@ class LogisticEIVClassifier(FormulaClassifier[ScoreRecord]):
         data, classes = read_labelled(
             X, y, sample_weight, errors, clusters=clusters, allow_lazy=True
         )
-        return self._store(fit_record(self, data, classes))
+        options = self._read_options("conditional", data.clustered)
+        problem = read_problem(data, classes, stated_parameters(self), options)
+        noisy = problem.design.noisy
+        notes = check_preprocessing(self, problem.first_pass, data.columns, noisy, data.errors)
+
+        with explained_by(notes):
+            solution = solve(problem)
+
+        return self._store(make_record(problem, solution, notes))
 
 
 @with_sections(_SECTIONS.format("corrected", "ndarray of shape (n_features,), float", "auto"))
@@ -189,6 +228,7 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
     """
 
     _record_type = ScoreRecord
+    _read_options = _read_options
     __metadata_request__fit: ClassVar = dict.fromkeys(["x_error_std", "clusters", "exposure"], True)
     __metadata_request__predict: ClassVar = {"x_error_std": True, "exposure": True}
     __metadata_request__score: ClassVar = {"exposure": True}
@@ -250,7 +290,15 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
         """
         errors = given(x_error_std=x_error_std, exposure=exposure)
         data = read_data(X, y, sample_weight, errors, clusters=clusters, allow_lazy=True)
-        return self._store(fit_record(self, data, None))
+        options = self._read_options("corrected", data.clustered)
+        problem = read_problem(data, None, stated_parameters(self), options)
+        noisy = problem.design.noisy
+        notes = check_preprocessing(self, problem.first_pass, data.columns, noisy, data.errors)
+
+        with explained_by(notes):
+            solution = solve(problem)
+
+        return self._store(make_record(problem, solution, notes))
 
     summary = summary
 
@@ -278,8 +326,8 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
         ndarray of shape (n_samples,)
             The predictions.
         """
-        own = given(exposure=exposure, x_error_std=x_error_std)
-        return map_new_rows(self, self._fitted().mean, (), X, own)
+        per_row = given(exposure=exposure, x_error_std=x_error_std)
+        return map_new_rows(self, self._fitted().mean, (), X, per_row)
 
     def predict_interval(
         self,
@@ -308,9 +356,8 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
         record = self._fitted()
         warn_if_undefined(record.covariance().inner, record.notes)
         limits = partial(record.limits, confidence_level=check_level(confidence_level))
-        return map_new_rows(
-            self, limits, (2,), X, given(exposure=exposure, x_error_std=x_error_std)
-        )
+        per_row = given(exposure=exposure, x_error_std=x_error_std)
+        return map_new_rows(self, limits, (2,), X, per_row)
 
     def score(
         self,
@@ -338,32 +385,28 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
         float
             D^2, against one rate for all rows. On noisy rows it favours the uncorrected fit.
         """
-        record, own = self._fitted(), given(exposure=exposure)
-        data = read_data(X, y, sample_weight, own, allow_lazy=True, fitted=record.columns)
+        record = self._fitted()
+        per_row = given(exposure=exposure)
+        data = read_data(X, y, sample_weight, per_row, allow_lazy=True, fitted=record.columns)
         self._check_columns(X)
         if scan(data, min_rows=1).moments.count == 0:
             raise ValueError(ALL_ZERO)
         if record.has_exposure and exposure is None:
             message = (
-                "The model was fitted with exposure and is scored without, so y is compared with "
-                "rates. In a search, call sklearn.set_config(enable_metadata_routing=True). If y "
-                "does hold rates, give exposure=1."
+                "The model was fitted with exposure and is scored without it, so y is compared "
+                "with rates. In a search, call sklearn.set_config(enable_metadata_routing=True). "
+                "If y does hold rates, give exposure=1."
             )
             warn(InputWarning(cite("missing-exposure", message)))
-        total, count = data.rows.sum(check_counts)
-        task = partial(_deviances, record, read_predict_from(self.predict_from), count / total)
-        ours, constant = data.rows.sum(task)
-        return float(1 - ours / constant if constant > 0 else ours == 0)
+        total_exposure, total_count = data.rows.sum(check_counts)
+        observed = read_predict_from(self.predict_from)
+        task = partial(record.half_deviances, observed, total_count / total_exposure)
+        deviance, null_deviance = data.rows.sum(task)
+        if null_deviance > 0:
+            return float(1 - deviance / null_deviance)
+        return float(deviance == 0)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
-
-
-def _deviances(record: ScoreRecord, observed: bool, rate: float, block: Block) -> Array:
-    """Half those of the model, and of one rate."""
-    rates = np.broadcast_arrays(record.mean(NewRows(block.X, observed))[:, 0], rate)
-    return (
-        special.kl_div(block.y[:, 0], np.array(rates) * np.exp(log_exposure(block))) @ block.counts
-    )

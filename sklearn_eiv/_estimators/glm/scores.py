@@ -7,7 +7,9 @@ parameters:
     more          D = z + S b_y, and class k has the logit b_k'D - b_k'S b_k / 2
     counts        y z - m (z - S b),    m = exp(b'z - b'S b / 2)   (Nakamura 1990)
 
-D is sufficient for the true row, so given D the class no longer depends on that.
+D is sufficient for the true row: given D, the class no longer depends on the true row. In the code,
+``shift`` is S b and ``sufficient`` is D. There are ``size`` linear predictors, each with k
+parameters.
 """
 
 from abc import ABC, abstractmethod
@@ -18,51 +20,64 @@ from ..._blocks.rows import Block
 from ..._solvers.glm import log_exposure, weighted_products
 from ..._solvers.glm_families import Binomial, Family, Multinomial
 from ..._utils.linalg import Array
-from .errors import Errors
+from .errors import InnerErrors
 
 
 class Scores(ABC):
-    """A block's scores at some parameters. Rows lie on the last axis."""
+    """A block's scores at one value of the parameters. Rows lie on the last axis."""
 
     variance: Array  # (size, size, rows)
 
-    def __init__(self, family: Family, errors: Errors, params: Array, block: Block) -> None:
-        self.family, self.errors, self.params, self.block = family, errors, params, block
-        self.z, self.own = errors.design.inner_columns(block.X), errors.of(block)
-        self.response, self.weight = family.response(block.y[:, 0]), block.counts
+    def __init__(self, family: Family, errors: InnerErrors, params: Array, block: Block) -> None:
+        self.family = family
+        self.errors = errors
+        self.params = params
+        self.block = block
+        self.z = errors.design.inner_columns(block.X)
+        self.row_errors = errors.of(block)
+        self.response = family.response(block.y[:, 0])
+        self.weight = block.counts
         self.evaluate()
 
     @abstractmethod
-    def evaluate(self) -> None: ...
+    def evaluate(self) -> None:
+        """Compute and keep what the other methods share."""
 
     @abstractmethod
     def rows(self) -> Array:
-        """Each row's score, ``(size * k, rows)``."""
+        """Return each row's score, ``(size * k, rows)``."""
 
     def total(self) -> Array:
+        """Return the weighted sum of the rows' scores."""
         return self.rows() @ self.weight
 
     @abstractmethod
     def derivative(self) -> Array:
-        """Minus that of the total, in the parameters."""
+        """Return minus the derivative of `total` in the parameters."""
 
     @abstractmethod
     def sensitivity(self) -> Array:
-        """Sums from which `through_errors` finds the effect of estimating the errors."""
+        """Return the derivative of `total` in the columns' error variances, ``(size * k, p)``."""
 
-    def through_errors(self, sensitivity: Array) -> Array | float:
-        """What each row adds to the mean score, through its share of the estimated variances."""
+    def first_stage_effect(self, sensitivity: Array) -> Array | float:
+        """Return what each row adds to the mean score by moving the estimated error variances.
+
+        They are estimated only if they come from a reliability. ``sensitivity`` is the mean of
+        `sensitivity` over all rows.
+        """
         if self.errors.unreliability is None:
             return 0.0
-        shares = self.errors.shares(self.block).variance
-        assert shares is not None
-        return sensitivity @ (shares - self.errors.mean.diagonal()[:, None])
+        contributions = self.errors.contributions(self.block).variance
+        assert contributions is not None
+        return sensitivity @ (contributions - self.errors.mean_covariance.diagonal()[:, None])
 
 
-class TwoClasses(Scores):
+class BinaryConditionalScores(Scores):
+    """The conditional score for two classes. The response is y - 1/2."""
+
     def evaluate(self) -> None:
-        self.pull = self.own.times(self.params[0])
-        self.sufficient = self.pull * self.response
+        self.shift = self.row_errors.times(self.params[0])
+        self.sufficient = self.shift * self.response
         self.sufficient += self.z
         _, mean, self.variance = self.family.evaluate(self.params @ self.sufficient)
         self.residual = (self.response - mean)[0]
@@ -74,98 +89,115 @@ class TwoClasses(Scores):
         return self.sufficient @ (self.residual * self.weight)
 
     def derivative(self) -> Array:
-        variance, sign = self.variance * self.weight, self.response[0]
-        moved = _products(self.sufficient, variance[0, 0] * sign, self.pull)
-        own = self.own.total(self.weight * self.residual * sign)
-        return weighted_products(self.sufficient, variance) + moved - own
+        variance = self.variance * self.weight
+        response = self.response[0]
+        # D depends on b, both inside the logit and as the multiplier of the residual.
+        through_logit = _outer_sum(self.sufficient, variance[0, 0] * response, self.shift)
+        through_multiplier = self.row_errors.total(self.weight * self.residual * response)
+        return weighted_products(self.sufficient, variance) + through_logit - through_multiplier
 
     def sensitivity(self) -> Array:
-        signed, coef = self.weight * self.response[0], self.params[0] @ self.own.loadings
-        through_logit = np.outer(self.sufficient @ (signed * self.variance[0, 0]), coef**2)
-        return signed @ self.residual * self.own.loadings * coef - through_logit
+        loadings = self.row_errors.loadings
+        coef = self.params[0] @ loadings
+        signed_weight = self.weight * self.response[0]
+        through_logit = np.outer(self.sufficient @ (signed_weight * self.variance[0, 0]), coef**2)
+        through_multiplier = signed_weight @ self.residual * loadings * coef
+        return through_multiplier - through_logit
 
 
-class ManyClasses(Scores):
+class MultinomialConditionalScores(Scores):
+    """The conditional score for more than two classes."""
+
     family: Multinomial
 
     def evaluate(self) -> None:
-        self.of_classes, codes = self.family.contrasts @ self.params, self.block.y[:, 0].astype(int)
-        self.pulls = np.array([self.own.times(row) for row in self.of_classes])
-        self.sufficient = (
-            self.z + self.pulls[codes, :, np.arange(len(codes)) % self.pulls.shape[2]].T
-        )
-        logits = (
-            self.of_classes @ self.sufficient
-            - np.einsum("ck,cki->ci", self.of_classes, self.pulls) / 2
-        )
-        total, self.mean, self.variance = self.family.of_logits(logits)
-        self.residual, self.chance, self.codes = (
-            self.response - self.mean,
-            np.exp(logits - total),
-            codes,
-        )
+        self.codes = self.block.y[:, 0].astype(int)
+        self.class_params = self.family.contrasts @ self.params
+        # The shape is (classes, k, rows), or (classes, k, 1) if all rows have the same errors.
+        self.shifts = np.array([self.row_errors.times(b) for b in self.class_params])
+        row_or_zero = np.arange(len(self.codes)) % self.shifts.shape[2]
+        self.sufficient = self.z + self.shifts[self.codes, :, row_or_zero].T
+        offsets = np.einsum("ck,cki->ci", self.class_params, self.shifts) / 2
+        logits = self.class_params @ self.sufficient - offsets
+        cumulant, self.mean, self.variance = self.family.of_logits(logits)
+        self.residual = self.response - self.mean
+        self.probabilities = np.exp(logits - cumulant)
 
     def rows(self) -> Array:
         return (self.residual[:, None] * self.sufficient).reshape(self.params.size, -1)
 
-    def _effects(self, a: int) -> Array:
-        """Of each class's logit on one mean, by the weights."""
-        return self.weight * self.chance * (self.family.contrasts[:, [a]] - self.mean[a])
+    def _mean_gradient(self, a: int) -> Array:
+        """Return the weighted derivative of mean ``a`` in each logit, ``(classes, rows)``."""
+        return self.weight * self.probabilities * (self.family.contrasts[:, [a]] - self.mean[a])
 
     def derivative(self) -> Array:
-        (size, k), pulls = self.params.shape, self.pulls
-        total = weighted_products(self.sufficient, self.variance * self.weight).reshape(
-            size, k, size, k
-        )
+        size, k = self.params.shape
+        total = weighted_products(self.sufficient, self.variance * self.weight)
+        total = total.reshape(size, k, size, k)
+        # As with two classes, b also acts through the shifts in the logits and in the multiplier.
         for a, c in np.ndindex(size, size):
-            weights = self._effects(a) * (self.response[c] - self.family.contrasts[:, [c]])
-            if pulls.shape[2] == 1:
-                total[a, :, c] += self.sufficient @ weights.T @ pulls[:, :, 0]
+            weights = self._mean_gradient(a) * (self.response[c] - self.family.contrasts[:, [c]])
+            if self.shifts.shape[2] == 1:
+                total[a, :, c] += self.sufficient @ weights.T @ self.shifts[:, :, 0]
             else:
-                total[a, :, c] += self.sufficient @ np.einsum("ci,cki->ik", weights, pulls)
-            total[a, :, c] -= self.own.total(self.weight * self.residual[a] * self.response[c])
+                total[a, :, c] += self.sufficient @ np.einsum("ci,cki->ik", weights, self.shifts)
+            multiplier_weights = self.weight * self.residual[a] * self.response[c]
+            total[a, :, c] -= self.row_errors.total(multiplier_weights)
         return total.reshape(size * k, size * k)
 
     def sensitivity(self) -> Array:
-        coef, parts = self.of_classes @ self.own.loadings, []
+        loadings = self.row_errors.loadings
+        coef = self.class_params @ loadings
+        row_coef = coef[self.codes]  # those of the class that each row has
+        parts = []
         for a, residual in enumerate(self.residual):
-            effects, own = self._effects(a).T, coef[self.codes]
-            through_logits = self.sufficient @ (effects @ coef * own - effects @ coef**2 / 2)
-            parts.append(self.own.loadings * (self.weight * residual @ own) - through_logits)
+            gradient = self._mean_gradient(a).T
+            through_logits = self.sufficient @ (gradient @ coef * row_coef - gradient @ coef**2 / 2)
+            through_multiplier = loadings * (self.weight * residual @ row_coef)
+            parts.append(through_multiplier - through_logits)
         return np.vstack(parts)
 
 
-class Counts(Scores):
+class PoissonCorrectedScores(Scores):
+    """The corrected score for counts."""
+
     def evaluate(self) -> None:
-        pull = self.own.times(self.params[0])
-        eta = self.params @ self.z - self.params @ pull / 2 + log_exposure(self.block)
+        shift = self.row_errors.times(self.params[0])
+        eta = self.params @ self.z - self.params @ shift / 2 + log_exposure(self.block)
+        # The Poisson cumulant equals the mean, and has the shape that is wanted here.
         self.mean, _, self.variance = self.family.evaluate(eta)
-        self.tilted = self.z - pull
+        self.shifted = self.z - shift
 
     def rows(self) -> Array:
-        return self.response * self.z - self.mean * self.tilted
+        return self.response * self.z - self.mean * self.shifted
 
     def total(self) -> Array:
-        return self.z @ (self.weight * self.response[0]) - self.tilted @ (self.weight * self.mean)
+        return self.z @ (self.weight * self.response[0]) - self.shifted @ (self.weight * self.mean)
 
     def derivative(self) -> Array:
-        own = self.own.total(self.weight * self.mean)
-        return weighted_products(self.tilted, self.variance * self.weight) - own
+        through_multiplier = self.row_errors.total(self.weight * self.mean)
+        return weighted_products(self.shifted, self.variance * self.weight) - through_multiplier
 
     def sensitivity(self) -> Array:
-        weight, coef = self.weight * self.mean, self.params[0] @ self.own.loadings
-        return np.outer(self.tilted @ weight, coef**2 / 2) + weight.sum() * self.own.loadings * coef
+        loadings = self.row_errors.loadings
+        coef = self.params[0] @ loadings
+        weight = self.weight * self.mean
+        through_mean = np.outer(self.shifted @ weight, coef**2 / 2)
+        through_multiplier = weight.sum() * loadings * coef
+        return through_mean + through_multiplier
 
 
-def _products(left: Array, weight: Array, right: Array) -> Array:
-    """The weighted sum of the rows' outer products, where ``right`` may be one for all."""
+def _outer_sum(left: Array, weight: Array, right: Array) -> Array:
+    """Return the weighted sum of the rows' outer products. One ``right`` may serve all rows."""
     if right.shape[1] == 1:
         return np.outer(left @ weight, right)
     return (left * weight) @ right.T
 
 
 def unbiased_scores(family: Family) -> type[Scores]:
-    """The kind that suits a family."""
+    """Return the class of scores that suits a family."""
     if isinstance(family, Multinomial):
-        return ManyClasses
-    return TwoClasses if isinstance(family, Binomial) else Counts
+        return MultinomialConditionalScores
+    if isinstance(family, Binomial):
+        return BinaryConditionalScores
+    return PoissonCorrectedScores
