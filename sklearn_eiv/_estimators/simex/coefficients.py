@@ -1,6 +1,7 @@
 """The path of a base's coefficients over the levels, and the covariance at its end."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,7 +13,7 @@ from ..._utils.linalg import Array
 from .extrapolation import extrapolate, monte_carlo_error, pole_warning
 from .glm import Glm
 from .record import SimexRecord
-from .refits import Pair
+from .refits import AntitheticPair
 from .simulation import stefanski_cook
 
 NO_FORMULA = (
@@ -25,83 +26,109 @@ NEGATIVE = (
     "sklearn_eiv.inference.bootstrap."
 )
 
+# With fewer pairs than this, the summary says that the covariance between draws is itself noisy.
+MIN_STEADY_PAIRS = 25
+MAX_LISTED = 8  # the Monte Carlo errors that the summary shows
 
-def with_coefficients(record: SimexRecord, pairs: list[Pair]) -> SimexRecord:
-    """Extrapolate the coefficients of the base's last step."""
-    naive, levels, extrapolant = record.naive_estimator_, record.levels_, record.extrapolant
-    step, notes = final_step(naive), list(record.notes)
-    start = base_parameters(step)
-    names = term_names(naive, record.columns.labels, start.shape[1] - 1)
-    path, error = np.tile(start, (len(levels), 1, 1)), np.zeros_like(start)
+
+def with_coefficients(record: SimexRecord, pairs: list[AntitheticPair]) -> SimexRecord:
+    """Return the record with the extrapolated coefficients of the base's last step."""
+    levels = record.levels_
+    step = final_step(record.naive_estimator_)
+    naive = base_parameters(step)
+    names = term_names(record.naive_estimator_, record.columns.labels, naive.shape[1] - 1)
+
+    path = np.tile(naive, (len(levels), 1, 1))
+    mc_stderr = np.zeros_like(naive)
     if pairs:
-        means = np.array([pair.params for pair in pairs]).mean(axis=2)
-        path[1:] = means.mean(axis=0)
-        error = monte_carlo_error(levels, start, means, extrapolant)
-    curve = extrapolate(levels, path, extrapolant)
+        pair_means = np.array([pair.params for pair in pairs]).mean(axis=2)
+        path[1:] = pair_means.mean(axis=0)
+        mc_stderr = monte_carlo_error(levels, naive, pair_means, record.extrapolant)
+    curve = extrapolate(levels, path, record.extrapolant)
+    notes = list(record.notes)
     if curve.pole.any():
-        listed = np.array(["intercept", *names])[curve.pole.reshape(start.shape).any(axis=0)]
+        listed = np.array(["intercept", *names])[curve.pole.reshape(naive.shape).any(axis=0)]
         notes.append(pole_warning(", ".join(listed)))
-    end, at_levels, mc = (
-        curve.at(),
-        [_shaped(step, params) for params in path],
-        _shaped(step, error),
-    )
+
+    at_levels = [_coef_and_intercept(step, params) for params in path]
+    coef_mc_stderr, intercept_mc_stderr = _coef_and_intercept(step, mc_stderr)
+    listed_errors = " ".join(f"{error:.2g}" for error in mc_stderr[0, 1 : 1 + MAX_LISTED])
     return replace(
         record,
         notes=notes,
-        coefficients=base_coefficients(step, names, end, start, NO_FORMULA),
+        coefficients=base_coefficients(step, names, curve.at(), naive, NO_FORMULA),
         statistics={
             "Base": type(step).__name__,
-            "Extrapolant": f"{extrapolant}, from {2 * len(pairs)} refits at each level",
-            "Monte Carlo error of the coefficients": " ".join(f"{e:.2g}" for e in error[0, 1:9]),
+            "Extrapolant": f"{record.extrapolant}, from {2 * len(pairs)} refits at each level",
+            "Monte Carlo error of the coefficients": listed_errors,
         },
-        coef_mc_stderr_=mc[0],
-        intercept_mc_stderr_=mc[1],
+        coef_mc_stderr_=coef_mc_stderr,
+        intercept_mc_stderr_=intercept_mc_stderr,
         coef_path_=np.array([coef for coef, _ in at_levels]),
         intercept_path_=np.array([intercept for _, intercept in at_levels]),
         path=path,
     )
 
 
-def _shaped(step: BaseEstimator, params: Array) -> tuple[Array, Array | float]:
-    """Parameters in the shapes of the step's own ``coef_`` and ``intercept_``."""
+def _coef_and_intercept(step: BaseEstimator, params: Array) -> tuple[Array, Array | float]:
+    """Return parameters in the shapes of the step's ``coef_`` and ``intercept_``."""
     intercept = params[:, 0].copy() if np.ndim(step.coef_) == 2 else float(params[0, 0])
     return params[:, 1:].reshape(np.shape(step.coef_)).copy(), intercept
 
 
-def with_covariance(record: SimexRecord, glm: Glm, own: Array, pairs: list[Pair]) -> SimexRecord:
-    """Stefanski and Cook's covariance. ``own`` is the base's, on the data as given."""
-    design, levels, extrapolant = glm.design, record.levels_, record.extrapolant
-    (jacobian, null), notes, scatter = parameter_maps(design), list(record.notes), np.nan
-
-    def compute() -> Array:
-        model_based = np.tile(own, (len(levels), 1, 1))
-        if pairs:
-            model_based[1:] = np.mean([pair.covariance for pair in pairs], axis=0)
-        shape = -1, len(levels) - 1, 2, len(design.names) + 1
-        draws = np.array([pair.params for pair in pairs]).reshape(shape)
-        return stefanski_cook(glm, levels, draws, model_based, extrapolant)
-
+def with_covariance(
+    record: SimexRecord, glm: Glm, naive_covariance: Array, pairs: list[AntitheticPair]
+) -> SimexRecord:
+    """Return the record with Stefanski and Cook's covariance, given that of the naive fit."""
+    design = glm.design
+    scatter_variance = np.nan
     if glm.is_linear and design.dof > 0:
-        variances = np.full(len(levels), glm.residual_variance(design))
-        if pairs:
-            variances[1:] = np.mean([pair.residual_variance for pair in pairs], axis=0)
-        scatter = max(float(extrapolate(levels, variances, extrapolant).at()), 0)
+        scatter_variance = _extrapolated_scatter(record, glm, pairs)
+
+    notes = list(record.notes)
+    compute = partial(_extrapolated_covariance, record, glm, naive_covariance, pairs)
     inner = checked_covariance(design, "model", compute, design.n_params, notes, NEGATIVE)
-    dof, few = design.dof if glm.is_linear else np.inf, 0 < len(pairs) < 25
-    table = replace(
+    jacobian, null = parameter_maps(design)
+    dof = design.dof if glm.is_linear else np.inf
+    coefficients = replace(
         record.table(),
         null=null,
         covariance=make_covariance(inner, jacobian, null, dof),
-        naive_stderr=naive_stderr(jacobian, own) if design.dof > 0 else None,
+        naive_stderr=naive_stderr(jacobian, naive_covariance) if design.dof > 0 else None,
         naive_dof=dof,
     )
+    advice = []
+    if 0 < len(pairs) < MIN_STEADY_PAIRS:
+        advice.append(
+            f"With n_repeats below {2 * MIN_STEADY_PAIRS} the standard errors are themselves noisy."
+        )
     return replace(
         record,
         notes=notes,
-        coefficients=table,
-        advice=["With n_repeats below 50 the standard errors are themselves noisy."] * few,
+        coefficients=coefficients,
+        advice=advice,
         family=glm.family.name,
         centre=design.centre,
-        scatter_variance=scatter,
+        scatter_variance=scatter_variance,
     )
+
+
+def _extrapolated_covariance(
+    record: SimexRecord, glm: Glm, naive_covariance: Array, pairs: list[AntitheticPair]
+) -> Array:
+    """Return the inner covariance of the corrected parameters."""
+    levels = record.levels_
+    model_based = np.tile(naive_covariance, (len(levels), 1, 1))
+    if pairs:
+        model_based[1:] = np.mean([pair.covariance for pair in pairs], axis=0)
+    shape = -1, len(levels) - 1, 2, len(glm.design.names) + 1
+    draws = np.array([pair.params for pair in pairs]).reshape(shape)
+    return stefanski_cook(glm, levels, draws, model_based, record.extrapolant)
+
+
+def _extrapolated_scatter(record: SimexRecord, glm: Glm, pairs: list[AntitheticPair]) -> float:
+    """Return the residual variance that a linear base would have with no error in X."""
+    variances = np.full(len(record.levels_), glm.residual_variance(glm.design))
+    if pairs:
+        variances[1:] = np.mean([pair.residual_variance for pair in pairs], axis=0)
+    return max(float(extrapolate(record.levels_, variances, record.extrapolant).at()), 0)

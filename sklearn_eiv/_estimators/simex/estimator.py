@@ -1,17 +1,48 @@
 """Simulation-extrapolation round any regressor or classifier."""
 
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from operator import methodcaller
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    MetaEstimatorMixin,
+    RegressorMixin,
+    is_classifier,
+)
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
-from ..._base.pipelines import with_sections
+from ..._base.inference import CoefficientEstimator
+from ..._base.pipelines import (
+    check_base,
+    inherit_tags,
+    to_final_step,
+    with_sections,
+)
+from ..._base.relation import Scored
 from ..._base.score import score
+from ..._blocks.rows import Partition
+from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
+from ..._families.affine_scores import affine_scores
+from ..._input.cells import read_cells
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.spec import read_error_spec, stated_parameters
+from ..._input.tables import Table, row_index
 from ..._utils.linalg import Array
-from .base import BaseSimex
+from ..._utils.params import check_choice
+from ..._utils.random import Seed
+from ..._utils.warnings import warn_if_undefined
+from .checks import check_base_is_smooth
+from .errors import latent_moments
+from .naive import as_dense, base_input
+from .problem import read_options, read_problem
+from .record import SimexRecord
+from .solver import extrapolate_refits, simulate
 
 _SECTIONS = """
 
@@ -73,6 +104,153 @@ _SECTIONS = """
 """
 
 
+class BaseSimex(MetaEstimatorMixin, CoefficientEstimator[SimexRecord]):
+    """The fit that the regressor and the classifier share. They add their ways to predict."""
+
+    _record_type = SimexRecord
+    __metadata_request__fit: ClassVar = {"x_error_std": True}
+    __metadata_request__predict: ClassVar = {"x_error_std": True}
+
+    def __init__(
+        self,
+        estimator: BaseEstimator,
+        *,
+        x_error_variance: ErrorSize = None,
+        noise_variance: ErrorSize = None,
+        levels: ArrayLike = (0.5, 1.0, 1.5, 2.0),
+        n_repeats: int = 100,
+        extrapolant: str = "quadratic",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.x_error_variance = x_error_variance
+        self.noise_variance = noise_variance
+        self.levels = levels
+        self.n_repeats = n_repeats
+        self.extrapolant = extrapolant
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = inherit_tags(super().__sklearn_tags__(), self.estimator)
+        # Missing values are the base's business in exact columns, and an error in noisy ones.
+        no_errors = self.x_error_variance is None and self.noise_variance is None
+        tags.input_tags.allow_nan = get_tags(self.estimator).input_tags.allow_nan and no_errors
+        return tags
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_error_std: ArrayLike | None = None,
+    ) -> Self:
+        """Refit the base with more and more noise, and extrapolate to none.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The noisy predictors. Exact columns may hold whatever the base accepts, such as text.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Counts. Rows are repeated by them, up to 50,000 more rows, so that each copy gets its
+            own noise. What is left of the weights goes to the base, or a Pipeline's last step.
+        x_error_std : array-like of shape (n_samples, n_features), default=None
+            Each cell's additive error standard deviation; 0 means exact. A DataFrame may hold
+            only the noisy columns, by name.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        options = read_options(self.levels, self.n_repeats, self.extrapolant)
+        check_base(self)
+        stated = stated_parameters(self)
+        problem = read_problem(
+            self.estimator, X, y, sample_weight, x_error_std, stated, is_classifier(self)
+        )
+        doubts = check_raw_preprocessing(self, problem.given_cells(), x_error_std)
+        doubts += check_base_is_smooth(self.estimator, problem.errors)
+        with explained_by(doubts):
+            moments, moment_notes = latent_moments(
+                problem.numeric, problem.numeric_positions, problem.errors, problem.columns
+            )
+        notes = problem.notes + moment_notes + doubts
+
+        simulation = simulate(problem, options, self.random_state, self.n_jobs, self.verbose)
+        record = extrapolate_refits(problem, options, simulation, moments, notes)
+
+        return self._store(record)
+
+    def _last_step_input(self, X: ArrayLike, x_error_std: ArrayLike | None) -> object:
+        """Return new rows as the base's last step takes them, at their estimated true values."""
+        record = self._fitted()
+        X = self._checked_raw(X)
+        table = base_input(X, record.raw_input)
+        if x_error_std is not None:
+            table = record.calibrated(Table(table, None, row_index(X)), x_error_std)
+        return to_final_step(record.naive_estimator_, table)
+
+    def _scored_rows(
+        self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
+    ) -> tuple[Scored, Partition]:
+        record = self._fitted()
+        cells = read_cells(self._checked_raw(X), record.numeric)
+        fit = record.wrapped(read_error_spec(stated_parameters(self), record.columns).share)
+        # A base that takes plain arrays was fitted without the columns' names.
+        table = replace(cells.table, values=base_input(cells.table.values, record.raw_input))
+        return affine_scores(self, fit, replace(cells, table=table), y, weight, errors, tool)
+
+    def _output(self, X: ArrayLike, x_error_std: ArrayLike | None, method: str) -> Array:
+        """Return the corrected result of a method of the base."""
+        return self._fitted().output(methodcaller(method, self._last_step_input(X, x_error_std)))
+
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        *,
+        confidence_level: float = 0.95,
+        kind: str = "mean",
+        x_error_std: ArrayLike | None = None,
+    ) -> Array:
+        """Give an interval round each predicted mean, or probability of the second class.
+
+        It needs standard errors, and leaves out the bias that the extrapolant has not removed.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to predict, taken as true values.
+        confidence_level : float, default=0.95
+            The nominal coverage of each interval.
+        kind : {"mean", "observation"}, default="mean"
+            Whether to cover the mean of y or, for a linear base, one new reading of it.
+        x_error_std : float or array-like, default=None
+            As in ``predict``, for ``kind="mean"``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            Lower and upper limits.
+        """
+        record = self._fitted()
+        warn_if_undefined(record.covariance().inner, record.notes)
+        check_choice(kind, "kind", ("mean", "observation"))
+        if kind == "observation" and (record.family != "linear" or np.any(x_error_std)):
+            raise ValueError(
+                "kind='observation' needs a linear base and true values of X. For noisy new rows "
+                "use AdditiveEIVRegressor."
+            )
+        terms = as_dense(self._last_step_input(X, x_error_std))
+        return record.limits(terms, confidence_level, kind == "observation")
+
+
 @with_sections(_SECTIONS)
 class SimexRegressor(RegressorMixin, BaseSimex):
     """Correct any regressor for errors in X, by simulation-extrapolation.
@@ -113,6 +291,7 @@ class SimexRegressor(RegressorMixin, BaseSimex):
 
 
 def _base_has(method: str) -> Callable[[BaseSimex], bool]:
+    """Return a test of whether the base, fitted if possible, has that method."""
     return lambda self: hasattr(vars(self).get("naive_estimator_", self.estimator), method)
 
 
@@ -167,13 +346,13 @@ class SimexClassifier(ClassifierMixin, BaseSimex):
         elif hasattr(self, "decision_function"):
             scores = self.decision_function(X, x_error_std=x_error_std)
         else:
+            # With only labels to go by, each class's share of the votes is extrapolated.
             rows = self._last_step_input(X, x_error_std)
             scores = record.output(
                 lambda step: 1.0 * (step.predict(rows)[:, None] == step.classes_)
             )
-        return self.classes_[
-            scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(int)
-        ]
+        codes = scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(int)
+        return self.classes_[codes]
 
     @available_if(_base_has("predict_proba"))
     def predict_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:

@@ -14,11 +14,15 @@ from ..._utils.linalg import Array, psd_inverse
 
 
 def least_squares(design: Design) -> Array:
-    """The intercept and coefficients. If columns are redundant, those of least norm as given."""
-    coef, involved = design.whiten @ design.least_squares[:, 0], design.null.any(axis=1)
-    if involved.any():
-        null = design.null[involved] / np.linalg.norm(design.null, axis=0)
-        coef[involved] -= null @ np.linalg.lstsq(null, coef[involved], rcond=None)[0]
+    """Return the intercept and the coefficients.
+
+    If columns are redundant, these have the least norm in the user's units, as scikit-learn's do.
+    """
+    coef = design.whiten @ design.least_squares[:, 0]
+    redundant = design.null.any(axis=1)
+    if redundant.any():
+        null = design.null[redundant] / np.linalg.norm(design.null, axis=0)
+        coef[redundant] -= null @ np.linalg.lstsq(null, coef[redundant], rcond=None)[0]
     return np.append(design.y_centre - design.centre @ coef, coef)
 
 
@@ -38,20 +42,21 @@ class Glm:
         return self.family.name == "linear"
 
     def inner_parameters(self, params: Array) -> Array:
-        """Rows of (intercept, coefficients) in inner coordinates."""
-        design, flat = self.design, params.reshape(-1, params.shape[-1])
-        inner = design.with_level(
-            flat[:, 0] + flat[:, 1:] @ design.centre, flat[:, 1:] @ design.loadings().T
-        )
+        """Return parameters in inner coordinates. Their last axis is (intercept, coefficients)."""
+        flat = params.reshape(-1, params.shape[-1])
+        coef = flat[:, 1:]
+        at_centre = flat[:, 0] + coef @ self.design.centre
+        inner = self.design.with_level(at_centre, coef @ self.design.loadings().T)
         return inner.reshape(*params.shape[:-1], -1)
 
     def _rows(self, X: Array, rows: Array | slice = slice(None)) -> Partition:
+        """Return X beside the targets and weights of those rows."""
         weight = None if self.weight is None else self.weight[rows][:, None]
         return Partition(X, self.y[rows][:, None], weight)
 
     def moments(self, tables: Iterable[Array], rows: Array | slice = slice(None)) -> list[Moments]:
-        """The moments with y of each of several versions of those rows of X."""
-        target = self._rows(self.y, rows)
+        """Return the moments, with y, of each of several versions of those rows of X."""
+        target = self._rows(self.y, rows)  # y stands in for X, which each table replaces
         try:
             return [compute_moments(replace(target, X=X)) for X in tables]
         except FloatingPointError:
@@ -62,31 +67,34 @@ class Glm:
             ) from None
 
     def redesign(self, moments: Moments) -> Design:
-        """The least-squares problem with other moments."""
+        """Return the same least-squares problem with other moments."""
         design = self.design
         return make_design(
             moments, design.names, design.noisy, fit_intercept=design.fit_intercept, tol=self.tol
         )
 
     def residual_variance(self, fitted: Design) -> float:
-        """Of a least-squares fit."""
-        squares, dof = fitted.residual_moment.item() * fitted.n, self.design.dof
+        """Return a least-squares fit's residual variance, on the naive fit's degrees of freedom."""
+        squares = fitted.residual_moment.item() * fitted.n
+        dof = self.design.dof
         return squares / dof if dof > 0 else np.nan
 
     def linear_covariance(self, fitted: Design) -> Array:
-        """The model-based covariance of a least-squares fit."""
-        design, moments = self.design, fitted.moments
-        gap = (moments.origin[:-1] - design.centre) + moments.offset[:-1]
+        """Return the model-based inner covariance of a least-squares fit."""
+        design = self.design
+        moments = fitted.moments
+        mean_shift = (moments.origin[:-1] - design.centre) + moments.offset[:-1]
         # These few rows have the cross-products of the whole inner design.
-        rows = np.vstack([gap, moments.factor[:-1, :-1] / np.sqrt(moments.weight)])
+        rows = np.vstack([mean_shift, moments.factor[:-1, :-1] / np.sqrt(moments.weight)])
         z = design.with_level(np.eye(len(rows), 1), rows @ design.whiten)
         return self.residual_variance(fitted) / moments.weight * psd_inverse(z.T @ z)
 
     def covariance(self, X: Array, params: Array) -> Array:
-        """The model-based covariance of a logistic or Poisson fit."""
+        """Return the model-based inner covariance of a logistic or Poisson fit."""
         return psd_inverse(self._rows(X).sum(partial(self._information, params)))
 
     def _information(self, params: Array, block: Block) -> Array:
+        """Return a block's Fisher information, in inner coordinates."""
         z = self.design.inner_columns(block.X)
         mean = self.family.inverse_link(block.X @ params[1:] + params[0])
         return (z * (block.counts * self.family.variance(mean))) @ z.T

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from ..._base.coefficients import critical_value
 from ..._base.pipelines import final_step
 from ..._base.record import Record
+from ..._families.affine_scores import Wrapped
 from ..._input.errors.per_row import check_values, read_new_error_std
 from ..._input.raw_tables import read_column, with_columns
 from ..._input.tables import Table, check_aligned
@@ -22,6 +23,8 @@ from .extrapolation import extrapolate, pole_warning
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SimexRecord(Record):
+    """The naive fit, and either its corrected copy or all the refits."""
+
     no_coefficients: ClassVar[str] = (
         "the base estimator has no coefficients. Use sklearn_eiv.inference.bootstrap with a "
         "statistic, such as a prediction."
@@ -43,48 +46,61 @@ class SimexRecord(Record):
     intercept_path_: Array | None = None
     path: Array | None = None  # (levels, outputs, 1 + terms)
     # A base with a known covariance has these.
-    family: str = ""
+    family: str = ""  # a key of FAMILIES
     centre: Array | float = 0.0
     scatter_variance: float = np.nan
 
     def calibrated(self, table: Table, x_error_std: object) -> object:
-        """New rows at their estimated true values."""
-        columns, kept = self.columns, self.numeric
-        given = read_new_error_std(x_error_std, table.shape[0], columns)
+        """Return new rows at their estimated true values."""
+        numeric = self.numeric
+        given = read_new_error_std(x_error_std, table.shape[0], self.columns)
         check_aligned({"X": table, "x_error_std": given})
         std = np.asarray(given.values[:], dtype=np.float64)
-        check_values(std, "x_error_std", columns.names)
-        if np.delete(std, kept, axis=1).any():
+        check_values(std, "x_error_std", self.columns.names)
+        if np.delete(std, numeric, axis=1).any():
             raise ValueError(
                 "x_error_std gives an error to a column that held text or missing values in fit."
             )
         if not std.any():
             return table.values
-        X = np.column_stack([read_column(table.values, j) for j in kept])
+        X = np.column_stack([read_column(table.values, j) for j in numeric])
+        no_coefficients = X[:0]
         assert self.latent_moments is not None
-        latent = calibrate(X, std[:, kept], *self.latent_moments, X[:0]).latent
-        changed = std[:, kept].any(axis=0)
-        return with_columns(table.values, np.array(kept)[changed].tolist(), latent.T[changed])
+        latent = calibrate(X, std[:, numeric], *self.latent_moments, no_coefficients).latent
+        changed = std[:, numeric].any(axis=0)
+        return with_columns(table.values, np.array(numeric)[changed].tolist(), latent.T[changed])
 
     def output(self, evaluate: Callable[[BaseEstimator], Array]) -> Array:
-        """A function of the last step: of the corrected one, or else extrapolated."""
+        """Return ``evaluate`` of the corrected last step, or else extrapolate it from the refits."""
         if self.estimators_ is None:
             return evaluate(final_step(self.estimator_))
-        path = [evaluate(final_step(self.naive_estimator_))]
-        path += [
-            sum(map(evaluate, models), 0 * path[0]) / len(models) for models in self.estimators_
-        ]
-        curve = extrapolate(self.levels_, np.array(path, dtype=np.float64), self.extrapolant)
+        naive = evaluate(final_step(self.naive_estimator_))
+        means = [sum(map(evaluate, models), 0 * naive) / len(models) for models in self.estimators_]
+        path = np.array([naive, *means], dtype=np.float64)
+        curve = extrapolate(self.levels_, path, self.extrapolant)
         if curve.pole.any():
             warn(pole_warning(f"{curve.pole.sum()} of the outputs"))
         return curve.at()
 
     def limits(self, terms: Array, confidence_level: float, observation: bool) -> Array:
-        """Intervals at the last step's input, ``(rows, 2)``."""
-        table, covariance = self.table(), self.covariance()
+        """Return intervals, ``(rows, 2)``, given the last step's input."""
+        table = self.table()
+        covariance = self.covariance()
         variance = table.fitted_variance(terms - self.centre, covariance.jacobian, covariance.inner)
-        std = np.sqrt(np.maximum(variance + (self.scatter_variance if observation else 0), 0))
-        half = critical_value(covariance.joint_dof(), confidence_level) * std
-        return FAMILIES[self.family].inverse_link(
-            table.evaluate(terms, table.params) + half * [-1, 1]
-        )
+        if observation:
+            variance = variance + self.scatter_variance
+        std = np.sqrt(np.maximum(variance, 0))
+        half_width = critical_value(covariance.joint_dof(), confidence_level) * std
+        eta = table.evaluate(terms, table.params)
+        return FAMILIES[self.family].inverse_link(eta + half_width * [-1, 1])
+
+    def wrapped(self, noise_share: Array) -> Wrapped:
+        """Return the model and its errors as the scorers take them, given `ErrorSpec.share`."""
+        _, latent, observed = self.latent_moments or (np.zeros((0, 0)),) * 3
+        error = observed - latent
+        has_error = np.flatnonzero(error.diagonal() > 0)
+        positions = np.array(self.numeric, int)[has_error]
+        share = noise_share[np.ix_(positions, positions)]
+        additive = error[np.ix_(has_error, has_error)] * (share == 0)
+        model = self.naive_estimator_ if self.estimator_ is None else self.estimator_
+        return Wrapped([model], positions.tolist(), additive, share)

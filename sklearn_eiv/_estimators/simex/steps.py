@@ -28,10 +28,11 @@ BY_ROW = (
     preprocessing.SplineTransformer,
     preprocessing.StandardScaler,
 )
+_ROUNDING = 1e-6  # a gap below this share of a column's range is taken for rounding
 
 
 @dataclass(frozen=True)
-class HeldStep:
+class FixedStep:
     """A fitted transformer, for the training rows with or without more noise."""
 
     step: BaseEstimator
@@ -39,81 +40,93 @@ class HeldStep:
     gaps: Array  # (positions, 2, n): their values from fit_transform, and from transform
 
     def __call__(self, X: object) -> object:
-        terms, positions = self.step.transform(X), self.positions
+        """Return the step's output, with the gaps added."""
+        terms = self.step.transform(X)
+        positions = self.positions
         if not positions:
             return terms
         if not sparse.issparse(terms):
-            now = np.array([read_column(terms, j) for j in positions])
-            return with_columns(terms, positions, self._moved(now))
-        now = terms.tocsc()[:, positions]
-        place = sparse.identity(terms.shape[1], format="csr")[positions]
-        return terms - now @ place + sparse.csr_matrix(self._moved(now.toarray().T).T) @ place
+            columns = np.array([read_column(terms, j) for j in positions])
+            return with_columns(terms, positions, self._add_gaps(columns))
+        old = terms.tocsc()[:, positions]
+        new = sparse.csr_matrix(self._add_gaps(old.toarray().T).T)
+        to_positions = sparse.identity(terms.shape[1], format="csr")[positions]
+        return terms - old @ to_positions + new @ to_positions
 
-    def _moved(self, now: Array) -> Array:
-        seen, again = self.gaps[:, 0], self.gaps[:, 1]
+    def _add_gaps(self, columns: Array) -> Array:
+        """Return the output columns that have a gap, ``(positions, n)``, with it added."""
+        from_fit = self.gaps[:, 0]
+        from_transform = self.gaps[:, 1]
         # Subtracting first restores exactly, ties included, what the noise does not reach.
-        # What it does reach stays in the step's range: the next may refuse negative values.
-        both = np.hstack([now, seen])
-        return np.clip(now - again + seen, both.min(axis=1)[:, None], both.max(axis=1)[:, None])
+        moved = columns - from_transform + from_fit
+        # What it does reach stays in the step's range: the next step may refuse negative values.
+        outputs = np.hstack([columns, from_fit])
+        return np.clip(moved, outputs.min(axis=1)[:, None], outputs.max(axis=1)[:, None])
 
 
 @dataclass(frozen=True)
-class HeldSteps:
+class FixedSteps:
     """Turns the training rows into the last step's input."""
 
-    steps: list[HeldStep]
+    steps: list[FixedStep]
 
     @property
     def by_row(self) -> bool:
         """Whether the rows may be given a few at a time, in any order."""
-        return all(type(held.step) in BY_ROW and not held.positions for held in self.steps)
+        return all(type(fixed.step) in BY_ROW and not fixed.positions for fixed in self.steps)
 
-    def __call__(self, X: object, spare: bool = False) -> object:
-        """A ``spare`` X may be overwritten."""
-        X = X if spare or not self.steps else defensive_copy(self.steps[0].step, X)
+    def __call__(self, X: object, may_overwrite: bool = False) -> object:
+        """Return the last step's input."""
+        if self.steps and not may_overwrite:
+            X = defensive_copy(self.steps[0].step, X)
         for step in self.steps:
             X = step(X)
         return X
 
 
-def fit_earlier_steps(base: BaseEstimator, X: object, y: Array) -> tuple[HeldSteps, object]:
-    """Fit them in place. Also return the last step's input, which is X itself if there are none."""
-    held = []
+def fit_earlier_steps(base: BaseEstimator, X: object, y: Array) -> tuple[FixedSteps, object]:
+    """Fit the steps in place. Return them and the last step's input, which with none is X itself."""
+    fixed_steps = []
     for step in earlier_steps(base):
-        given, target = defensive_copy(step, X), defensive_copy(step, y)
-        seen = (
-            step.fit_transform(given, target)
-            if hasattr(step, "fit_transform")
-            else step.fit(given, target).transform(defensive_copy(step, X))
-        )
-        again = step.transform(defensive_copy(step, X))
-        gaps = _gaps(seen, again)
+        from_fit = _fit_transform(step, X, y)
+        from_transform = step.transform(defensive_copy(step, X))
+        gaps = _gaps(from_fit, from_transform)
         # A column that is drawn anew on each call has no fixed gap.
-        drawn = _gaps(again, step.transform(defensive_copy(step, X))) if gaps else {}
-        fixed = [j for j in gaps if j not in drawn]
-        held.append(HeldStep(step, fixed, np.array([gaps[j] for j in fixed])))
-        X = seen
-    return HeldSteps(held), X
+        random = _gaps(from_transform, step.transform(defensive_copy(step, X))) if gaps else {}
+        positions = [j for j in gaps if j not in random]
+        fixed_steps.append(FixedStep(step, positions, np.array([gaps[j] for j in positions])))
+        X = from_fit
+    return FixedSteps(fixed_steps), X
+
+
+def _fit_transform(step: BaseEstimator, X: object, y: Array) -> object:
+    """Fit a step to copies of X and y, and return what a Pipeline would pass to the next one."""
+    if hasattr(step, "fit_transform"):
+        return step.fit_transform(defensive_copy(step, X), defensive_copy(step, y))
+    fitted = step.fit(defensive_copy(step, X), defensive_copy(step, y))
+    return fitted.transform(defensive_copy(step, X))
 
 
 def _gaps(first: Any, second: Any) -> dict[int, Array]:
-    """The pairs of numeric columns of two tables that differ by more than rounding."""
+    """Return, by position, both versions of each numeric column in which two tables differ."""
     if sparse.issparse(first):
         return _sparse_gaps(first.tocsc(), sparse.csc_matrix(second))
     if not (is_frame(first) or isinstance(first, np.ndarray)) or len(first.shape) != 2:
         return {}
     if isinstance(first, np.ndarray) and first.dtype != object and np.array_equal(first, second):
         return {}
-    optional = np.zeros(first.shape[1], bool)
-    left, right = numeric_columns(first, optional), numeric_columns(second, optional)
+    none_required = np.zeros(first.shape[1], bool)
+    left = numeric_columns(first, none_required)
+    right = numeric_columns(second, none_required)
     return {
         j: np.array([column, right[j]])
         for j, column in left.items()
-        if j in right and np.abs(column - right[j]).max() > 1e-6 * np.ptp(column)
+        if j in right and np.abs(column - right[j]).max() > _ROUNDING * np.ptp(column)
     }
 
 
 def _sparse_gaps(first: Any, second: Any) -> dict[int, Array]:
+    """Return the `_gaps` of two CSC matrices, making dense only the columns that differ."""
     changed = np.flatnonzero(np.diff((first != second).tocsc().indptr))
     gaps = _gaps(first[:, changed].toarray(), second[:, changed].toarray())
     return {int(changed[j]): gap for j, gap in gaps.items()}
