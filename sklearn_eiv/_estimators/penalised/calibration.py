@@ -14,203 +14,167 @@ from scipy import linalg
 
 from ..._utils.linalg import Array, variances
 from .covariance import ColumnCovariance
+from .rows import NoisyRows
+from .shrinkage import MIN_SHRINKAGE, is_positive_definite, shrunk_correlations, shrunk_factors
 
 MAX_DENSE = 1000  # columns of a wide table, beyond which no p x p matrix is made
-_LEAST_SHRINKAGE = 1e-9  # for duplicated columns
-
-
-@dataclass(frozen=True)
-class Table:
-    """The rows that count, and what is stated of their errors."""
-
-    X: Array  # with NaN in empty cells
-    y: Array
-    weight: Array
-    additive: Array  # variances (p,), or a covariance
-    unreliability: Array  # (p,)
-    factor_share: Array  # the same shape as either: v / (1 + v) of multiplicative noise
-    row_variance: Array | None  # like X, and 0 in empty cells
-
-    def take(self, rows: Array) -> "Table":
-        own = None if self.row_variance is None else self.row_variance[rows]
-        stated = self.additive, self.unreliability, self.factor_share
-        return Table(self.X[rows], self.y[rows], self.weight[rows], *stated, own)
-
-    @cached_property
-    def n(self) -> float:
-        """The rows that the weights count. Shares, which count none, stand for their spread."""
-        total = self.weight.sum()
-        return float(max(total, total**2 / (self.weight @ self.weight)))
-
-    @property
-    def cap(self) -> float:
-        """The largest share of the variance, in any direction, that is put down to error."""
-        return 1 / (1 + min(np.sqrt(self.X.shape[1] / self.n), 0.3))
-
-    @cached_property
-    def is_exact(self) -> bool:
-        stated = self.additive, self.unreliability, self.factor_share, self.row_variance
-        return not (any(np.any(part) for part in stated) or np.isnan(self.X).any())
+# However few the rows, the error may be 1 / (1 + this) of the variance: about 77%.
+_MAX_MARGIN = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Calibrator:
-    """Covariances are in standard units."""
+    """The map from rows to their expected true values. Covariances are in standard units."""
 
     mean: Array
     scale: Array
-    observed: ColumnCovariance
-    error: Array  # variances, or a covariance, as cut back
-    stated: Array  # the variances before that
+    observed: ColumnCovariance  # C
+    error: Array  # S as it was cut back: variances, or a covariance
+    stated: Array  # the error variances before they were cut back
     most: float = 0.0  # the largest share of C that S claimed in any direction, if it was cut
 
     @cached_property
     def latent(self) -> ColumnCovariance:
-        return self.observed.less(self.error)
+        """The covariance of the true values, C - S."""
+        return self.observed.minus(self.error)
 
-    def _standard(self, X: Array) -> tuple[Array, Array]:
+    def _standardise(self, X: Array) -> tuple[Array, Array]:
+        """Return X in standard units with 0 in its empty cells, and a mask of those cells."""
         empty = np.isnan(X)
         return np.where(empty, 0, (X - self.mean) / self.scale), empty
 
-    def of_observed(self, X: Array) -> Array:
-        """From rows that are as noisy as the training rows."""
-        z, empty = self._standard(X)
+    def from_observed(self, X: Array) -> Array:
+        """Return the expected true values of rows that are as noisy as the training rows."""
+        z, empty = self._standardise(X)
         if empty.any():
-            z = self.observed.estimate(z, np.where(empty, np.inf, 0))
+            z = self.observed.conditional_mean(z, np.where(empty, np.inf, 0))
             X = np.where(empty, self.mean + z * self.scale, X)
         if not self.error.any():
             return X
-        pull = self.observed.divide(z)
-        return X - (pull * self.error if self.error.ndim == 1 else pull @ self.error) * self.scale
+        solved = self.observed.solve(z)
+        if self.error.ndim == 1:
+            return X - solved * self.error * self.scale
+        return X - solved @ self.error * self.scale
 
-    def of_true(self, X: Array, std: Array | None = None) -> Array:
-        """From true values, or from ones that have errors of their own."""
-        z, empty = self._standard(X)
+    def from_true(self, X: Array, std: Array | None = None) -> Array:
+        """Return the expected true values of rows that are exact, or have errors of size std."""
+        z, empty = self._standardise(X)
         variance = np.where(empty, np.inf, 0 if std is None else (std / self.scale) ** 2)
         if not variance.any():
             return X
-        return np.where(variance > 0, self.mean + self.latent.estimate(z, variance) * self.scale, X)
+        expected = self.mean + self.latent.conditional_mean(z, variance) * self.scale
+        return np.where(variance > 0, expected, X)
 
 
-def learn(table: Table) -> Calibrator:
+def max_error_share(rows: NoisyRows) -> float:
+    """Return the largest share of the variance, in any direction, that is put down to error.
+
+    The margin below 1 is of the order of the sampling error of C's eigenvalues, ``sqrt(p / n)``.
+    """
+    return 1 / (1 + min(np.sqrt(rows.X.shape[1] / rows.n), _MAX_MARGIN))
+
+
+def fit_calibrator(rows: NoisyRows) -> Calibrator:
     """Estimate C, and cut S back to suit it."""
-    X, share, n = table.X, table.weight / table.weight.sum(), table.n
-    seen, p = ~np.isnan(X), X.shape[1]
-    complete = bool(seen.all())
-    present = np.ones(p) if complete else np.maximum(share @ seen, 1e-300)
-    origin = np.nan_to_num(X[seen.argmax(axis=0), np.arange(p)])
-    z = X - origin if complete else np.where(seen, X - origin, 0)
-    offset = share @ z / present
-    z -= offset if complete else offset * seen
-    variance = np.einsum("i,ij,ij->j", share, z, z) / present
-    scale, mean = np.sqrt(np.where(variance > 0, variance, 1)), origin + offset
-    z /= scale
-    error = _stated_error(table, z, mean / scale, scale, present) * _square(variance > 0, table)
+    n_rows, n_columns = rows.X.shape
+    table = _standardise_columns(rows)
+    error = _error_covariance(rows, table)
     stated = variances(error).copy()
-    cap = table.cap
-    cut = np.sqrt(cap / np.maximum(stated, cap))
-    error *= cut**2 if error.ndim == 1 else np.outer(cut, cut)
-    if error.ndim == 1 and p > len(X) and (complete or p > MAX_DENSE):
-        factors = _factors(z / present, share, n)
-        assert factors.own is not None
+    # Each column's error is capped first, which leaves the errors' correlations as they are.
+    cap = max_error_share(rows)
+    error *= _products(np.sqrt(cap / np.maximum(stated, cap)), error.ndim)
+
+    is_very_wide = n_columns > MAX_DENSE
+    if error.ndim == 1 and n_columns > n_rows and (table.present is None or is_very_wide):
+        factors, diagonal = shrunk_factors(table.z / table.filled_share, table.weight, rows.n)
         # Where the cap binds, raising the diagonal does its work without an eigenproblem.
-        least = error / cap + _LEAST_SHRINKAGE + (1 - present) / np.sqrt(n)
-        if p > MAX_DENSE or (least <= factors.own).all():
-            covariance = ColumnCovariance(factors.matrix, np.maximum(factors.own, least))
-            return Calibrator(mean, scale, covariance, error, stated)
-    matrix = _shrunk(z, None if complete else seen, share, n, error)
-    error, most = _capped(error, matrix, cap)
-    return Calibrator(mean, scale, ColumnCovariance(matrix), error, stated, most)
+        min_diagonal = error / cap + MIN_SHRINKAGE + (1 - table.filled_share) / np.sqrt(rows.n)
+        if is_very_wide or (min_diagonal <= diagonal).all():
+            covariance = ColumnCovariance(factors, np.maximum(diagonal, min_diagonal))
+            return Calibrator(table.mean, table.scale, covariance, error, stated)
+
+    matrix = shrunk_correlations(table.z, table.present, table.weight, rows.n, error)
+    error, largest_share = _cap_directions(error, matrix, cap)
+    covariance = ColumnCovariance(matrix)
+    return Calibrator(table.mean, table.scale, covariance, error, stated, largest_share)
 
 
-def _square(values: Array, table: Table) -> Array:
-    """Products of a number for each column, shaped as the errors are."""
-    return values * values if table.additive.ndim == 1 else np.outer(values, values)
+@dataclass(frozen=True)
+class _Standardised:
+    """The training rows in standard units."""
+
+    z: Array  # with 0 in empty cells
+    weight: Array  # with a sum of 1
+    present: Array | None  # which cells have values; None if all do
+    filled_share: Array  # the weight of each column's values
+    mean: Array
+    scale: Array  # 1 for a constant column
+    varies: Array  # which columns are not constant
 
 
-def _stated_error(table: Table, z: Array, mean: Array, scale: Array, present: Array) -> Array:
-    share = table.weight / table.weight.sum()
-    own = table.unreliability
-    if table.row_variance is not None:
-        own = own + share @ table.row_variance / present / scale**2
-    error = table.additive / _square(scale, table)
-    if error.ndim == 1:
-        return error + own + table.factor_share * (1 + mean**2)
-    second = np.outer(mean, mean)
-    if table.factor_share.any():
-        second += (z.T * share) @ z / np.outer(present, present)
-        np.fill_diagonal(second, 1 + mean**2)
-    return error + np.diag(own) + table.factor_share * second
+def _standardise_columns(rows: NoisyRows) -> _Standardised:
+    """Return the rows with each column centred and scaled by the values that it has."""
+    X = rows.X
+    n_columns = X.shape[1]
+    weight = rows.weight / rows.weight.sum()
+    present = ~np.isnan(X)
+    is_complete = bool(present.all())
+    filled_share = np.ones(n_columns) if is_complete else np.maximum(weight @ present, 1e-300)
+    # Measuring from each column's first value leaves a constant column exactly zero.
+    origin = np.nan_to_num(X[present.argmax(axis=0), np.arange(n_columns)])
+    z = X - origin if is_complete else np.where(present, X - origin, 0)
+    offset = weight @ z / filled_share
+    z -= offset if is_complete else offset * present
+    variance = np.einsum("i,ij,ij->j", weight, z, z) / filled_share
+    varies = variance > 0
+    scale = np.sqrt(np.where(varies, variance, 1))
+    z /= scale
+    return _Standardised(
+        z, weight, None if is_complete else present, filled_share, origin + offset, scale, varies
+    )
 
 
-def _intensity(noise: float, signal: float, products: Array | None, n: float) -> float:
-    """The correlations' summed sampling variances over their summed squares.
-
-    That is added to every eigenvalue. In smooth spectra most of those of ``products`` are tiny and
-    yet well known, and it would drown them, so it is kept within reach of their median.
-    """
-    intensity = min(noise / signal, 1.0) if signal > 0 else 1.0
-    if products is not None and not _is_definite(products - intensity / 10 * np.eye(len(products))):
-        values = np.linalg.eigvalsh(products)[::-1][: max(int(n) - 1, 1)]
-        if (values := values[values > 1e-13 * values[0]]).size:
-            intensity = min(intensity, 10 * float(np.median(values)))
-    return max(intensity, _LEAST_SHRINKAGE)
+def _products(values: Array, ndim: int) -> Array:
+    """Return the outer product of a vector with itself, or only its diagonal if ``ndim`` is 1."""
+    return values * values if ndim == 1 else np.outer(values, values)
 
 
-def _factors(z: Array, share: Array, n: float) -> ColumnCovariance:
-    """The shrunk covariance of a wide table, from sums over its rows alone."""
-    factors, squares = z * np.sqrt(share)[:, None], z * z
-    diagonal = share @ squares
-    products = factors @ factors.T
-    signal = (products**2).sum() - diagonal @ diagonal
-    fourth = share @ (squares.sum(axis=1) ** 2 - (squares * squares).sum(axis=1))
-    kept = 1 - _intensity((fourth - signal) / max(n - 1, 1), signal, products, n)
-    return ColumnCovariance(factors * np.sqrt(kept), 1 - kept * diagonal)
+def _error_covariance(rows: NoisyRows, table: _Standardised) -> Array:
+    """Return S in standard units, as a vector if it is diagonal. Constant columns get none."""
+    spec = rows.errors
+    ndim = spec.additive.ndim
+    additive = spec.additive / _products(table.scale, ndim)
+    independent = np.zeros(len(table.scale)) if spec.unreliability is None else spec.unreliability
+    if rows.cell_variance is not None:
+        mean_variance = table.weight @ rows.cell_variance / table.filled_share
+        independent = independent + mean_variance / table.scale**2
 
-
-def _shrunk(z: Array, seen: Array | None, share: Array, n: float, error: Array) -> Array:
-    """The correlations, shrunk towards those that the errors alone would make."""
-    root, squares = np.sqrt(share)[:, None], z * z
-    matrix = (weighted := z * root).T @ weighted
-    if seen is None:
-        fourth = share @ (squares.sum(axis=1) ** 2 - (squares * squares).sum(axis=1))
-        noise = (fourth - (matrix**2).sum() + (matrix.diagonal() ** 2).sum()) / max(n - 1, 1)
+    # Multiplicative noise acts as an additive error whose covariance is a share of E[w w'].
+    noise_share = spec.share
+    mean = table.mean / table.scale
+    if ndim == 1:
+        second_moment = 1 + mean**2
     else:
-        both = (weighted := seen * root).T @ weighted
-        spread = squares.T @ (seen * share[:, None])
-        matrix /= np.sqrt(np.maximum(spread * spread.T, 1e-300))
-        each = (weighted := squares * root).T @ weighted / np.maximum(both, 1e-300) - matrix**2
-        each = np.maximum(each, 0) / np.maximum(n * both - 1, 1)
-        noise = each.sum() - each.trace()
-    products = matrix.copy() if seen is None else None
-    target = np.zeros_like(matrix) if error.ndim == 1 else error.copy()
-    for part in matrix, target:
-        np.fill_diagonal(part, 1)
-    matrix += _intensity(noise, ((matrix - target) ** 2).sum(), products, n) * (target - matrix)
-    return matrix if seen is None else _lifted(matrix, (1 - share @ seen).mean() / np.sqrt(n))
+        independent = np.diag(independent)
+        second_moment = np.outer(mean, mean)
+        if noise_share.any():
+            pair_share = np.outer(table.filled_share, table.filled_share)
+            second_moment += (table.z.T * table.weight) @ table.z / pair_share
+            np.fill_diagonal(second_moment, 1 + mean**2)
+    return (additive + independent + noise_share * second_moment) * _products(table.varies, ndim)
 
 
-def _lifted(matrix: Array, floor: float) -> Array:
-    """Correlations from different rows need not hold together. Their small eigenvalues are known
-    no better than the most negative one shows.
+def _cap_directions(error: Array, covariance: Array, cap: float) -> tuple[Array, float]:
+    """Return S with no direction in which it passes ``cap`` of C, and its largest share before.
+
+    That share is given as 0 if nothing had to be cut.
     """
-    floor = max(floor, _LEAST_SHRINKAGE)
-    if _is_definite(matrix - floor * np.eye(len(matrix))):
-        return matrix
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, max(floor, -values[0]))) @ vectors.T
-
-
-def _is_definite(matrix: Array) -> bool:
-    return linalg.lapack.dpotrf(matrix, overwrite_a=True)[1] == 0
-
-
-def _capped(error: Array, matrix: Array, cap: float) -> tuple[Array, float]:
-    """S, with no direction in which it is more than ``cap`` of C, and the most that it was."""
-    square = np.diag(error) if error.ndim == 1 else error
-    if not error.any() or _is_definite(cap * matrix - square):
+    error_matrix = np.diag(error) if error.ndim == 1 else error
+    if not error.any() or is_positive_definite(cap * covariance - error_matrix):
         return error, 0.0
-    shares, directions = linalg.eigh(square, matrix)
-    # S V = C V t, which keeps the exact columns exact.
-    loadings = square @ directions[:, shares > cap] / shares[shares > cap]
-    return square - (loadings * (shares[shares > cap] - cap)) @ loadings.T, float(shares[-1])
+    # S V = C V diag(shares). Taking C V from the left-hand side keeps the exact columns exact.
+    shares, directions = linalg.eigh(error_matrix, covariance)
+    too_large = shares > cap
+    loadings = error_matrix @ directions[:, too_large] / shares[too_large]
+    excess = (loadings * (shares[too_large] - cap)) @ loadings.T
+    return error_matrix - excess, float(shares[-1])

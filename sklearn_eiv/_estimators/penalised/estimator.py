@@ -1,27 +1,37 @@
 """Ridge, lasso and elastic net for predictors that are noisy or missing."""
 
-from dataclasses import replace
-from numbers import Integral
 from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.model_selection import check_cv
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 
 from ..._base.inference import CoefficientEstimator
 from ..._base.new_rows import map_new_rows
 from ..._base.score import score
+from ..._diagnostics.preprocessing import check_meta_estimators, check_preprocessing
+from ..._input.columns import Columns
 from ..._input.containers import native
-from ..._input.errors.constant import ErrorSize, read_numbers
+from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import given
+from ..._input.errors.spec import stated_parameters
+from ..._input.fit_data import read_data, scan
 from ..._utils.linalg import Array
 from ..._utils.params import check_between, check_flag, check_integer, read_predict_from
-from .record import PenalisedRecord, Prepared, prepare
-from .selection import held_out_errors
+from ..._utils.warnings import cite
+from ...exceptions import PreprocessingWarning
+from .calibration import Calibrator
+from .checks import check_error_size, check_rows
+from .path import Options
+from .reading import read_nonnegative, read_rows
+from .record import PenalisedRecord, penalised_record, with_selection
+from .rows import NoisyRows
+from .selection import make_alphas, make_folds, select_penalty
+from .solver import calibrate, solve_penalised
 
-MAX_ALPHAS = 10_000
+# The check for preprocessing needs the columns' covariance, so it looks at no more than this many.
+_MAX_INSPECTED = 40
 
 
 class BasePenalised(RegressorMixin, CoefficientEstimator[PenalisedRecord]):
@@ -51,16 +61,16 @@ class BasePenalised(RegressorMixin, CoefficientEstimator[PenalisedRecord]):
         """
         return map_new_rows(self, self._fitted().mean, (), X, given(x_error_std=x_error_std))
 
-    def _options(self) -> dict[str, object]:
-        """Check the shared parameters, and return those of the coordinate descent."""
+    def _read_options(self) -> Options:
+        """Return the parameters that both estimators have, checked."""
         read_predict_from(self.predict_from)
-        check_flag(self.fit_intercept, "fit_intercept")
-        return {
-            "positive": check_flag(self.positive, "positive"),
-            "relaxed": check_flag(self.relaxed, "relaxed"),
-            "max_iter": check_integer(self.max_iter, "max_iter", 1),
-            "tol": _read_values(self.tol, "tol").item(),
-        }
+        return Options(
+            fit_intercept=check_flag(self.fit_intercept, "fit_intercept"),
+            positive=check_flag(self.positive, "positive"),
+            relaxed=check_flag(self.relaxed, "relaxed"),
+            max_iter=check_integer(self.max_iter, "max_iter", 1),
+            tol=read_nonnegative(self.tol, "tol").item(),
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -68,18 +78,29 @@ class BasePenalised(RegressorMixin, CoefficientEstimator[PenalisedRecord]):
         return tags
 
 
-def _read_values(value: object, name: str, high: float = np.inf, several: bool = False) -> Array:
-    values = read_numbers(value, name)
-    if (
-        values.ndim > several
-        or not values.size
-        or not (np.isfinite(values) & (values >= 0) & (values <= high)).all()
-    ):
-        limits = "of at least 0" if high == np.inf else f"from 0 to {high}"
-        raise ValueError(
-            f"{name} must be {'numbers' if several else 'a number'} {limits}; got {value!r}."
+def _processed(estimator: BaseEstimator, rows: NoisyRows, calibrator: Calibrator) -> list[Warning]:
+    """Return a warning if the noisy columns look preprocessed.
+
+    It looks at the first noisy columns that are complete, or else at the values of one that is not.
+    """
+    columns = rows.errors.columns
+    noisy = np.flatnonzero(calibrator.stated)
+    if (moved := check_meta_estimators(estimator, columns, rows.errors.per_row)) or not len(noisy):
+        return moved
+    complete = noisy[~np.isnan(rows.X.sum(axis=0)[noisy])]
+    chosen = complete[:_MAX_INSPECTED] if len(complete) else noisy[:1]
+    X = rows.X[:, chosen][~np.isnan(rows.X[:, chosen[0]])]
+    labels = columns.labels
+    inspected = Columns(len(chosen), [labels[j] for j in chosen])
+    first_pass = scan(read_data(X, X[:, 0]), min_rows=1)
+    doubts = check_preprocessing(estimator, first_pass, inspected, np.ones(len(chosen), bool))
+    advice = " After a scaler alone, it is enough to state the errors as reliability."
+    return [
+        PreprocessingWarning(
+            cite("processed-columns", str(note) + advice * ("standardised" in str(note)))
         )
-    return np.atleast_1d(values)
+        for note in doubts
+    ]
 
 
 class ElasticNetEIVRegressor(BasePenalised):
@@ -201,9 +222,18 @@ class ElasticNetEIVRegressor(BasePenalised):
         self
             The fitted estimator.
         """
-        alpha, ratio = _read_values(self.alpha, "alpha"), _read_values(self.l1_ratio, "l1_ratio", 1)
-        options, rows = self._options(), prepare(self, X, y, sample_weight, x_error_std)
-        return self._store(rows.fit(alpha.item(), ratio.item(), options))
+        alpha = read_nonnegative(self.alpha, "alpha").item()
+        l1_ratio = read_nonnegative(self.l1_ratio, "l1_ratio", 1).item()
+        options = self._read_options()
+        data = read_data(X, y, sample_weight, given(x_error_std=x_error_std), any_width=True)
+        rows, _ = read_rows(data, stated_parameters(self))
+        notes = check_rows(rows)
+
+        calibrator, problem = calibrate(rows, options)
+        notes += _processed(self, rows, calibrator) or check_error_size(rows, calibrator)
+        fit = solve_penalised(rows, calibrator, problem, alpha, l1_ratio)
+
+        return self._store(penalised_record(rows, calibrator, fit, notes))
 
 
 class ElasticNetEIVRegressorCV(BasePenalised):
@@ -345,38 +375,18 @@ class ElasticNetEIVRegressorCV(BasePenalised):
         self
             The fitted estimator.
         """
-        options, ratios = self._options(), _read_values(self.l1_ratio, "l1_ratio", 1, True).tolist()
-        eps, rows = (
-            check_between(self.eps, "eps", 0, 1),
-            prepare(self, X, y, sample_weight, x_error_std),
-        )
-        if isinstance(self.alphas, Integral):
-            count = check_integer(self.alphas, "alphas", 1, MAX_ALPHAS)
-            alphas = np.array([rows.problem.grid(ratio, count, eps) for ratio in ratios])
-        else:
-            alphas = np.sort(_read_values(self.alphas, "alphas", several=True))[None, ::-1].copy()
-        grids = [(ratio, alphas[i % len(alphas)]) for i, ratio in enumerate(ratios)]
-        folds = self._folds(rows, native(groups))
-        errors = held_out_errors(rows.table, folds, grids, self.fit_intercept, options, self.n_jobs)
-        i, j = np.unravel_index(errors.mean(axis=2).argmin(), errors.shape[:2])
-        alpha, ratio = float(grids[i][1][j]), ratios[i]
-        record = replace(
-            rows.fit(alpha, ratio, options),
-            alpha_=alpha,
-            l1_ratio_=ratio,
-            alphas_=alphas if len(alphas) > 1 else alphas[0],
-            mse_path_=errors if len(errors) > 1 else errors[0],
-        )
-        return self._store(record)
+        options = self._read_options()
+        l1_ratios = read_nonnegative(self.l1_ratio, "l1_ratio", 1, several=True).tolist()
+        eps = check_between(self.eps, "eps", 0, 1)
+        data = read_data(X, y, sample_weight, given(x_error_std=x_error_std), any_width=True)
+        rows, has_weight = read_rows(data, stated_parameters(self))
+        notes = check_rows(rows)
 
-    def _folds(self, rows: Prepared, groups: object) -> list[tuple[Array, Array]]:
-        """Split all the rows given, and keep those that count."""
-        place, y = np.cumsum(rows.counted) - 1, np.zeros(len(rows.counted))
-        y[rows.counted] = rows.table.y
-        folds = [
-            (place[train][rows.counted[train]], place[test][rows.counted[test]])
-            for train, test in check_cv(self.cv).split(y[:, None], y, groups)
-        ]
-        if not (folds := [fold for fold in folds if all(map(len, fold))]):
-            raise ValueError("cv gives no fold that has rows both to fit and to score.")
-        return folds
+        calibrator, problem = calibrate(rows, options)
+        notes += _processed(self, rows, calibrator) or check_error_size(rows, calibrator)
+        alphas = make_alphas(self.alphas, problem, l1_ratios, eps)
+        folds = make_folds(self.cv, rows, has_weight, native(groups))
+        best = select_penalty(rows, folds, l1_ratios, alphas, options, self.n_jobs)
+        fit = solve_penalised(rows, calibrator, problem, best.alpha, best.l1_ratio)
+
+        return self._store(with_selection(penalised_record(rows, calibrator, fit, notes), best))

@@ -7,10 +7,26 @@ from sklearn.linear_model import enet_path
 
 from ..._utils.linalg import EPS, Array, psd_inverse
 
+# An unpenalised refit is made only with this many rows for each column. With fewer it is noisy.
+ROWS_PER_RELAXED_COLUMN = 3
+# Ridge's grid starts at this many times the total variance, which shrinks every direction by 99%.
+_RIDGE_GRID_TOP = 100
+
+
+@dataclass(frozen=True)
+class Options:
+    """The estimator's parameters that are the same for every penalty."""
+
+    fit_intercept: bool
+    positive: bool
+    relaxed: bool
+    max_iter: int
+    tol: float
+
 
 @dataclass(frozen=True)
 class Path:
-    """A column for each penalty."""
+    """The solutions, with the penalties on the last axis."""
 
     coef: Array
     intercept: Array
@@ -27,61 +43,81 @@ class Problem:
     centre: Array
     y_centre: float
     n: float  # the rows that the weights count
+    options: Options
 
     @classmethod
-    def of(cls, X: Array, y: Array, weight: Array, fit_intercept: bool) -> "Problem":
+    def from_rows(cls, X: Array, y: Array, weight: Array, options: Options) -> "Problem":
+        """Return the problem for complete rows."""
         share = weight / weight.sum()
-        # Measuring from a row first leaves a constant column exactly zero.
-        centre, y_centre = (fit_intercept * (v[0] + share @ (v - v[0])) for v in (X, y))
-        root = np.sqrt(share * len(y))
-        rows = np.subtract(X, centre, order="F")
-        rows *= root[:, None]
-        return cls(rows, (y - y_centre) * root, centre, float(y_centre), max(weight.sum(), len(y)))
+        centre = np.zeros(X.shape[1])
+        y_centre = 0.0
+        if options.fit_intercept:
+            # Measuring from a row first leaves a constant column exactly zero.
+            centre = X[0] + share @ (X - X[0])
+            y_centre = float(y[0] + share @ (y - y[0]))
+        root_weight = np.sqrt(share * len(y))
+        # Coordinate descent reads whole columns, and would copy an array in C order.
+        scaled = np.subtract(X, centre, order="F")
+        scaled *= root_weight[:, None]
+        n = max(weight.sum(), len(y))
+        return cls(scaled, (y - y_centre) * root_weight, centre, y_centre, n, options)
 
-    def grid(self, l1_ratio: float, count: int, eps: float) -> Array:
-        """Penalties from the least that keeps no column. Ridge's span the columns' variances."""
+    def alpha_grid(self, l1_ratio: float, count: int, eps: float) -> Array:
+        """Return penalties that fall from the least that keeps no column.
+
+        Ridge keeps every column at any penalty, so its grid spans the columns' variances instead.
+        """
         if l1_ratio > 0:
             top = max(np.abs(self.y @ self.X).max() / len(self.y) / l1_ratio, 1e-300)
             return np.geomspace(top, top * eps, count)
         variance = np.einsum("ij,ij->j", self.X, self.X) / len(self.y)
         variance = variance[variance > 0] if variance.any() else np.ones(1)
-        return np.geomspace(100 * variance.sum(), variance.min() * eps**2, count)
+        return np.geomspace(_RIDGE_GRID_TOP * variance.sum(), variance.min() * eps**2, count)
 
-    def path(self, alphas: Array, l1_ratio: float, options: dict[str, object]) -> Path:
-        """Solve for falling penalties. ``options`` but "relaxed" go to the coordinate descent."""
-        options = dict(options)
-        relaxed = options.pop("relaxed")
-        if relaxed and (l1_ratio == 0 or options["positive"]):
+    def solve(self, alphas: Array, l1_ratio: float) -> Path:
+        """Return the solutions for falling penalties."""
+        options = self.options
+        if options.relaxed and (l1_ratio == 0 or options.positive):
             raise ValueError("relaxed=True needs an l1_ratio above 0, and positive=False.")
-        if (l1_ratio == 0 or not alphas.any()) and not options["positive"]:
-            coef, gaps, n_iter = self._ridge(alphas), np.zeros(len(alphas)), [1] * len(alphas)
+        if (l1_ratio == 0 or not alphas.any()) and not options.positive:
+            coef = self._ridge(alphas)
+            dual_gap = np.zeros(len(alphas))
+            n_iter = [1] * len(alphas)
         else:
-            gram = "auto" if len(alphas) > 1 else False
-            _, coef, gaps, n_iter = enet_path(
+            _, coef, dual_gap, n_iter = enet_path(
                 self.X,
                 self.y,
                 l1_ratio=l1_ratio,
                 alphas=alphas,
-                precompute=gram,
+                precompute="auto" if len(alphas) > 1 else False,
                 copy_X=False,
                 return_n_iter=True,
-                **options,
+                positive=options.positive,
+                max_iter=options.max_iter,
+                tol=options.tol,
             )
-        coef = self._relaxed(coef) if relaxed else coef
-        return Path(coef + 0.0, self.y_centre - self.centre @ coef, gaps, n_iter)
+        if options.relaxed:
+            coef = self._relax(coef)
+        intercept = self.y_centre - self.centre @ coef
+        # Adding zero turns -0.0 into 0.0.
+        return Path(coef + 0.0, intercept, dual_gap, n_iter)
 
-    def _relaxed(self, coef: Array) -> Array:
-        """Least squares on each solution's columns, unless they pass a third of the rows."""
-        few = np.flatnonzero(3 * np.count_nonzero(coef, axis=0) <= self.n)
-        used = np.flatnonzero(coef[:, few].any(axis=1))
-        gram, cross = self.X[:, used].T @ self.X[:, used], self.y @ self.X[:, used]
-        patterns, which = np.unique(coef[np.ix_(used, few)] != 0, axis=1, return_inverse=True)
-        for i, kept in enumerate(patterns.T):
+    def _relax(self, coef: Array) -> Array:
+        """Overwrite each sparse enough solution by least squares on its columns, and return all."""
+        n_kept = np.count_nonzero(coef, axis=0)
+        sparse = np.flatnonzero(ROWS_PER_RELAXED_COLUMN * n_kept <= self.n)
+        used = np.flatnonzero(coef[:, sparse].any(axis=1))
+        gram = self.X[:, used].T @ self.X[:, used]
+        cross = self.y @ self.X[:, used]
+        # Penalties that keep the same columns share one refit.
+        supports, which = np.unique(coef[np.ix_(used, sparse)] != 0, axis=1, return_inverse=True)
+        for i, kept in enumerate(supports.T):
             solution = psd_inverse(gram[np.ix_(kept, kept)]) @ cross[kept]
-            coef[np.ix_(used[kept], few[which.ravel() == i])] = solution[:, None]
+            coef[np.ix_(used[kept], sparse[which.ravel() == i])] = solution[:, None]
         return coef
 
     def _ridge(self, alphas: Array) -> Array:
+        """Return ``V diag(d / (d^2 + n alpha)) U'y`` for each alpha, where ``X = U diag(d) V'``."""
         left, values, right = np.linalg.svd(self.X, full_matrices=False)
         kept = values > EPS * max(self.X.shape) * values[0]
         gain = values[kept, None] / (values[kept, None] ** 2 + len(self.y) * alphas)
