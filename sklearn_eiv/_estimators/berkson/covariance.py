@@ -18,123 +18,165 @@ from ..._utils.linalg import Array, psd_inverse
 from .curve import Curve, Estimate, RowMoments
 from .regressions import high_powers
 
+# Past this condition number, rounding leaves the inverse of the derivative about three digits.
+_MAX_CONDITION = 1e13
+# A row that determines a coefficient alone would otherwise have an infinite left-out residual.
+_MIN_ONE_MINUS_LEVERAGE = 1e-6
+
 
 @dataclass(frozen=True)
 class Equations:
-    """A method's estimating equations."""
+    """A method's estimating equations, for the inner parameters, s and tau in that order."""
 
     curve: Curve
     estimate: Estimate
     method: str
-    free: Array  # which of (inner parameters, s, tau) were estimated
-    moment_picks: Array | None = None
-    centres: tuple[float, float] = (0.0, 0.0)  # of dW/ds, and of the instrument made from it
+    free: Array  # which of the parameters were estimated
+    moment_combinations: Array | None = None  # for "moments": the instruments, from `high_powers`
+    mean_slope: float = 0.0  # for "profile" and "irls": the mean of dW/ds
+    mean_instrument: float = 0.0  # for "irls": the mean of the centred dW/ds over U
 
-    def instruments(self, at: RowMoments) -> tuple[Array, Array]:
-        """A and B, each ``(k + 2, rows)``."""
-        A, B = np.zeros((2, len(at.z) + 2, len(at.residual)))
-        A[:-2] = at.z / at.variance if self.method in ("irls", "quasi") else at.z
+    @property
+    def weights_the_mean(self) -> bool:
+        """Whether the mean is fitted with the weights 1/W."""
+        return self.method in ("irls", "quasi")
+
+    def instruments(self, model: RowMoments) -> tuple[Array, Array]:
+        """Return A and B, each ``(parameters, rows)``."""
+        A, B = np.zeros((2, len(model.z) + 2, len(model.residual)))
+        A[:-2] = model.z / model.variance if self.weights_the_mean else model.z
         if self.method == "quasi":
-            B[-1] = 1 / at.variance_of_squared_residual
-            B[-2] = at.variance_slope * B[-1]
+            B[-1] = 1 / model.variance_of_squared_residual
+            B[-2] = model.variance_slope * B[-1]
         elif self.method == "moments":
-            B[-2:] = self.moment_picks @ high_powers(at)
-            A[-2:] = 2 * at.mean * B[-2:]
+            B[-2:] = self.moment_combinations @ high_powers(model)
+            A[-2:] = 2 * model.mean * B[-2:]
         else:
-            B[-2] = at.variance_slope - self.centres[0]
+            B[-2] = model.variance_slope - self.mean_slope
             if self.method == "irls":
-                B[-2] = B[-2] / at.variance_of_square - self.centres[1]
-            A[-2], B[-1] = 2 * at.mean * B[-2], 1
+                B[-2] = B[-2] / model.variance_of_square - self.mean_instrument
+            A[-2] = 2 * model.mean * B[-2]
+            B[-1] = 1
         return A, B
 
 
 def regression_covariance(rows: Rows, equations: Equations, robust: bool) -> CovarianceEstimate:
-    """The covariance of (inner parameters, s, tau). A known s has zeros."""
-    design, free = equations.curve.design, equations.free
+    """Return the covariance of (inner parameters, s, tau), or NaN. A stated s has zeros."""
+    design = equations.curve.design
+    free = equations.free
     if equations.method in ("profile", "irls"):
-        slope, scaled, precision = rows.sum(partial(_centring_sums, equations)) / design.n
-        equations = replace(equations, centres=(slope, scaled - slope * precision))
+        equations = _with_centred_instruments(rows, equations)
     derivative, meat = rows.sum(partial(_model_sums, equations, robust))
     if robust:
-        leverage = psd_inverse(derivative[:-2, :-2])
-        meat = rows.sum(partial(_robust_meat, equations, leverage))
+        inverse_information = psd_inverse(derivative[:-2, :-2])
+        meat = rows.sum(partial(_robust_meat, equations, inverse_information))
     else:
         meat = meat * design.n / design.dof
-    pick = np.ix_(free, free)
-    # Scaling by the instruments' spreads, then by columns, removes every unit.
-    by_row = np.sqrt(meat.diagonal()[free])[:, None]
-    covariance = np.zeros_like(meat)
-    with np.errstate(all="ignore"):
-        scaled = derivative[pick] / by_row
-        by_column = np.linalg.norm(scaled, axis=0)
-        scaled /= by_column
-    if not np.isfinite(scaled).all() or np.linalg.cond(scaled) > 1e13:
-        return CovarianceEstimate(covariance * np.nan)
-    bread = np.linalg.inv(scaled) / by_column[:, None] / by_row.T
-    covariance[pick] = bread @ meat[pick] @ bread.T
-    found = CovarianceEstimate(covariance)
+
+    free_pairs = np.ix_(free, free)
+    bread = _scaled_inverse(derivative[free_pairs], np.sqrt(meat.diagonal()[free]))
+    if bread is None:
+        return CovarianceEstimate(np.full_like(meat, np.nan))
+    padded = np.zeros_like(meat)
     if design.leverage or design.clustered:
-        whole = np.zeros_like(covariance)
-        whole[pick] = bread
-        influence, precision = partial(_influence, equations, whole), partial(precisions, equations)
-        found = influence_sandwich(rows, design, influence, precision)
+        padded[free_pairs] = bread
+        influence = partial(_influence, equations, padded)
+        covariance = influence_sandwich(rows, design, influence, partial(mean_weights, equations))
+    else:
+        padded[free_pairs] = bread @ meat[free_pairs] @ bread.T
+        covariance = CovarianceEstimate(padded)
+
     if equations.method == "quasi" and free[-2]:
+        # How far s moves with tau, if its own equation is to stay solved.
         slope = -derivative[-2, -1] / derivative[-2, -2]
-        _allow_for_constraint(found.matrix, equations.estimate.y_variance, slope)
-    return found
+        _allow_for_constraint(covariance.matrix, equations.estimate.y_variance, slope)
+    return covariance
 
 
-def _influence(equations: Equations, bread: Array, block: Block) -> Array:
-    at = RowMoments(equations.curve, equations.estimate, block)
-    A, B = equations.instruments(at)
-    return (bread @ (A * at.residual + B * (at.residual**2 - at.variance))).T
-
-
-def precisions(equations: Equations, block: Block) -> Array:
-    """The weights that the method gives the rows when it fits the mean."""
-    if equations.method not in ("irls", "quasi"):
+def mean_weights(equations: Equations, block: Block) -> Array:
+    """Return the weights that the method gives the rows when it fits the mean."""
+    if not equations.weights_the_mean:
         return np.ones(len(block.X))
     return 1 / RowMoments(equations.curve, equations.estimate, block).variance
 
 
-def _allow_for_constraint(covariance: Array, tau: float, slope: float) -> None:
-    """Keeping tau at 0 or above also reins in s, by ``slope`` times the amount cut off.
+def _with_centred_instruments(rows: Rows, equations: Equations) -> Equations:
+    """Return the equations with the means that centre the instrument for s, as (3.2) does."""
+    means = rows.sum(partial(_centring_sums, equations)) / equations.curve.design.n
+    slope, weighted_slope, precision = means
+    return replace(equations, mean_slope=slope, mean_instrument=weighted_slope - slope * precision)
 
-    That amount is a censored normal variable, whose moments give the mean squared error of s. The
-    intercept's intervals would be too wide without this.
+
+def _scaled_inverse(derivative: Array, equation_std: Array) -> Array | None:
+    """Return the inverse of the equations' derivative, or None if it is singular."""
+    # Scaling each row by its equation's spread, and then each column, removes every unit.
+    row_scale = equation_std[:, None]
+    with np.errstate(all="ignore"):
+        scaled = derivative / row_scale
+        column_scale = np.linalg.norm(scaled, axis=0)
+        scaled /= column_scale
+    if not np.isfinite(scaled).all() or np.linalg.cond(scaled) > _MAX_CONDITION:
+        return None
+    return np.linalg.inv(scaled) / column_scale[:, None] / row_scale.T
+
+
+def _influence(equations: Equations, bread: Array, block: Block) -> Array:
+    """Return each row's influence on the estimate, ``(rows, parameters)``."""
+    model = RowMoments(equations.curve, equations.estimate, block)
+    A, B = equations.instruments(model)
+    return (bread @ (A * model.residual + B * (model.residual**2 - model.variance))).T
+
+
+def _allow_for_constraint(covariance: Array, tau: float, slope: float) -> None:
+    """Adjust the row and column of s, in place, for the constraint that tau is not negative.
+
+    The constraint moves s by ``slope`` times the amount cut off tau. That amount is a censored
+    normal variable, whose moments give the mean squared error of s. The intercept's intervals would
+    be too wide without this.
     """
     z = tau / np.sqrt(covariance[-1, -1])
-    chance, density = special.ndtr(-z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-    change = -slope * chance * covariance[-1]
-    square = slope**2 * covariance[-1, -1] * ((1 + z * z) * chance - z * density)
-    covariance[-2] += change
-    covariance[:, -2] += change
-    covariance[-2, -2] += square
+    cut_probability = special.ndtr(-z)
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    cross_term = -slope * cut_probability * covariance[-1]
+    square_term = slope**2 * covariance[-1, -1] * ((1 + z * z) * cut_probability - z * density)
+    covariance[-2] += cross_term
+    covariance[:, -2] += cross_term
+    covariance[-2, -2] += square_term
 
 
 def _centring_sums(equations: Equations, block: Block) -> Array:
-    at = RowMoments(equations.curve, equations.estimate, block)
-    slope, precision = at.variance_slope, 1 / at.variance_of_square
-    return np.array([slope, slope * precision, precision]) @ at.counts
+    """Return a block's sums of dW/ds, of dW/ds over U, and of 1/U."""
+    model = RowMoments(equations.curve, equations.estimate, block)
+    slope = model.variance_slope
+    precision = 1 / model.variance_of_square
+    return np.array([slope, slope * precision, precision]) @ model.counts
 
 
 def _model_sums(equations: Equations, robust: bool, block: Block) -> tuple[Array, Array]:
-    at = RowMoments(equations.curve, equations.estimate, block)
-    A, B = equations.instruments(at)
-    weighted_a, weighted_b = A * at.counts, B * at.counts
-    derivative = weighted_b @ at.variance_gradient().T
-    derivative[:, :-2] += weighted_a @ at.z.T
+    """Return minus the equations' expected derivative, and their covariance under normal errors.
+
+    A robust sandwich has no use for that covariance, and gets an empty array.
+    """
+    model = RowMoments(equations.curve, equations.estimate, block)
+    A, B = equations.instruments(model)
+    weighted_a = A * model.counts
+    weighted_b = B * model.counts
+    derivative = weighted_b @ model.variance_gradient().T
+    derivative[:, :-2] += weighted_a @ model.z.T
     if robust:
         return derivative, np.zeros(0)
-    third, of_square = at.third_moment, at.variance_of_squared_residual
-    meat = weighted_a @ (A * at.variance + B * third).T + weighted_b @ (A * third + B * of_square).T
+    meat = weighted_a @ (A * model.variance + B * model.third_moment).T
+    meat += weighted_b @ (A * model.third_moment + B * model.variance_of_squared_residual).T
     return derivative, meat
 
 
-def _robust_meat(equations: Equations, leverage: Array, block: Block) -> Array:
-    at = RowMoments(equations.curve, equations.estimate, block)
-    A, B = equations.instruments(at)
-    own = np.einsum("ji,ji->i", leverage @ A[:-2], at.z) * np.minimum(at.counts, 1)
-    residual = at.residual / np.maximum(1 - own, 1e-6)
-    score = A * residual + B * (residual**2 - at.variance)
-    return (score * at.counts) @ score.T
+def _robust_meat(equations: Equations, inverse_information: Array, block: Block) -> Array:
+    """Return the sum of the outer products of the rows' scores, at their left-out residuals."""
+    model = RowMoments(equations.curve, equations.estimate, block)
+    A, B = equations.instruments(model)
+    # A weight counts copies of a row, and only one copy is left out.
+    leverage = np.einsum("ji,ji->i", inverse_information @ A[:-2], model.z)
+    leverage *= np.minimum(model.counts, 1)
+    residual = model.residual / np.maximum(1 - leverage, _MIN_ONE_MINUS_LEVERAGE)
+    scores = A * residual + B * (residual**2 - model.variance)
+    return (scores * model.counts) @ scores.T

@@ -13,7 +13,7 @@ from ..._input.columns import Columns
 from ..._input.errors.constant import read_covariance
 from ..._input.fit_data import read_data, scan
 from ..._utils.params import MAX_DEGREE, check_between, check_choice, check_integer
-from .curve import Curve, Setting
+from .curve import Curve, SettingColumn
 from .record import BerksonRecord, berkson_record
 from .solver import METHODS, Options, solve_berkson
 
@@ -155,43 +155,61 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         degree = check_integer(self.degree, "degree", 1, MAX_DEGREE)
         check_choice(self.method, "method", METHODS)
         settings = read_settings(self.cov_type, self.predict_from, clustered=clusters is not None)
-        limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
+        max_iter = check_integer(self.max_iter, "max_iter", 1)
+        tol = check_between(self.tol, "tol", 0)
         data = read_data(X, y, sample_weight, clusters=clusters, allow_lazy=True)
-        feature = data.columns.position(self.feature, "feature")
-        variance = self._stated_variance(data.columns, feature)
-        seen, noisy = scan(data), (np.arange(data.columns.count) == feature) & bool(variance)
-        moments, doubts = seen.moments, check_preprocessing(self, seen, data.columns, noisy)
-        centre = float(moments.mean[feature])
-        scale = float(np.sqrt(moments.covariance[feature, feature]))
-        scale = scale if scale > 4 * np.spacing(abs(centre)) else max(abs(centre), 1.0)
-        origin = centre if self.origin is None else check_between(self.origin, "origin", -np.inf)
-        known = None if variance is None else variance / scale**2
-        options = Options(self.method, known, (origin - centre) / scale, *limits, settings.sandwich)
-        setting = Setting(feature, centre, scale, degree)
+        columns = data.columns
+        feature = columns.position(self.feature, "feature")
+        stated = self._stated_variance(columns, feature)
+
+        # The first pass finds the setting's mean and scale, and the second takes the moments of its
+        # standardised powers.
+        first_pass = scan(data)
+        has_stated_error = (np.arange(columns.count) == feature) & bool(stated)
+        preprocessing_notes = check_preprocessing(self, first_pass, columns, has_stated_error)
+        setting = SettingColumn.from_moments(first_pass.moments, feature, degree)
+        options = Options(
+            method=self.method,
+            stated=None if stated is None else stated / setting.scale**2,
+            origin=self._standardised_origin(setting),
+            max_iter=max_iter,
+            tol=tol,
+            robust=settings.sandwich,
+        )
         data = data.with_terms(setting.terms)
-        others = data.columns.labels.copy()
-        label = others.pop(feature)
-        names = [label, *(f"{label}^{j}" for j in range(2, degree + 1)), *others]
+        names = setting.term_names(columns.labels)
         design = make_design(scan(data).moments, names, np.arange(len(names)) < degree)
         curve = Curve(settings.applied(design), degree)
+
         fit = solve_berkson(data.rows, curve, options)
-        fit.notes.extend(doubts)
-        described = variance, self.method, settings.cov_type
-        return self._store(berkson_record(data.columns, setting, curve, fit, *described))
+        fit.notes.extend(preprocessing_notes)
+
+        record = berkson_record(
+            columns, setting, curve, fit, stated, self.method, settings.cov_type
+        )
+        return self._store(record)
+
+    def _standardised_origin(self, setting: SettingColumn) -> float:
+        """Return ``origin`` in the units of the standardised setting."""
+        if self.origin is None:
+            return 0.0
+        return (check_between(self.origin, "origin", -np.inf) - setting.centre) / setting.scale
 
     def _stated_variance(self, columns: Columns, feature: int) -> float | None:
+        """Return the setting's stated error variance, or None if it is to be estimated."""
         value: object = self.x_error_variance
         if value is None:
             return None
         if np.isscalar(value) or getattr(value, "ndim", 1) == 0:
             value = {feature: value}
         covariance = read_covariance(value, "x_error_variance", columns)
-        if np.count_nonzero(covariance) > (covariance[feature, feature] > 0):
+        variance = float(covariance[feature, feature])
+        if np.count_nonzero(covariance) > np.count_nonzero(variance):
             raise ValueError(
                 f"x_error_variance gives an error to a column other than the setting "
                 f"{columns.labels[feature]!r}. Covariates must be exact."
             )
-        return float(covariance[feature, feature])
+        return variance
 
     def log_likelihood(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
