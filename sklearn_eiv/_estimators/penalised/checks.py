@@ -1,8 +1,12 @@
 """Warnings about a penalised fit's empty cells and stated errors."""
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from ..._blocks.rows import block_slices
+from ..._diagnostics.preprocessing import check_meta_estimators, check_preprocessing
+from ..._input.columns import Columns
+from ..._input.fit_data import read_data, scan
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning, InputWarning
 from .calibration import Calibrator, max_error_share
@@ -23,6 +27,9 @@ _FEW_VALUES_SHARE = 0.25
 _UNEVEN_SHARE = 0.6
 _NOTABLE_ERROR = 0.1
 _MIN_ROWS_FOR_UNEVEN = 40  # so that a twentieth is at least two rows
+
+# The check for preprocessing needs the columns' covariance, so it looks at no more than this many.
+_MAX_INSPECTED = 40
 
 # A column's error may pass its cap by this many standard errors of the sample variance.
 _MAX_EXCESS_STDERRS = 3
@@ -99,7 +106,46 @@ def _check_uneven_errors(rows: NoisyRows) -> list[Warning]:
     return []
 
 
-def check_error_size(rows: NoisyRows, calibrator: Calibrator) -> list[Warning]:
+def check_stated_errors(
+    estimator: BaseEstimator, rows: NoisyRows, calibrator: Calibrator
+) -> list[Warning]:
+    """Return a warning if the stated errors do not suit the columns.
+
+    Preprocessing can make the errors look too large, so their size is checked only without it.
+    """
+    return (
+        check_meta_estimators(estimator, rows.errors.columns, rows.errors.per_row)
+        or _check_noisy_columns(estimator, rows, calibrator)
+        or _check_error_size(rows, calibrator)
+    )
+
+
+def _check_noisy_columns(
+    estimator: BaseEstimator, rows: NoisyRows, calibrator: Calibrator
+) -> list[Warning]:
+    """Return a warning if the noisy columns look preprocessed.
+
+    It looks at the first noisy columns that are complete, or else at the values of one that is not.
+    """
+    noisy = np.flatnonzero(calibrator.stated)
+    if not len(noisy):
+        return []
+    complete = noisy[~np.isnan(rows.X.sum(axis=0)[noisy])]
+    chosen = complete[:_MAX_INSPECTED] if len(complete) else noisy[:1]
+    X = rows.X[:, chosen][~np.isnan(rows.X[:, chosen[0]])]
+    labels = rows.errors.columns.labels
+    # A scan needs a y, which this check ignores.
+    first_pass = scan(read_data(X, X[:, 0]), min_rows=1)
+    return check_preprocessing(
+        estimator,
+        first_pass,
+        Columns(len(chosen), [labels[j] for j in chosen]),
+        is_noisy=np.ones(len(chosen), bool),
+        advice_after_scaler="After a scaler alone, it is enough to state the errors as reliability.",
+    )
+
+
+def _check_error_size(rows: NoisyRows, calibrator: Calibrator) -> list[Warning]:
     """Return a warning if the errors were cut back by more than chance explains."""
     counts = rows.n * (~np.isnan(rows.X)).mean(axis=0)
     cap = max_error_share(rows)

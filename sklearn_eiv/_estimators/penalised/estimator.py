@@ -2,36 +2,26 @@
 
 from typing import ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from ..._base.inference import CoefficientEstimator
 from ..._base.new_rows import map_new_rows
 from ..._base.score import score
-from ..._diagnostics.preprocessing import check_meta_estimators, check_preprocessing
-from ..._input.columns import Columns
 from ..._input.containers import native
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import given
 from ..._input.errors.spec import stated_parameters
-from ..._input.fit_data import read_data, scan
+from ..._input.fit_data import read_data
 from ..._utils.linalg import Array
 from ..._utils.params import check_between, check_flag, check_integer, read_predict_from
-from ..._utils.warnings import cite
-from ...exceptions import PreprocessingWarning
-from .calibration import Calibrator
-from .checks import check_error_size, check_rows
+from .checks import check_rows, check_stated_errors
 from .path import Options
 from .reading import read_nonnegative, read_rows
 from .record import PenalisedRecord, penalised_record, with_selection
-from .rows import NoisyRows
 from .selection import make_alphas, make_folds, select_penalty
 from .solver import calibrate, solve_penalised
-
-# The check for preprocessing needs the columns' covariance, so it looks at no more than this many.
-_MAX_INSPECTED = 40
 
 
 class BasePenalised(RegressorMixin, CoefficientEstimator[PenalisedRecord]):
@@ -76,31 +66,6 @@ class BasePenalised(RegressorMixin, CoefficientEstimator[PenalisedRecord]):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _processed(estimator: BaseEstimator, rows: NoisyRows, calibrator: Calibrator) -> list[Warning]:
-    """Return a warning if the noisy columns look preprocessed.
-
-    It looks at the first noisy columns that are complete, or else at the values of one that is not.
-    """
-    columns = rows.errors.columns
-    noisy = np.flatnonzero(calibrator.stated)
-    if (moved := check_meta_estimators(estimator, columns, rows.errors.per_row)) or not len(noisy):
-        return moved
-    complete = noisy[~np.isnan(rows.X.sum(axis=0)[noisy])]
-    chosen = complete[:_MAX_INSPECTED] if len(complete) else noisy[:1]
-    X = rows.X[:, chosen][~np.isnan(rows.X[:, chosen[0]])]
-    labels = columns.labels
-    inspected = Columns(len(chosen), [labels[j] for j in chosen])
-    first_pass = scan(read_data(X, X[:, 0]), min_rows=1)
-    doubts = check_preprocessing(estimator, first_pass, inspected, np.ones(len(chosen), bool))
-    advice = " After a scaler alone, it is enough to state the errors as reliability."
-    return [
-        PreprocessingWarning(
-            cite("processed-columns", str(note) + advice * ("standardised" in str(note)))
-        )
-        for note in doubts
-    ]
 
 
 class ElasticNetEIVRegressor(BasePenalised):
@@ -230,7 +195,7 @@ class ElasticNetEIVRegressor(BasePenalised):
         notes = check_rows(rows)
 
         calibrator, problem = calibrate(rows, options)
-        notes += _processed(self, rows, calibrator) or check_error_size(rows, calibrator)
+        notes += check_stated_errors(self, rows, calibrator)
         fit = solve_penalised(rows, calibrator, problem, alpha, l1_ratio)
 
         return self._store(penalised_record(rows, calibrator, fit, notes))
@@ -383,7 +348,7 @@ class ElasticNetEIVRegressorCV(BasePenalised):
         notes = check_rows(rows)
 
         calibrator, problem = calibrate(rows, options)
-        notes += _processed(self, rows, calibrator) or check_error_size(rows, calibrator)
+        notes += check_stated_errors(self, rows, calibrator)
         alphas = make_alphas(self.alphas, problem, l1_ratios, eps)
         folds = make_folds(self.cv, rows, has_weight, native(groups))
         best = select_penalty(rows, folds, l1_ratios, alphas, options, self.n_jobs)
