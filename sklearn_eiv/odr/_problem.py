@@ -12,7 +12,7 @@ from ._models import Model
 
 
 @dataclass(frozen=True)
-class Call:
+class ModelFunction:
     """One of a model's functions, in the solver's shapes."""
 
     name: str
@@ -21,7 +21,7 @@ class Call:
     x: Array  # as given
     shape: tuple[int, ...]  # of its result
 
-    def strictly(self, beta: Array, X: Array) -> Array:
+    def call_or_raise(self, beta: Array, X: Array) -> Array:
         found = np.asarray(self.function(beta.copy(), X.reshape(self.x.shape).copy(), *self.extra))
         if found.squeeze().shape != tuple(size for size in self.shape if size != 1):
             raise OdrError(
@@ -34,10 +34,10 @@ class Call:
 
     def __call__(self, beta: Array, X: Array) -> Array:
         try:
-            return self.strictly(beta, X)
+            return self.call_or_raise(beta, X)
         except OdrStop:
             # If it lets the observed x pass, it was only refusing a trial point.
-            self.strictly(beta, self.x)
+            self.call_or_raise(beta, self.x)
         except (ArithmeticError, ValueError):
             pass
         blank = np.full(self.shape, np.nan)
@@ -132,14 +132,18 @@ def make_problem(
         raise OdrError(
             "Some point has no error in x or y, so the curve would have to meet it exactly."
         )
-    function = Call("fcn", model.fcn, extra, given, (q, n))
+    function = ModelFunction("fcn", model.fcn, extra, given, (q, n))
     problem = Problem(
-        function, x, y, root if root.any() else None, variance, whiten=whiten, by_row=False
+        function, x, y, root if root.any() else None, variance, whiten=whiten, takes_any_rows=False
     )
     if derivatives and model.fjacb is not None:
-        problem = replace(problem, jacobian=Call("fjacb", model.fjacb, extra, given, (q, p, n)))
+        problem = replace(
+            problem, jacobian=ModelFunction("fjacb", model.fjacb, extra, given, (q, p, n))
+        )
     if derivatives and model.fjacd is not None:
-        problem = replace(problem, slopes=Call("fjacd", model.fjacd, extra, given, (q, m, n)))
+        problem = replace(
+            problem, slopes=ModelFunction("fjacd", model.fjacd, extra, given, (q, m, n))
+        )
     return problem
 
 

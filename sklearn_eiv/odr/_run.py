@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from .._estimators.curve.descent import Descent, descend
 from .._estimators.curve.function import wrong_derivatives
-from .._estimators.curve.inference import directions
-from .._estimators.curve.problem import Parameters, Problem
+from .._estimators.curve.inference import split_directions
+from .._estimators.curve.problem import ParameterSpace, Problem
 from .._estimators.curve.solver import default_tolerance, solve
 from .._utils.linalg import EPS
 from .._utils.warnings import cite, warn
 from ._data import Data, OdrError, OdrWarning, as_array
 from ._models import Model
 from ._output import NO_WORK, NOT_A_NUMBER, Output
-from ._problem import Call, in_standard_units, make_problem
+from ._problem import ModelFunction, in_standard_units, make_problem
 
 _MAX_ITER = 1000
 _REFUSED = {
@@ -244,7 +244,7 @@ def _refuse_internals(job: ODR) -> None:
             raise OdrError(NO_WORK.format(name, advice))
 
 
-def _read(job: ODR) -> tuple[Problem, Parameters, bool]:
+def _read(job: ODR) -> tuple[Problem, ParameterSpace, bool]:
     """Also tell whether all is finite at the start."""
     start = np.array(job.beta0, dtype=np.float64, ndmin=1)
     flags = np.ones(len(start)) if job.ifixb is None else np.ravel(job.ifixb)
@@ -253,22 +253,22 @@ def _read(job: ODR) -> tuple[Problem, Parameters, bool]:
             f"beta0 has shape {start.shape}, and ifixb has {flags.shape}. Both must be (p,)."
         )
     free = np.arange(len(start)) if flags[0] < 0 else np.flatnonzero(flags)
-    limits = Parameters(start, free, np.full(len(start), -np.inf), np.full(len(start), np.inf))
+    space = ParameterSpace(start, free, np.full(len(start), -np.inf), np.full(len(start), np.inf))
     kind, supplied = min(_digit(job.job, 0), 2), _digit(job.job, 1) >= 2
     problem = make_problem(job.data, job.model, len(start), job.ifixx, kind, supplied)
     calls = [
         call
         for call in (problem.function, problem.jacobian, problem.slopes)
-        if isinstance(call, Call)
+        if isinstance(call, ModelFunction)
     ]
-    values = [problem.x, problem.y, *(call.strictly(start, problem.x) for call in calls)]
-    return problem, limits, all(np.isfinite(own).all() for own in values)
+    values = [problem.x, problem.y, *(call.call_or_raise(start, problem.x) for call in calls)]
+    return problem, space, all(np.isfinite(own).all() for own in values)
 
 
-def _check_derivatives(problem: Problem, limits: Parameters) -> None:
-    start, x = limits.start, problem.x
+def _check_derivatives(problem: Problem, space: ParameterSpace) -> None:
+    start, x = space.start, problem.x
     fitted = problem.function(start, x)
-    if problem.jacobian is not None and (wrong := wrong_derivatives(problem, limits, fitted)):
+    if problem.jacobian is not None and (wrong := wrong_derivatives(problem, space, fitted)):
         raise OdrError(f"fjacb is not the derivative of fcn in beta[{wrong[0]}], at beta0.")
     if problem.slopes is not None and problem.root is not None:
         given, found = (
@@ -283,18 +283,18 @@ def _run(job: ODR, max_iter: int, earlier: Output | None) -> Output:
     if _digit(job.iprint, 3):
         print(f"Starting from beta = {job.beta0 if earlier is None else earlier.beta}")
     with np.errstate(all="ignore"):
-        problem, limits, finite = _read(job)
+        problem, space, finite = _read(job)
         tol = default_tolerance(len(problem))
         tol = job.sstol if job.sstol is not None and 0 < job.sstol < tol else tol
         u = in_standard_units(problem, job.delta0 if earlier is None else vars(earlier)["delta"])
         if finite and _digit(job.job, 1) == 2:
-            _check_derivatives(problem, limits)
+            _check_derivatives(problem, space)
         if earlier is not None or not (max_iter and finite):
-            start = limits.start if earlier is None else earlier.beta
-            fit = descend(problem, limits, start, u, max_iter * finite, tol)
+            start = space.start if earlier is None else earlier.beta
+            fit = descend(problem, space, start, u, max_iter * finite, tol)
         else:
-            fit = solve(problem, limits, max_iter, tol, _digit(job.job, 0) == 1, u).fit
-        job.output = Output(_results(job, problem, limits, fit, finite, max_iter))
+            fit = solve(problem, space, max_iter, tol, _digit(job.job, 0) == 1, u).fit
+        job.output = Output(_results(job, problem, space, fit, finite, max_iter))
     if _digit(job.iprint, 2):
         print(f"{fit.n_iter} step(s) took the sum of squares to {fit.chi2:.8g}")
     if _digit(job.iprint, 0):
@@ -303,17 +303,17 @@ def _run(job: ODR, max_iter: int, earlier: Output | None) -> Output:
 
 
 def _results(
-    job: ODR, problem: Problem, limits: Parameters, fit: Descent, finite: bool, max_iter: int
+    job: ODR, problem: Problem, space: ParameterSpace, fit: Descent, finite: bool, max_iter: int
 ) -> tuple:
-    seen, feet, placed = (
-        directions(limits, fit),
-        fit.feet,
-        np.eye(len(limits.start))[:, limits.free],
+    seen, projections, placed = (
+        split_directions(space, fit),
+        fit.projections,
+        np.eye(len(space.start))[:, space.free],
     )
     root, whiten = placed @ seen.basis * (_digit(job.job, 2) < 2), problem.whiten
     counted = np.ones(1) if whiten is None else whiten.reshape(-1, whiten.shape[-1]).any(axis=0)
     variance = fit.chi2 / max(np.broadcast_to(counted, len(problem)).sum() - root.shape[1], 1)
-    stuck = not fit.exact and len(limits.free) > 0 and not fit.factor.any()
+    stuck = not fit.exact and len(space.free) > 0 and not fit.factor.any()
     info = (2 if fit.exact else 1) if fit.converged and max_iter and not stuck else 4
     info = info + 10 * bool(seen.null.size) if finite and np.isfinite(fit.chi2) else NOT_A_NUMBER
     stderr = np.sqrt(variance * (root * root).sum(axis=1))
@@ -346,14 +346,14 @@ def _results(
         factor / (np.abs(factor).max(axis=0, initial=0) + 1e-300), compute_uv=False
     )
     y_shape = np.shape(job.data.y) or (
-        feet.fitted.shape if len(feet.fitted) > 1 else (len(problem),)
+        projections.fitted.shape if len(projections.fitted) > 1 else (len(problem),)
     )
-    in_x = float((feet.u**2).sum())
+    in_x = float((projections.u**2).sum())
     details = {
-        "delta": (feet.X - problem.x).reshape(job.data.x.shape),
-        "eps": (feet.fitted - problem.y).reshape(y_shape),
-        "xplus": feet.X.reshape(job.data.x.shape).copy(),
-        "y": feet.fitted.reshape(y_shape),
+        "delta": (projections.X - problem.x).reshape(job.data.x.shape),
+        "eps": (projections.fitted - problem.y).reshape(y_shape),
+        "xplus": projections.X.reshape(job.data.x.shape).copy(),
+        "y": projections.fitted.reshape(y_shape),
         "res_var": variance,
         "sum_square": fit.chi2,
         "sum_square_delta": in_x,

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._utils.linalg import EPS, Array
-from .feet import Feet, improve, settle, stand
-from .problem import Parameters, Problem, apply, differences
+from .problem import ParameterSpace, Problem, multiply_rows, parameter_derivatives
+from .projections import Projections, evaluate_at, project, refine
 
 # Singular values below these shares of the largest are the noise of forward and central
 # differences.
@@ -26,7 +26,7 @@ class Descent:
     """Where it stopped. The points and derivatives are from before the last, negligible step."""
 
     params: Array
-    feet: Feet
+    projections: Projections
     chi2: float
     design: Array  # (free, q, rows) the derivatives of the rows' misfits
     factor: Array  # (free, free) R, with R'R their weighted cross-products
@@ -36,9 +36,9 @@ class Descent:
     exact: bool  # whether the curve meets the rows to within rounding
 
 
-def _sizes(limits: Parameters, params: Array, natural: Array) -> Array:
+def _sizes(space: ParameterSpace, params: Array, natural: Array) -> Array:
     """A parameter's own size, unless a smaller change matters, or it is near zero by chance."""
-    own, start = np.abs(params[limits.free]), np.abs(limits.start[limits.free])
+    own, start = np.abs(params[space.free]), np.abs(space.start[space.free])
     floor = np.minimum(0.3 * natural, np.where(start > 0, start, 1))
     return np.maximum(np.minimum(own, natural), floor)
 
@@ -76,7 +76,7 @@ def _damped(
     return result, values[0] / values[-1]
 
 
-class _Walk:
+class _LevenbergMarquardt:
     """The state of a descent. Steps are measured by their effect on the fit or, if ``relative``
     is above zero, against the parameters' own sizes, and then none is longer than that.
     """
@@ -84,15 +84,20 @@ class _Walk:
     def __init__(
         self,
         problem: Problem,
-        limits: Parameters,
+        space: ParameterSpace,
         params: Array,
-        feet: Feet,
+        projections: Projections,
         tol: float,
         relative: float,
     ) -> None:
-        self.problem, self.limits, self.params, self.feet = problem, limits, params, feet
-        self.tol, self.relative, self.chi2 = tol, relative, problem.total(feet.distance)
-        self.low, self.high = limits.low[limits.free], limits.high[limits.free]
+        self.problem, self.space, self.params, self.projections = (
+            problem,
+            space,
+            params,
+            projections,
+        )
+        self.tol, self.relative, self.chi2 = tol, relative, problem.total(projections.distance)
+        self.low, self.high = space.low[space.free], space.high[space.free]
         self.bounded = bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
         # The slack of many rows averages out in the parameters.
         self.floor = tol * max(len(problem) / 10, 1) * (problem.root is not None)
@@ -101,15 +106,27 @@ class _Walk:
 
     def linearise(self) -> bool:
         """Take the derivatives, and the whole Gauss-Newton step. False if they are not finite."""
-        problem, feet, self.own = self.problem, self.feet, self.params[self.limits.free]
-        self.sizes = _sizes(self.limits, self.params, self.natural)
-        found = differences(
-            problem, self.limits, self.params, feet.X, feet.fitted, self.sizes, self.central
+        problem, projections, self.own = (
+            self.problem,
+            self.projections,
+            self.params[self.space.free],
         )
-        self.design = apply(feet.scale, problem.whitened(found))
-        factor = _factor(problem, self.design, feet.misfit)
+        self.sizes = _sizes(self.space, self.params, self.natural)
+        found = parameter_derivatives(
+            problem,
+            self.space,
+            self.params,
+            projections.X,
+            projections.fitted,
+            self.sizes,
+            self.central,
+        )
+        self.design = multiply_rows(projections.scale, problem.whitened(found))
+        factor = _factor(problem, self.design, projections.misfit)
         self.size = (
-            _size(problem, feet) if self.size < 0 or self.gain > 0.01 * self.chi2 else self.size
+            _size(problem, projections)
+            if self.size < 0 or self.gain > 0.01 * self.chi2
+            else self.size
         )
         self.matrix, self.target, self.rounding = (
             factor[:, :-1],
@@ -127,7 +144,7 @@ class _Walk:
         )
         self.gain: float = float((change := self.matrix @ self.whole) @ change)
         # Below this, rounding and the points' slack hide whether a step has helped.
-        self.blur = (
+        self.noise_floor = (
             (1e-13 + self.floor) * self.chi2 + math.sqrt(self.chi2 * self.rounding) + self.rounding
         )
         return True
@@ -137,26 +154,30 @@ class _Walk:
 
     def moved(self, step: Array) -> Array:
         params, own = self.params.copy(), self.own + step
-        params[self.limits.free] = np.clip(own, self.low, self.high) if self.bounded else own
+        params[self.space.free] = np.clip(own, self.low, self.high) if self.bounded else own
         return params
 
     def _propose(self) -> Array:
         step = self.whole
-        if self.gain > self.blur and _length(self.scale * step) > 1.1 * self.radius:
+        if self.gain > self.noise_floor and _length(self.scale * step) > 1.1 * self.radius:
             step = _damped(self.matrix, self.target, self.scale, self.moving, self.radius)[0]
         if self.bounded and (out := self._outward(step)).any():
             step = _damped(self.matrix, self.target, self.scale, self.moving & ~out, self.radius)[0]
         return step
 
-    def _try(self, step: Array, enough: float) -> tuple[Feet, Array]:
+    def _try(self, step: Array, enough: float) -> tuple[Projections, Array]:
         """The rows' points after a step, and the misfits that the tangents foretold."""
-        feet, params = self.feet, self.moved(step)
-        change = (params[self.limits.free] - self.own) @ self.design.reshape(
-            len(step), feet.misfit.size
+        projections, params = self.projections, self.moved(step)
+        change = (params[self.space.free] - self.own) @ self.design.reshape(
+            len(step), projections.misfit.size
         )
-        expected = feet.misfit - change.reshape(feet.misfit.shape)
-        u = feet.u if self.problem.root is None else feet.u + feet.stride * feet.towards(expected)
-        return settle(self.problem, params, u, enough, feet.u), expected
+        expected = projections.misfit - change.reshape(projections.misfit.shape)
+        u = (
+            projections.u
+            if self.problem.root is None
+            else projections.u + projections.step_size * projections.move_to_tangent(expected)
+        )
+        return project(self.problem, params, u, enough, projections.u), expected
 
     def _back_to_floor(self, surprise: Array, length: float) -> Array:
         """In a curved valley, the short step that undoes what a straight one did not foresee."""
@@ -167,7 +188,7 @@ class _Walk:
 
     def advance(self) -> bool:
         """Shorten the step until it helps. False if none does."""
-        total, start = self.problem.total, self.limits.start[self.limits.free]
+        total, start = self.problem.total, self.space.start[self.space.free]
         if self.relative:
             least = np.minimum(1e-2 * self.natural, np.where(start, 1e-3 * np.abs(start), 1))
             self.scale = 1 / np.maximum(np.abs(self.own), least)
@@ -181,25 +202,29 @@ class _Walk:
             step = self._propose()
             length, change = (
                 _length(self.scale * step),
-                self.matrix @ (self.moved(step)[self.limits.free] - self.own),
+                self.matrix @ (self.moved(step)[self.space.free] - self.own),
             )
             hoped = float(change @ (2 * self.target - change))
             enough = max(0.1 * hoped, self.floor * self.chi2, self.rounding)
-            feet, expected = self._try(step, enough)
-            fall, is_blind = self.chi2 - total(feet.distance), self.gain <= self.blur
+            projections, expected = self._try(step, enough)
+            fall, is_blind = self.chi2 - total(projections.distance), self.gain <= self.noise_floor
             if self.n_iter > 10 and not is_blind and -np.inf < fall < 0.75 * hoped:
-                bent = step + self._back_to_floor(feet.misfit - expected, length)
+                bent = step + self._back_to_floor(projections.misfit - expected, length)
                 other = self._try(bent, enough)[0]
                 if self.chi2 - total(other.distance) > fall:
-                    step, feet, fall = bent, other, self.chi2 - total(other.distance)
+                    step, projections, fall = bent, other, self.chi2 - total(other.distance)
             ratio = fall / hoped if hoped > 0 and math.isfinite(fall) else -1.0
             if not is_blind and not 0.25 <= ratio <= 0.75:
                 self.radius = max(self.radius, 2 * length) if ratio > 0.75 else length / 4
-            if ratio > 1e-4 or (is_blind and fall >= -10 * self.blur):
-                self.params, self.feet, self.chi2 = self.moved(step), feet, total(feet.distance)
+            if ratio > 1e-4 or (is_blind and fall >= -10 * self.noise_floor):
+                self.params, self.projections, self.chi2 = (
+                    self.moved(step),
+                    projections,
+                    total(projections.distance),
+                )
                 self.n_iter += 1
                 return True
-            if is_blind or not length > 0 or 0 <= hoped <= self.blur / 100:
+            if is_blind or not length > 0 or 0 <= hoped <= self.noise_floor / 100:
                 self.radius = 0.0
                 return False
 
@@ -209,12 +234,12 @@ class _Walk:
         False if they had little slack, or keep it.
         """
         problem, enough = self.problem, self.floor * self.chi2 + self.rounding
-        if problem.root is None or problem.all_loose:
+        if problem.root is None or problem.all_y_error:
             return False
-        before = problem.total(self.feet.slack)
-        self.feet = improve(problem, self.params, self.feet, enough)
-        self.chi2 = problem.total(self.feet.distance)
-        return problem.total(self.feet.slack) < before / 2
+        before = problem.total(self.projections.excess)
+        self.projections = refine(problem, self.params, self.projections, enough)
+        self.chi2 = problem.total(self.projections.distance)
+        return problem.total(self.projections.excess) < before / 2
 
     def is_level(self) -> bool:
         """Whether a walk that cannot go on has little left to gain in the directions it can see."""
@@ -225,7 +250,7 @@ class _Walk:
         exact = self.chi2 <= 1e4 * self.rounding
         return Descent(
             self.params,
-            self.feet,
+            self.projections,
             self.chi2,
             self.design,
             self.matrix,
@@ -238,7 +263,7 @@ class _Walk:
 
 def descend(
     problem: Problem,
-    limits: Parameters,
+    space: ParameterSpace,
     params: Array,
     u: Array | None,
     max_iter: int,
@@ -246,26 +271,29 @@ def descend(
     relative: float = 0.0,
 ) -> Descent:
     """Step until less than ``tol`` of chi-square is left to gain. ``u`` starts the rows' points."""
-    feet = stand(problem, params, np.zeros(problem.x.shape) if u is None else u)
+    projections = evaluate_at(problem, params, np.zeros(problem.x.shape) if u is None else u)
     if max_iter and problem.root is not None:
-        feet = improve(
+        projections = refine(
             problem,
             params,
-            feet,
-            1e-3 * problem.total(np.nan_to_num(feet.misfit[0] ** 2, posinf=0)),
+            projections,
+            1e-3 * problem.total(np.nan_to_num(projections.misfit[0] ** 2, posinf=0)),
         )
-    walk, last = _Walk(problem, limits, params, feet, tol, relative), np.inf
+    walk, last = _LevenbergMarquardt(problem, space, params, projections, tol, relative), np.inf
     walk.central = not max_iter
     while walk.linearise():
         gain, chi2 = walk.gain, walk.chi2
         # Forward differences serve to the end, unless many digits are wanted or hard to get.
         precise = walk.central or (tol > 1e-12 and walk.condition < 1e3)
         settled = (
-            last <= walk.blur or problem.total(walk.feet.slack) <= walk.floor * chi2 + walk.rounding
+            last <= walk.noise_floor
+            or problem.total(walk.projections.excess) <= walk.floor * chi2 + walk.rounding
             if problem.root is not None
             else True
         )
-        done = settled and (gain <= tol * chi2 + walk.rounding / 10 or last <= gain <= walk.blur)
+        done = settled and (
+            gain <= tol * chi2 + walk.rounding / 10 or last <= gain <= walk.noise_floor
+        )
         if done and precise:
             walk.params = walk.moved(walk.whole) if max_iter and gain <= tol * chi2 else walk.params
             return walk.result(True)
@@ -285,13 +313,13 @@ def _length(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
-def _size(problem: Problem, feet: Feet) -> float:
+def _size(problem: Problem, projections: Projections) -> float:
     """The root sum of squares of the curve's values, in standard units: what rounding is a share
     of.
     """
-    values = apply(feet.scale, problem.whitened(feet.fitted))
+    values = multiply_rows(projections.scale, problem.whitened(projections.fitted))
     total = problem.total((values * values).sum(axis=0))
-    if problem.root is not None and not problem.all_loose:
+    if problem.root is not None and not problem.all_y_error:
         # An implicit curve's value is a difference of terms like its slope times x.
         std = (
             np.abs(problem.root)

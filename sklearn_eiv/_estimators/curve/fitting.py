@@ -12,8 +12,8 @@ from ..._utils.optimize import ConvergenceWarning, not_converged
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .descent import Descent
-from .inference import Directions, bias, directions, sandwich, without_bias
-from .problem import Parameters, Problem
+from .inference import Directions, bias, correct_bias, sandwich, split_directions
+from .problem import ParameterSpace, Problem
 from .solver import solve
 
 
@@ -47,11 +47,19 @@ class CurveFit:
 
 
 def fit_curve(
-    problem: Problem, names: list[str], limits: Parameters, options: Options, labels: Array | None
+    problem: Problem,
+    names: list[str],
+    space: ParameterSpace,
+    options: Options,
+    labels: Array | None,
 ) -> CurveFit:
     """``labels`` are those of the clusters."""
-    found = solve(problem, limits, options.max_iter, options.tol, options.implicit)
-    fit, seen, n = found.fit, directions(limits, found.fit), problem.total(np.ones(len(problem)))
+    found = solve(problem, space, options.max_iter, options.tol, options.implicit)
+    fit, seen, n = (
+        found.fit,
+        split_directions(space, found.fit),
+        problem.total(np.ones(len(problem))),
+    )
     if not np.isfinite(fit.chi2):
         raise ValueError(
             "At the start the distances are too large for float64, or the curve has no slope. "
@@ -63,15 +71,15 @@ def fit_curve(
     # The bias comes from the errors that the rows have, which may plainly be less than stated.
     size = chi2 / dof if special.chdtr(dof, chi2) < 1e-3 else factor
     if shifted:
-        moved[limits.free] = size * bias(problem, fit, seen.basis)
+        moved[space.free] = size * bias(problem, fit, seen.basis)
     cov_type = options.cov_type
     if shifted and options.bias_correction:
-        fit = without_bias(problem, limits, fit, size, options.max_iter, options.tol)
-        moved, seen = found.fit.params - fit.params, directions(limits, fit)
+        fit = correct_bias(problem, space, fit, size, options.max_iter, options.tol)
+        moved, seen = found.fit.params - fit.params, split_directions(space, fit)
         cov_type = "hc3" if cov_type == "model" else cov_type
     covariance, rank = None, seen.basis.shape[1]
-    notes = _doubts(names, limits, fit, seen, options)
-    if fit.converged and not (options.implicit or fit.exact) and len(limits.free):
+    notes = _doubts(names, space, fit, seen, options)
+    if fit.converged and not (options.implicit or fit.exact) and len(space.free):
         notes += _worse_than_constant(problem, chi2)
     if cov_type == "model" or (cov_type and (fit.exact or np.isnan(dof) or not rank)):
         covariance = CovarianceEstimate(
@@ -79,7 +87,7 @@ def fit_curve(
         )
     elif cov_type:
         shift = size * (shifted and options.bias_correction)
-        own = sandwich(problem, limits, fit, seen.basis, shift, cov_type == "hc3", labels)
+        own = sandwich(problem, space, fit, seen.basis, shift, cov_type == "hc3", labels)
         count = own.clusters
         plain = count / (count - 1) * (n - 1) / dof if count else n / dof
         covariance = CovarianceEstimate(own.matrix * (1 if cov_type == "hc3" else plain), count)
@@ -92,12 +100,12 @@ def fit_curve(
         )
         notes.append(IdentificationWarning(cite("too-few-rows", message)))
     if shifted and not options.bias_correction and fit.converged:
-        notes += _biased(names, limits, moved, np.sqrt(factor * (seen.basis**2).sum(axis=1)))
-    naive, naive_root = found.fit.params, np.zeros((len(limits.free), 0))
+        notes += _biased(names, space, moved, np.sqrt(factor * (seen.basis**2).sum(axis=1)))
+    naive, naive_root = found.fit.params, np.zeros((len(space.free), 0))
     if found.naive is not None:
         naive, naive_root = (
             found.naive.params,
-            directions(limits, found.naive).basis * np.sqrt(found.naive.chi2 / dof),
+            split_directions(space, found.naive).basis * np.sqrt(found.naive.chi2 / dof),
         )
     return CurveFit(
         fit, chi2, seen, covariance, cov_type, dof, factor, moved, naive, naive_root, notes
@@ -105,17 +113,17 @@ def fit_curve(
 
 
 def _doubts(
-    names: list[str], limits: Parameters, fit: Descent, seen: Directions, options: Options
+    names: list[str], space: ParameterSpace, fit: Descent, seen: Directions, options: Options
 ) -> list[Warning]:
     def listed(chosen: Array) -> str:
-        return ", ".join(repr(names[j]) for j in limits.free[chosen])
+        return ", ".join(repr(names[j]) for j in space.free[chosen])
 
     notes: list[Warning] = []
     unseen, inert = np.abs(seen.null).sum(axis=1) > 0, np.abs(fit.factor).sum(axis=0) == 0
     stuck = (
         inert.any()
         and not fit.exact
-        and np.array_equal(fit.params[limits.free][inert], limits.start[limits.free][inert])
+        and np.array_equal(fit.params[space.free][inert], space.start[space.free][inert])
     )
     if stuck:
         message = (
@@ -151,7 +159,7 @@ def _doubts(
 
 
 def _worse_than_constant(problem: Problem, chi2: float) -> list[Warning]:
-    if not problem.all_loose:
+    if not problem.all_y_error:
         return []
     y, weight = problem.y[0], np.ones(len(problem)) / problem.variance
     flat = problem.total(weight * (y - problem.total(weight * y) / problem.total(weight)) ** 2)
@@ -162,13 +170,13 @@ def _worse_than_constant(problem: Problem, chi2: float) -> list[Warning]:
     return [ErrorModelWarning(cite("not-converged", message))] * bool(chi2 > 2 * flat > 0)
 
 
-def _biased(names: list[str], limits: Parameters, moved: Array, stderr: Array) -> list[Warning]:
-    ratio = np.abs(moved[limits.free]) / np.where(stderr > 0, stderr, np.inf)
+def _biased(names: list[str], space: ParameterSpace, moved: Array, stderr: Array) -> list[Warning]:
+    ratio = np.abs(moved[space.free]) / np.where(stderr > 0, stderr, np.inf)
     if not ratio.max(initial=0) > 0.5:
         return []
     message = (
         "The curve bends within the errors of x, which biases "
-        f"{names[limits.free[ratio.argmax()]]!r} by about {ratio.max():.1f} standard errors. More "
+        f"{names[space.free[ratio.argmax()]]!r} by about {ratio.max():.1f} standard errors. More "
         "rows do not help. Set bias_correction=True."
     )
     return [ErrorModelWarning(cite("curve-bias", message))]

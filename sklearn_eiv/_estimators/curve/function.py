@@ -8,17 +8,17 @@ import numpy as np
 
 from ..._input.errors.constant import read_numbers
 from ..._utils.linalg import Array
-from .problem import Parameters, Problem, differences
+from .problem import ParameterSpace, Problem, parameter_derivatives
 
 
 @dataclass(frozen=True)
-class Adapted:
+class UserFunction:
     """Calls a function that is written as for ``curve_fit``."""
 
     function: Callable
     is_jacobian: bool = False
 
-    def strictly(self, params: Array, X: Array) -> Array:
+    def call_or_raise(self, params: Array, X: Array) -> Array:
         # The function may work in place.
         return np.asarray(self.function((X[0] if len(X) == 1 else X).copy(), *params))
 
@@ -26,7 +26,7 @@ class Adapted:
         """A trial point may be outside the function's domain, which is no error."""
         shape = (X.shape[1], len(params)) if self.is_jacobian else X.shape[1:]
         try:
-            found = self.strictly(params, X)
+            found = self.call_or_raise(params, X)
         except (ArithmeticError, ValueError):
             found = np.full(shape, np.nan)
         if found.dtype != np.float64:
@@ -60,7 +60,7 @@ def _by_name(value: object, argument: str, names: list[str]) -> dict[str, object
 
 def read_parameters(
     function: object, initial: object, fixed: object, bounds: object
-) -> tuple[list[str], Parameters]:
+) -> tuple[list[str], ParameterSpace]:
     """The parameters' names, starts and limits."""
     if not callable(function):
         raise ValueError(f"function must be callable, as function(x, a, b, ...); got {function!r}.")
@@ -93,25 +93,25 @@ def read_parameters(
         hint = " A pair is read as (lows, highs), as by curve_fit. A dict by name is clearer."
         sides = (np.broadcast_to(side, len(names)) for side in bounds)
         bounds = dict(zip(names, zip(*sides, strict=True), strict=True))
-    limits, table = _by_name(bounds, "bounds", names), np.empty((3, len(names)))
+    space, table = _by_name(bounds, "bounds", names), np.empty((3, len(names)))
     for j, name in enumerate(names):
-        table[:, j] = _read_one(name, (starts | held)[name], limits.get(name, (None, None)), hint)
+        table[:, j] = _read_one(name, (starts | held)[name], space.get(name, (None, None)), hint)
     free = [j for j, name in enumerate(names) if name not in held and table[1, j] < table[2, j]]
     if not names:
         raise ValueError("The function has no parameter. Write it as function(x, a, b, ...).")
-    return names, Parameters(table[0], np.array(free, int), table[1], table[2])
+    return names, ParameterSpace(table[0], np.array(free, int), table[1], table[2])
 
 
-def _read_one(name: str, start: object, limits: object, hint: str) -> tuple[float, float, float]:
+def _read_one(name: str, start: object, space: object, hint: str) -> tuple[float, float, float]:
     value = read_numbers(start, f"The initial or fixed value of {name!r}")
     if value.shape or not np.isfinite(value):
         raise ValueError(
             f"The initial or fixed value of {name!r} must be a finite number; got {start!r}."
         )
-    pair = read_numbers(limits, f"bounds of {name!r}")
+    pair = read_numbers(space, f"bounds of {name!r}")
     if pair.shape != (2,):
         raise ValueError(
-            f"bounds of {name!r} must be (low, high), with None for open; got {limits!r}."
+            f"bounds of {name!r} must be (low, high), with None for open; got {space!r}."
         )
     low, high = np.where(np.isnan(pair), [-np.inf, np.inf], pair)
     if not low <= value <= high:
@@ -122,15 +122,15 @@ def _read_one(name: str, start: object, limits: object, hint: str) -> tuple[floa
     return float(value), low, high
 
 
-def check_start(problem: Problem, names: list[str], limits: Parameters) -> Problem:
+def check_start(problem: Problem, names: list[str], space: ParameterSpace) -> Problem:
     """Require the functions to work at the start, and learn whether they take any rows."""
-    function, start, n = problem.function, limits.start, len(problem)
-    assert isinstance(function, Adapted)
+    function, start, n = problem.function, space.start, len(problem)
+    assert isinstance(function, UserFunction)
     fitted = _first_call(function, "function", problem.x, names, start, (n,))
-    problem = replace(problem, by_row=takes_any_rows(problem, start))
-    if isinstance(problem.jacobian, Adapted):
+    problem = replace(problem, takes_any_rows=check_takes_any_rows(problem, start))
+    if isinstance(problem.jacobian, UserFunction):
         _first_call(problem.jacobian, "jacobian", problem.x, names, start, (n, len(names)))
-        for j in wrong_derivatives(problem, limits, fitted[None]):
+        for j in wrong_derivatives(problem, space, fitted[None]):
             raise ValueError(
                 f"jacobian is not the function's derivative in {names[j]!r}, at the start. Mend "
                 "it, or leave it out."
@@ -138,14 +138,14 @@ def check_start(problem: Problem, names: list[str], limits: Parameters) -> Probl
     return problem
 
 
-def takes_any_rows(problem: Problem, params: Array) -> bool:
+def check_takes_any_rows(problem: Problem, params: Array) -> bool:
     """False if the function holds arrays of its own for these rows. It must not mix the rows."""
     function, x, n = problem.function, problem.x, len(problem)
-    assert isinstance(function, Adapted)
+    assert isinstance(function, UserFunction)
     fitted, middle = function(params, x)[0], np.abs(x[0] - x[0].mean()).argmin()
     for rows in np.array([middle, middle]), np.arange(n - 1, -1, -(n // 50 + 2)):
         try:
-            some = function.strictly(params, x[:, rows])
+            some = function.call_or_raise(params, x[:, rows])
         except (ArithmeticError, ValueError, IndexError):
             return False
         if some.shape != rows.shape:
@@ -159,21 +159,26 @@ def takes_any_rows(problem: Problem, params: Array) -> bool:
     return True
 
 
-def wrong_derivatives(problem: Problem, limits: Parameters, fitted: Array) -> list[int]:
+def wrong_derivatives(problem: Problem, space: ParameterSpace, fitted: Array) -> list[int]:
     """The parameters in which the given derivatives disagree with differences, at the start."""
-    start, plain = limits.start, replace(problem, jacobian=None)
-    sizes = np.where(start != 0, np.abs(start), 1)[limits.free]
+    start, plain = space.start, replace(problem, jacobian=None)
+    sizes = np.where(start != 0, np.abs(start), 1)[space.free]
     given, *found = (
-        differences(own, limits, start, problem.x, fitted, sizes / shorter, True)
+        parameter_derivatives(own, space, start, problem.x, fitted, sizes / shorter, True)
         for own, shorter in ((problem, 1), (plain, 1), (plain, 1000))
     )
     gap = np.abs(np.array(found) - given).max(axis=(2, 3)).min(axis=0)
     allowed = 1e-3 * np.abs(found[0]).max(axis=(1, 2)) + 1e-8 * np.abs(fitted).max() / sizes
-    return limits.free[gap > allowed].tolist()
+    return space.free[gap > allowed].tolist()
 
 
 def _first_call(
-    function: Adapted, name: str, x: Array, names: list[str], start: Array, shape: tuple[int, ...]
+    function: UserFunction,
+    name: str,
+    x: Array,
+    names: list[str],
+    start: Array,
+    shape: tuple[int, ...],
 ) -> Array:
     def failure(what: str) -> ValueError:
         at = ", ".join(f"{own}={value:g}" for own, value in zip(names, start, strict=True))
@@ -181,7 +186,7 @@ def _first_call(
         return ValueError(f"At the start ({at}), given x of shape {given}, the {name} {what}")
 
     try:
-        found = function.strictly(start, x)
+        found = function.call_or_raise(start, x)
     except Exception as error:
         raise failure(f"raised {type(error).__name__}: {error}") from error
     if found.shape != shape or found.dtype.kind not in "fiub":

@@ -8,9 +8,9 @@ from ..._covariance.clusters import FULL_LEVERAGE, ONE_CLUSTER, group_rows
 from ..._covariance.satterthwaite import CovarianceEstimate
 from ..._utils.linalg import Array
 from .descent import FLAT, Descent, descend
-from .feet import settle
-from .problem import Parameters, Problem, apply, differences
-from .solver import bend_shift
+from .problem import ParameterSpace, Problem, multiply_rows, parameter_derivatives
+from .projections import project
+from .solver import curvature_shift
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,10 @@ class Directions:
     on_bound: Array  # (free,) bool; these are held where they are
 
 
-def directions(limits: Parameters, fit: Descent) -> Directions:
+def split_directions(space: ParameterSpace, fit: Descent) -> Directions:
     """Split the parameters' space into what the rows can and cannot see."""
-    own, factor = fit.params[limits.free], np.nan_to_num(fit.factor, posinf=0, neginf=0)
-    on_bound = (own <= limits.low[limits.free]) | (own >= limits.high[limits.free])
+    own, factor = fit.params[space.free], np.nan_to_num(fit.factor, posinf=0, neginf=0)
+    on_bound = (own <= space.low[space.free]) | (own >= space.high[space.free])
     norms = np.linalg.norm(factor, axis=0)[~on_bound]
     norms[norms == 0] = 1
     _, values, right = np.linalg.svd(factor[:, ~on_bound] / norms, full_matrices=False)
@@ -36,26 +36,28 @@ def directions(limits: Parameters, fit: Descent) -> Directions:
 
 def bias(problem: Problem, fit: Descent, basis: Array) -> Array:
     """That of the free parameters, for errors as stated. It grows with their variance."""
-    shift = bend_shift(problem, fit.params, fit.feet)[0] * fit.feet.scale[0]
+    shift = curvature_shift(problem, fit.params, fit.projections)[0] * fit.projections.scale[0]
     return -basis @ (
         fit.design[:, 0] @ (shift if problem.weight is None else shift * problem.weight) @ basis
     )
 
 
-def without_bias(
-    problem: Problem, limits: Parameters, fit: Descent, factor: float, max_iter: int, tol: float
+def correct_bias(
+    problem: Problem, space: ParameterSpace, fit: Descent, factor: float, max_iter: int, tol: float
 ) -> Descent:
     """Refit twice to y plus the shift of the bend. ``factor`` scales the stated variances."""
     for _ in range(2):
-        moved = replace(problem, y=problem.y + factor * bend_shift(problem, fit.params, fit.feet))
-        again = descend(moved, limits, fit.params, fit.feet.u, max_iter, tol)
+        moved = replace(
+            problem, y=problem.y + factor * curvature_shift(problem, fit.params, fit.projections)
+        )
+        again = descend(moved, space, fit.params, fit.projections.u, max_iter, tol)
         fit = replace(again, n_iter=fit.n_iter + again.n_iter)
     return fit
 
 
 def sandwich(
     problem: Problem,
-    limits: Parameters,
+    space: ParameterSpace,
     fit: Descent,
     basis: Array,
     factor: float,
@@ -70,9 +72,9 @@ def sandwich(
     rank, std = basis.shape[1], np.sqrt(fit.chi2 / counts.sum())
 
     def scores(change: Array) -> Array:
-        params, feet, own = fit.params.copy(), fit.feet, problem
-        params[limits.free] = np.clip(
-            params[limits.free] + basis @ change, limits.low[limits.free], limits.high[limits.free]
+        params, projections, own = fit.params.copy(), fit.projections, problem
+        params[space.free] = np.clip(
+            params[space.free] + basis @ change, space.low[space.free], space.high[space.free]
         )
         for _ in range(3 if factor else 1):
             if factor:
@@ -80,18 +82,24 @@ def sandwich(
                     problem,
                     y=problem.y
                     + factor
-                    * bend_shift(problem, fit.params if feet is fit.feet else params, feet),
+                    * curvature_shift(
+                        problem,
+                        fit.params if projections is fit.projections else params,
+                        projections,
+                    ),
                 )
-            feet = settle(own, params, feet.u.copy(), 1e-13 * fit.chi2)
-        design = differences(problem, limits, params, feet.X, feet.fitted, fit.sizes, True)
-        return basis.T @ (apply(feet.scale, design)[:, 0] * feet.misfit[0])
+            projections = project(own, params, projections.u.copy(), 1e-13 * fit.chi2)
+        design = parameter_derivatives(
+            problem, space, params, projections.X, projections.fitted, fit.sizes, True
+        )
+        return basis.T @ (multiply_rows(projections.scale, design)[:, 0] * projections.misfit[0])
 
     step = 0.02 * std
     derivative = np.array(
         [(scores(-step * e) - scores(step * e)) @ counts for e in np.eye(rank)]
     ).T / (2 * step)
     z = fit.design[:, 0].T @ basis
-    rows, count, alone = z * fit.feet.misfit[0][:, None], 0, np.zeros((rank, rank))
+    rows, count, alone = z * fit.projections.misfit[0][:, None], 0, np.zeros((rank, rank))
     if labels is not None:
         clusters = group_rows(labels, rows * counts[:, None], z * np.sqrt(counts)[:, None])
         if (count := len(clusters.labels)) < 2:

@@ -25,12 +25,12 @@ Function = Callable[[Array, Array], Array]
 CENTRAL, FORWARD = 6e-6, 1.5e-8  # the cube and square roots of the rounding error
 
 
-def of_rows(values: Array, rows: Array | slice) -> Array:
+def select_rows(values: Array, rows: Array | slice) -> Array:
     """Some rows of an array that may be one for all."""
     return values if values.shape[-1] == 1 else values[..., rows]
 
 
-def apply(matrix: Array, vectors: Array) -> Array:
+def multiply_rows(matrix: Array, vectors: Array) -> Array:
     """Each row's matrix, or its diagonal, times vectors that end in ``(size, rows)``."""
     if matrix.ndim == 2:
         return matrix * vectors
@@ -49,7 +49,7 @@ class Problem:
     whiten: Array | None = None  # (q, rows) or (q, q, rows)
     jacobian: Function | None = None  # (k, q, rows)
     slopes: Function | None = None  # (m, q, rows)
-    by_row: bool = True  # whether the functions take any rows, or only all
+    takes_any_rows: bool = True  # whether the functions take any rows, or only all
     spread: Array | None = None  # (m, 1) of x in all rows; negative if a column has both signs
 
     def __len__(self) -> int:
@@ -68,8 +68,8 @@ class Problem:
     def take(self, rows: Array | slice) -> "Problem":
         """Some of the rows."""
         arrays = "x", "y", "root", "variance", "weight", "link", "whiten"
-        own = {n: of_rows(v, rows) for n in arrays if (v := getattr(self, n)) is not None}
-        for name in () if self.by_row else ("function", "jacobian", "slopes"):
+        own = {n: select_rows(v, rows) for n in arrays if (v := getattr(self, n)) is not None}
+        for name in () if self.takes_any_rows else ("function", "jacobian", "slopes"):
             if (function := getattr(self, name)) is not None:
                 own[name] = partial(_among_all, function, self.x, rows)  # type: ignore[assignment]
         return replace(self, **own)  # type: ignore[arg-type]
@@ -86,12 +86,12 @@ class Problem:
         return float(values.sum() if self.weight is None else values @ self.weight)
 
     @cached_property
-    def any_loose(self) -> bool:
+    def any_y_error(self) -> bool:
         """Whether some row's y has an error of its own, so that its point need not meet it."""
         return bool(self.variance.any())
 
     @cached_property
-    def all_loose(self) -> bool:
+    def all_y_error(self) -> bool:
         return bool(self.variance.all())
 
     @cached_property
@@ -109,10 +109,10 @@ class Problem:
         return np.flatnonzero(self.moves.any(axis=1)).tolist()
 
     def latent(self, u: Array) -> Array:
-        return self.x if self.root is None else self.x + apply(self.root, u)
+        return self.x if self.root is None else self.x + multiply_rows(self.root, u)
 
     def whitened(self, values: Array) -> Array:
-        return values if self.whiten is None else apply(self.whiten, values)
+        return values if self.whiten is None else multiply_rows(self.whiten, values)
 
     def residual(self, fitted: Array, u: Array) -> Array:
         residual = self.whitened(self.y - fitted)
@@ -167,7 +167,7 @@ def _among_all(function: Function, x: Array, rows: Array | slice, params: Array,
 
 
 @dataclass(frozen=True)
-class Parameters:
+class ParameterSpace:
     """Where they start, and where they may go."""
 
     start: Array
@@ -176,9 +176,9 @@ class Parameters:
     high: Array
 
 
-def differences(
+def parameter_derivatives(
     problem: Problem,
-    limits: Parameters,
+    space: ParameterSpace,
     params: Array,
     X: Array,
     fitted: Array,
@@ -187,14 +187,14 @@ def differences(
 ) -> Array:
     """The curve's derivatives in the free parameters, ``(free, q, rows)``, within the bounds."""
     if problem.jacobian is not None:
-        return problem.jacobian(params, X)[limits.free]
-    result = np.empty((len(limits.free), *fitted.shape))
-    for out, j, size in zip(result, limits.free.tolist(), sizes.tolist(), strict=True):
-        value, room = params[j], (limits.high[j] - limits.low[j]) / 2
+        return problem.jacobian(params, X)[space.free]
+    result = np.empty((len(space.free), *fitted.shape))
+    for out, j, size in zip(result, space.free.tolist(), sizes.tolist(), strict=True):
+        value, room = params[j], (space.high[j] - space.low[j]) / 2
         step = min(max((CENTRAL if central else FORWARD) * size, 4e-15 * abs(value)), room)
         ends: list[tuple[float, Array]] = []
         for end in value + step, value - step:
-            if limits.low[j] <= end <= limits.high[j] and (central or not ends):
+            if space.low[j] <= end <= space.high[j] and (central or not ends):
                 moved = params.copy()
                 moved[j] = end
                 found = problem.function(moved, X)

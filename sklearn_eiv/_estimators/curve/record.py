@@ -25,10 +25,10 @@ from ..._utils.params import check_between, check_flag, check_integer
 from ..._utils.warnings import cite, warn
 from ...exceptions import InputWarning
 from ...results import Summary, p_clause
-from .feet import nearer_branches, settle
 from .fitting import CurveFit, Options, fit_curve
-from .function import Adapted, check_start, read_parameters, takes_any_rows
-from .problem import Parameters, Problem, apply, differences
+from .function import UserFunction, check_start, check_takes_any_rows, read_parameters
+from .problem import ParameterSpace, Problem, multiply_rows, parameter_derivatives
+from .projections import find_nearer_branches, project
 from .rows import make_problem
 from .solver import default_tolerance
 
@@ -59,7 +59,9 @@ class CurveRecord(Relation):
 
     def _values(self, params: Array, X: Array) -> Array:
         with np.errstate(all="ignore"):
-            found = np.asarray(Adapted(self.function).strictly(params, X.T), dtype=np.float64)
+            found = np.asarray(
+                UserFunction(self.function).call_or_raise(params, X.T), dtype=np.float64
+            )
         if found.shape != (len(X),):
             raise ValueError(f"The function returned shape {found.shape} for {len(X)} new rows.")
         if not np.isfinite(found).all():
@@ -99,7 +101,9 @@ class CurveRecord(Relation):
             step = np.sqrt(3) * std * (np.arange(X.shape[1]) == j)
             with np.errstate(all="ignore"):
                 ends = (
-                    np.array([Adapted(self.function)(params, (X + s * step).T)[0] for s in (1, -1)])
+                    np.array(
+                        [UserFunction(self.function)(params, (X + s * step).T)[0] for s in (1, -1)]
+                    )
                     - centre
                 )
             # Beyond the curve's domain it is taken to go straight on.
@@ -118,16 +122,16 @@ class CurveRecord(Relation):
         return self.x_range[0], self.x_range[1]
 
     def trace(self, X: Array) -> Array:
-        return Adapted(self.function)(self.coefficients.params[0], X.T)[0]
+        return UserFunction(self.function)(self.coefficients.params[0], X.T)[0]
 
     def gradient(self, params: Array, X: Array) -> Array:
         """The curve's derivatives in the free parameters, ``(rows, free)``."""
-        curve, limits = Adapted(self.function), Parameters(params, self.free, *self.bounds)
+        curve, space = UserFunction(self.function), ParameterSpace(params, self.free, *self.bounds)
         problem = Problem(curve, X.T, X.T[:1], None, np.ones(1), spread=self.x_spread)
         with np.errstate(all="ignore"):
-            return differences(problem, limits, params, X.T, curve(params, X.T), self.sizes, True)[
-                :, 0
-            ].T
+            return parameter_derivatives(
+                problem, space, params, X.T, curve(params, X.T), self.sizes, True
+            )[:, 0].T
 
     def variance(self, rows: NewRows, observation: bool) -> Array:
         (X, _, spread), table, covariance = (
@@ -163,13 +167,16 @@ class CurveRecord(Relation):
             )
             self._values(params, block.X)
             with np.errstate(all="ignore"):
-                feet = settle(problem, params, np.zeros(problem.x.shape), 0.0)
-                if (u := nearer_branches(problem, params, feet)) is not None:
-                    feet = settle(problem, params, u, 0.0)
-                variance, pull = np.broadcast_to(feet.scale[0] ** -2, len(problem)), 0 * problem.x
+                projections = project(problem, params, np.zeros(problem.x.shape), 0.0)
+                if (u := find_nearer_branches(problem, params, projections)) is not None:
+                    projections = project(problem, params, u, 0.0)
+                variance, pull = (
+                    np.broadcast_to(projections.scale[0] ** -2, len(problem)),
+                    0 * problem.x,
+                )
                 if problem.root is not None:
-                    pull = apply(problem.root, feet.gradient[:, 0])
-                residual = feet.misfit[0] / feet.scale[0]
+                    pull = multiply_rows(problem.root, projections.gradient[:, 0])
+                residual = projections.misfit[0] / projections.scale[0]
             excess = variance - row_errors(block, constant).diagonal()[-1]
             yield Residuals(
                 block, residual, factor * pull.T, factor * excess, factor * variance, None
@@ -197,7 +204,7 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
     """Check the rest of a call of ``fit``, and solve."""
     predict_from = "true" if implicit else estimator.predict_from
     settings = read_settings(estimator.cov_type, predict_from, clustered=data.clustered)
-    names, limits = read_parameters(
+    names, space = read_parameters(
         estimator.function, estimator.initial, estimator.fixed, estimator.bounds
     )
     if not (estimator.jacobian is None or callable(estimator.jacobian)):
@@ -232,10 +239,10 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
     assert block is not None
     with np.errstate(all="ignore"):
         problem = make_problem(estimator.function, estimator.jacobian, block, constant)
-        problem = check_start(problem, names, limits)
-        found = fit_curve(problem, names, limits, options, block.clusters)
+        problem = check_start(problem, names, space)
+        found = fit_curve(problem, names, space, options, block.clusters)
         # At the start, a parameter of zero can hide how the rows are mixed.
-        takes_any_rows(problem, found.fit.params)
+        check_takes_any_rows(problem, found.fit.params)
     pvalue = found.pvalue if stated else np.nan
     figures = {"Chi-square": found.chi2, "Reduced chi-square": found.chi2 / found.dof}
     advice = (
@@ -248,7 +255,7 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
         columns=data.columns,
         notes=found.notes + doubts,
         advice=[advice] * (pvalue < 0.05 and options.absolute),
-        coefficients=_coefficients(names, limits, found, options),
+        coefficients=_coefficients(names, space, found, options),
         error_model=words + "; corrected for the bend" * options.bias_correction,
         statistics={
             "Observations": f"{seen.moments.weight:.12g}",
@@ -257,7 +264,7 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
             **({"p for lack of fit": pvalue} if stated else {}),
         },
         feature=int((mean.diagonal()[:-1] > 0).argmax()),
-        takes_any_rows=problem.by_row,
+        takes_any_rows=problem.takes_any_rows,
         function=estimator.function,
         chi2_=found.chi2,
         reduced_chi2_=found.chi2 / found.dof,
@@ -265,8 +272,8 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
         n_iter_=max(found.fit.n_iter, 1),
         converged_=not any(isinstance(note, ConvergenceWarning) for note in found.notes),
         bias_=found.bias,
-        free=limits.free,
-        bounds=np.array([limits.low, limits.high]),
+        free=space.free,
+        bounds=np.array([space.low, space.high]),
         sizes=found.fit.sizes,
         naive_root=found.naive_root,
         x_mean=seen.moments.mean[:p].copy(),
@@ -281,9 +288,9 @@ def fit_record(estimator: BaseEstimator, data: Data, implicit: bool) -> CurveRec
 
 
 def _coefficients(
-    names: list[str], limits: Parameters, found: CurveFit, options: Options
+    names: list[str], space: ParameterSpace, found: CurveFit, options: Options
 ) -> Coefficients:
-    placed, inner = np.eye(len(names))[:, limits.free], found.covariance
+    placed, inner = np.eye(len(names))[:, space.free], found.covariance
     null, known = placed @ found.seen.null, options.absolute and found.cov_type == "model"
     unknown = np.hstack([null, placed[:, found.seen.on_bound]])
     covariance = make_covariance(

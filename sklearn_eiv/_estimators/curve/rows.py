@@ -7,7 +7,7 @@ import numpy as np
 from ..._blocks.row_errors import row_errors
 from ..._blocks.rows import Block
 from ..._utils.linalg import Array, is_diagonal
-from .function import Adapted
+from .function import UserFunction
 from .problem import Problem
 
 
@@ -34,14 +34,14 @@ def make_problem(
             "would have to pass through it exactly. Give it a small one."
         )
     return Problem(
-        Adapted(function),
+        UserFunction(function),
         np.ascontiguousarray(block.X.T),
         np.ascontiguousarray(block.y.T),
         root if root.any() else None,
         variance,
         block.weight,
         link if link is not None and link.any() else None,
-        jacobian=None if jacobian is None else Adapted(jacobian, is_jacobian=True),
+        jacobian=None if jacobian is None else UserFunction(jacobian, is_jacobian=True),
     )
 
 

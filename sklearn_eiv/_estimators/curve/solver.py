@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._utils.linalg import Array
 from .descent import Descent, descend
-from .feet import Feet, nearer_branches
-from .problem import Parameters, Problem, apply
+from .problem import ParameterSpace, Problem, multiply_rows
+from .projections import Projections, find_nearer_branches
 
 FEW_ROWS = 300  # up to which every way of starting is tried
 _SHORT = 100  # steps that each start of an implicit curve gets, before the best goes on
@@ -20,15 +20,15 @@ class Solution:
     naive: Descent | None  # least squares, which an implicit curve lacks
 
 
-def _better(limits: Parameters, first: Descent, second: Descent) -> Descent:
+def _better(space: ParameterSpace, first: Descent, second: Descent) -> Descent:
     """The first, unless the second is clearly nearer, or as near and converged.
 
     One curve can have several sets of parameters, as an angle does. The start then decides.
     """
     if first.converged and second.converged and _level(first, second):
         both = np.array([first.params, second.params])
-        scale = np.abs(limits.start) + np.abs(both).min(axis=0) + 1e-300
-        moves = (np.abs(both - limits.start) / scale).sum(axis=1)
+        scale = np.abs(space.start) + np.abs(both).min(axis=0) + 1e-300
+        moves = (np.abs(both - space.start) / scale).sum(axis=1)
         return second if moves[1] < moves[0] - 1e-3 else first
     margin = 1e-6 if first.converged or not second.converged else -1e-6
     return second if not first.exact and not first.chi2 <= second.chi2 * (1 + margin) else first
@@ -43,28 +43,28 @@ def _doubtful(problem: Problem, fit: Descent) -> bool:
     if len(problem) <= FEW_ROWS or not fit.converged or not np.abs(fit.factor.diagonal()).all():
         return not fit.exact
     some = slice(None, None, len(problem) // _SAMPLE + 1)
-    ordered = np.sign(fit.feet.misfit[0, some][np.argsort(problem.x[0, some])])
+    ordered = np.sign(fit.projections.misfit[0, some][np.argsort(problem.x[0, some])])
     return bool(ordered[1:] @ ordered[:-1] > 0.3 * len(ordered))
 
 
 def _from_afar(
-    problem: Problem, limits: Parameters, u: Array | None, max_iter: int, tol: float
+    problem: Problem, space: ParameterSpace, u: Array | None, max_iter: int, tol: float
 ) -> Descent:
     """Bold steps cross long valleys, and cautious ones keep clear of plateaus."""
-    fit = descend(problem, limits, limits.start, u, max_iter, tol)
-    wandered = (np.abs(fit.params) > 1e3 * np.maximum(np.abs(limits.start), 1)).any()
+    fit = descend(problem, space, space.start, u, max_iter, tol)
+    wandered = (np.abs(fit.params) > 1e3 * np.maximum(np.abs(space.start), 1)).any()
     if not (wandered or _doubtful(problem, fit)):
         return fit
-    other = descend(problem, limits, limits.start, u, max_iter, tol, relative=np.inf)
-    best = _better(limits, fit, other)
+    other = descend(problem, space, space.start, u, max_iter, tol, relative=np.inf)
+    best = _better(space, fit, other)
     if _level(fit, other) or best.exact:
         return best
     # Hard ground. Short steps are also the least apt to swap two terms of the same form.
-    return _better(limits, best, descend(problem, limits, limits.start, u, max_iter, tol, 0.5))
+    return _better(space, best, descend(problem, space, space.start, u, max_iter, tol, 0.5))
 
 
 def _implicit(
-    problem: Problem, limits: Parameters, u: Array | None, max_iter: int, tol: float
+    problem: Problem, space: ParameterSpace, u: Array | None, max_iter: int, tol: float
 ) -> Descent:
     """Far from the points, distances can lead off to a huge curve that they all lie beside.
 
@@ -72,18 +72,18 @@ def _implicit(
     miss the curve a little.
     """
     short = min(max_iter, _SHORT)
-    fit = _from_afar(problem, limits, u, short, tol)
+    fit = _from_afar(problem, space, u, short, tol)
     if _doubtful(problem, fit):
-        values = problem.residual(problem.function(limits.start, problem.x), 0 * problem.x)
+        values = problem.residual(problem.function(space.start, problem.x), 0 * problem.x)
         loose = replace(problem, variance=np.full(1, 0.05 * np.mean(values**2) or 1.0))
         for rough in (
-            descend(problem.without_x_errors(), limits, limits.start, None, 5, 1e-3, np.inf),
-            descend(loose, limits, limits.start, u, 30, 1e-3),
+            descend(problem.without_x_errors(), space, space.start, None, 5, 1e-3, np.inf),
+            descend(loose, space, space.start, u, 30, 1e-3),
         ):
-            fit = _better(limits, fit, descend(problem, limits, rough.params, u, short, tol))
+            fit = _better(space, fit, descend(problem, space, rough.params, u, short, tol))
     if fit.converged or fit.n_iter < short or short == max_iter:
         return fit
-    rest = descend(problem, limits, fit.params, fit.feet.u, max_iter - short, tol)
+    rest = descend(problem, space, fit.params, fit.projections.u, max_iter - short, tol)
     return replace(rest, n_iter=rest.n_iter + short)
 
 
@@ -94,71 +94,76 @@ def default_tolerance(n_rows: int) -> float:
 
 def solve(
     problem: Problem,
-    limits: Parameters,
+    space: ParameterSpace,
     max_iter: int,
     tol: float,
     implicit: bool = False,
     u: Array | None = None,
 ) -> Solution:
     """``u`` is a start for the rows' true x."""
-    if len(problem) > 4 * _SAMPLE and problem.by_row and u is None:
+    if len(problem) > 4 * _SAMPLE and problem.takes_any_rows and u is None:
         rows = np.random.default_rng(0).choice(len(problem), _SAMPLE, replace=False)
-        small, naive = solve(problem.take(rows), limits, max_iter, 1e-5, implicit), None
+        small, naive = solve(problem.take(rows), space, max_iter, 1e-5, implicit), None
         if small.naive is not None and problem.root is not None:
             naive = descend(
-                problem.without_x_errors(), limits, small.naive.params, None, max_iter, tol
+                problem.without_x_errors(), space, small.naive.params, None, max_iter, tol
             )
-        fit = descend(problem, limits, small.fit.params, None, max_iter, tol)
+        fit = descend(problem, space, small.fit.params, None, max_iter, tol)
         if not _doubtful(problem, fit):
             return Solution(
-                polish(problem, limits, fit, max_iter, tol), fit if problem.root is None else naive
+                move_to_nearer_branches(problem, space, fit, max_iter, tol),
+                fit if problem.root is None else naive,
             )
     if implicit:
-        return Solution(_implicit(problem, limits, u, max_iter, tol), None)
-    naive = _from_afar(problem.without_x_errors(), limits, None, max_iter, tol)
+        return Solution(_implicit(problem, space, u, max_iter, tol), None)
+    naive = _from_afar(problem.without_x_errors(), space, None, max_iter, tol)
     if problem.root is None:
         return Solution(naive, naive)
-    fit = descend(problem, limits, naive.params, u, max_iter, tol)
+    fit = descend(problem, space, naive.params, u, max_iter, tol)
     if _doubtful(problem, fit):
-        fit = _better(limits, fit, descend(problem, limits, limits.start, u, max_iter, tol, np.inf))
-    return Solution(polish(problem, limits, fit, max_iter, tol), naive)
+        fit = _better(space, fit, descend(problem, space, space.start, u, max_iter, tol, np.inf))
+    return Solution(move_to_nearer_branches(problem, space, fit, max_iter, tol), naive)
 
 
-def polish(
-    problem: Problem, limits: Parameters, fit: Descent, max_iter: int, tol: float
+def move_to_nearer_branches(
+    problem: Problem, space: ParameterSpace, fit: Descent, max_iter: int, tol: float
 ) -> Descent:
     """Move rows to nearer branches of the curve, for as long as there are any."""
     for _ in range(5):
         if (
             not fit.converged
             or fit.exact
-            or (u := nearer_branches(problem, fit.params, fit.feet)) is None
+            or (u := find_nearer_branches(problem, fit.params, fit.projections)) is None
         ):
             break
-        again = descend(problem, limits, fit.params, u, max_iter, tol)
+        again = descend(problem, space, fit.params, u, max_iter, tol)
         if not again.chi2 < fit.chi2:
             break
         fit = replace(again, n_iter=fit.n_iter + again.n_iter)
     return fit
 
 
-def bend_shift(problem: Problem, params: Array, feet: Feet) -> Array:
+def curvature_shift(problem: Problem, params: Array, projections: Projections) -> Array:
     """How far the curve's mean, over where each true x may lie, is from its value: ``f'' L / 2``.
 
     L is the covariance of the true x given the row. Rows lie that much too far towards the outside
     of a bend, which biases the fit. This is for one response.
     """
     assert problem.root is not None
-    lengths, count, centre = problem.lengths(feet.X), len(feet.u), problem.function(params, feet.X)
+    lengths, count, centre = (
+        problem.lengths(projections.X),
+        len(projections.u),
+        problem.function(params, projections.X),
+    )
 
     def curvature(direction: Array) -> Array:
-        along = apply(problem.root, direction)  # type: ignore[arg-type]
+        along = multiply_rows(problem.root, direction)  # type: ignore[arg-type]
         step = 2e-4 / np.maximum(np.abs(along / lengths).max(axis=0), 1e-100)
-        ends = [problem.function(params, feet.X + sign * step * along) for sign in (1, -1)]
+        ends = [problem.function(params, projections.X + sign * step * along) for sign in (1, -1)]
         return np.nan_to_num((ends[0] + ends[1] - 2 * centre) / step**2, posinf=0, neginf=0)
 
     unit, axes = (
-        feet.gradient[:, 0] * feet.scale,
+        projections.gradient[:, 0] * projections.scale,
         problem.noisy if problem.root.ndim == 2 else range(count),
     )
     total = sum(curvature(np.eye(count)[:, [j]]) for j in axes)
