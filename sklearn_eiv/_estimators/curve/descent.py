@@ -17,7 +17,7 @@ from .projections import Projections, evaluate_at, project, refine
 # Singular values below these shares of the largest are the noise of forward and central
 # differences.
 _NOISE = {False: 1e-7, True: 1e-10}
-FLAT = 1e-8  # and below this share, a direction counts as unseen
+RANK_TOLERANCE = 1e-8  # and below this share, a direction counts as unseen
 _CLOSE = 1e-5  # of chi-square: the gain below which differences become central
 
 
@@ -243,7 +243,7 @@ class _LevenbergMarquardt:
 
     def is_level(self) -> bool:
         """Whether a walk that cannot go on has little left to gain in the directions it can see."""
-        step = _damped(self.matrix, self.target, self.norms, self.moving, np.inf, FLAT)[0]
+        step = _damped(self.matrix, self.target, self.norms, self.moving, np.inf, RANK_TOLERANCE)[0]
         return _length(self.matrix @ step) ** 2 <= 1e-6 * self.chi2 + 1e4 * self.rounding
 
     def result(self, converged: bool) -> Descent:

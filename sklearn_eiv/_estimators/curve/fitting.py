@@ -12,7 +12,13 @@ from ..._utils.optimize import ConvergenceWarning, not_converged
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .descent import Descent
-from .inference import Directions, bias, correct_bias, sandwich, split_directions
+from .inference import (
+    Directions,
+    correct_bias,
+    estimate_bias,
+    sandwich_covariance,
+    split_directions,
+)
 from .problem import ParameterSpace, Problem
 from .solver import solve
 
@@ -71,7 +77,7 @@ def fit_curve(
     # The bias comes from the errors that the rows have, which may plainly be less than stated.
     size = chi2 / dof if special.chdtr(dof, chi2) < 1e-3 else factor
     if shifted:
-        moved[space.free] = size * bias(problem, fit, seen.basis)
+        moved[space.free] = size * estimate_bias(problem, fit, seen.basis)
     cov_type = options.cov_type
     if shifted and options.bias_correction:
         fit = correct_bias(problem, space, fit, size, options.max_iter, options.tol)
@@ -87,11 +93,10 @@ def fit_curve(
         )
     elif cov_type:
         shift = size * (shifted and options.bias_correction)
-        own = sandwich(problem, space, fit, seen.basis, shift, cov_type == "hc3", labels)
-        count = own.clusters
-        plain = count / (count - 1) * (n - 1) / dof if count else n / dof
-        covariance = CovarianceEstimate(own.matrix * (1 if cov_type == "hc3" else plain), count)
-        notes += few_clusters(count)
+        covariance = sandwich_covariance(
+            problem, space, fit, seen.basis, shift, cov_type == "hc3", labels
+        )
+        notes += few_clusters(covariance.clusters)
     if covariance is not None and np.isnan(covariance.matrix).any():
         message = (
             f"Too few rows: {n:.4g}, counted by their weights, leave no scatter to judge {rank} "

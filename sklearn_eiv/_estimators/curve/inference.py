@@ -1,116 +1,168 @@
-"""The covariance of a curve's parameters, and the bias that its bend gives them."""
+"""The covariance of a curve's parameters, and the bias that its curvature gives them."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._covariance.clusters import FULL_LEVERAGE, ONE_CLUSTER, group_rows
+from ..._covariance.in_memory import sandwich_in_memory
 from ..._covariance.satterthwaite import CovarianceEstimate
 from ..._utils.linalg import Array
-from .descent import FLAT, Descent, descend
+from .descent import RANK_TOLERANCE, Descent, descend
 from .problem import ParameterSpace, Problem, multiply_rows, parameter_derivatives
-from .projections import project
-from .solver import curvature_shift
+from .projections import Projections, project
+
+# A smaller entry of a unit null vector counts as noise, so that a parameter which takes no part in
+# the redundancy keeps its standard error.
+_MIN_NULL_LOADING = 1e-4
+# The relative step of a second difference, near the fourth root of the rounding error.
+_CURVATURE_STEP = 2e-4
+# The step for the derivative of the estimating equations, in standard errors.
+_BREAD_STEP = 0.02
 
 
 @dataclass(frozen=True)
 class Directions:
-    """Of the free parameters."""
+    """The directions among the free parameters that the rows identify, and those they do not."""
 
     basis: Array  # (free, rank): times its transpose, the covariance for errors as stated
     null: Array  # (free, any) changes that leave the curve as it is
     on_bound: Array  # (free,) bool; these are held where they are
 
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
 
 def split_directions(space: ParameterSpace, fit: Descent) -> Directions:
-    """Split the parameters' space into what the rows can and cannot see."""
-    own, factor = fit.params[space.free], np.nan_to_num(fit.factor, posinf=0, neginf=0)
-    on_bound = (own <= space.low[space.free]) | (own >= space.high[space.free])
+    """Return the identified and the null directions, from an SVD of the fit's derivatives."""
+    free_params = fit.params[space.free]
+    on_bound = (free_params <= space.low[space.free]) | (free_params >= space.high[space.free])
+    factor = np.nan_to_num(fit.factor, posinf=0, neginf=0)
+    # With columns of unit length, the rank does not depend on the parameters' units.
     norms = np.linalg.norm(factor, axis=0)[~on_bound]
     norms[norms == 0] = 1
-    _, values, right = np.linalg.svd(factor[:, ~on_bound] / norms, full_matrices=False)
-    seen, vectors = values > FLAT * values.max(initial=0), np.zeros((len(own), len(values)))
-    vectors[~on_bound] = np.where(seen | (np.abs(right.T) > 1e-4), right.T, 0) / norms[:, None]
-    return Directions(vectors[:, seen] / values[seen], vectors[:, ~seen], on_bound)
+    _, singular_values, right = np.linalg.svd(factor[:, ~on_bound] / norms, full_matrices=False)
+    identified = singular_values > RANK_TOLERANCE * singular_values.max(initial=0)
+    is_kept = identified | (np.abs(right.T) > _MIN_NULL_LOADING)
+    vectors = np.zeros((len(free_params), len(singular_values)))
+    vectors[~on_bound] = np.where(is_kept, right.T, 0) / norms[:, None]
+    basis = vectors[:, identified] / singular_values[identified]
+    return Directions(basis, vectors[:, ~identified], on_bound)
 
 
-def bias(problem: Problem, fit: Descent, basis: Array) -> Array:
-    """That of the free parameters, for errors as stated. It grows with their variance."""
+def curvature_shift(problem: Problem, params: Array, projections: Projections) -> Array:
+    """Return how far the curve's mean, over where each true x may lie, is from its value.
+
+    That is ``f'' L / 2``, where L is the covariance of the true x given the row. Rows lie that
+    much too far towards the outside of a bend, which biases the fit. This is for one response.
+    """
+    root = problem.root
+    assert root is not None
+    X = projections.X
+    lengths = problem.lengths(X)
+    centre = problem.function(params, X)
+
+    def second_derivative(direction: Array) -> Array:
+        along = multiply_rows(root, direction)
+        step = _CURVATURE_STEP / np.maximum(np.abs(along / lengths).max(axis=0), 1e-100)
+        ends = [problem.function(params, X + sign * step * along) for sign in (1, -1)]
+        return np.nan_to_num((ends[0] + ends[1] - 2 * centre) / step**2, posinf=0, neginf=0)
+
+    # In units of u, L is I - g g', where g is the gradient over the residual's standard deviation.
+    # So the trace of f'' L is the Laplacian less the second derivative along g.
+    gradient = projections.gradient[:, 0] * projections.scale
+    axes = problem.noisy if root.ndim == 2 else range(len(X))
+    laplacian = sum(second_derivative(np.eye(len(X))[:, [j]]) for j in axes)
+    if len(axes) == 1:
+        return laplacian * (1 - gradient[axes[0]] ** 2) / 2
+    return (laplacian - second_derivative(gradient)) / 2
+
+
+def estimate_bias(problem: Problem, fit: Descent, basis: Array) -> Array:
+    """Return the bias of the free parameters, for errors as stated. It grows with their variance.
+
+    It is minus the Gauss-Newton step that adding the `curvature_shift` to y would cause.
+    """
     shift = curvature_shift(problem, fit.params, fit.projections)[0] * fit.projections.scale[0]
-    return -basis @ (
-        fit.design[:, 0] @ (shift if problem.weight is None else shift * problem.weight) @ basis
-    )
+    if problem.weight is not None:
+        shift = shift * problem.weight
+    return -basis @ (fit.design[:, 0] @ shift @ basis)
+
+
+def _with_shifted_y(
+    problem: Problem, params: Array, projections: Projections, error_factor: float
+) -> Problem:
+    """Return the problem with the `curvature_shift` added to y."""
+    shift = error_factor * curvature_shift(problem, params, projections)
+    return replace(problem, y=problem.y + shift)
 
 
 def correct_bias(
-    problem: Problem, space: ParameterSpace, fit: Descent, factor: float, max_iter: int, tol: float
+    problem: Problem,
+    space: ParameterSpace,
+    fit: Descent,
+    error_factor: float,
+    max_iter: int,
+    tol: float,
 ) -> Descent:
-    """Refit twice to y plus the shift of the bend. ``factor`` scales the stated variances."""
+    """Return the fit after two refits to shifted y. ``error_factor`` scales the variances."""
     for _ in range(2):
-        moved = replace(
-            problem, y=problem.y + factor * curvature_shift(problem, fit.params, fit.projections)
-        )
-        again = descend(moved, space, fit.params, fit.projections.u, max_iter, tol)
-        fit = replace(again, n_iter=fit.n_iter + again.n_iter)
+        shifted = _with_shifted_y(problem, fit.params, fit.projections, error_factor)
+        refit = descend(shifted, space, fit.params, fit.projections.u, max_iter, tol)
+        fit = replace(refit, n_iter=fit.n_iter + refit.n_iter)
     return fit
 
 
-def sandwich(
+def sandwich_covariance(
     problem: Problem,
     space: ParameterSpace,
     fit: Descent,
     basis: Array,
-    factor: float,
+    shift_factor: float,
     leverage: bool,
-    labels: Array | None,
+    clusters: Array | None,
 ) -> CovarianceEstimate:
-    """With the exact derivative of the fit's own equations, which has the shift times ``factor``.
+    """Return the sandwich, in the coordinates of ``basis``.
 
-    The result is in the coordinates of ``basis``, and has no factor for degrees of freedom.
+    The bread differentiates the fit's own estimating equations numerically. Their y includes the
+    `curvature_shift` times ``shift_factor``, which is 0 without the bias correction.
     """
     counts = np.ones(len(problem)) if problem.weight is None else problem.weight
-    rank, std = basis.shape[1], np.sqrt(fit.chi2 / counts.sum())
+    rank = basis.shape[1]
+    residual_variance = fit.chi2 / counts.sum()
 
-    def scores(change: Array) -> Array:
-        params, projections, own = fit.params.copy(), fit.projections, problem
-        params[space.free] = np.clip(
-            params[space.free] + basis @ change, space.low[space.free], space.high[space.free]
-        )
-        for _ in range(3 if factor else 1):
-            if factor:
-                own = replace(
-                    problem,
-                    y=problem.y
-                    + factor
-                    * curvature_shift(
-                        problem,
-                        fit.params if projections is fit.projections else params,
-                        projections,
-                    ),
-                )
-            projections = project(own, params, projections.u.copy(), 1e-13 * fit.chi2)
-        design = parameter_derivatives(
-            problem, space, params, projections.X, projections.fitted, fit.sizes, True
-        )
-        return basis.T @ (multiply_rows(projections.scale, design)[:, 0] * projections.misfit[0])
+    def scores_at(change: Array) -> Array:
+        return basis.T @ _scores_after_step(problem, space, fit, basis @ change, shift_factor)
 
-    step = 0.02 * std
-    derivative = np.array(
-        [(scores(-step * e) - scores(step * e)) @ counts for e in np.eye(rank)]
-    ).T / (2 * step)
-    z = fit.design[:, 0].T @ basis
-    rows, count, alone = z * fit.projections.misfit[0][:, None], 0, np.zeros((rank, rank))
-    if labels is not None:
-        clusters = group_rows(labels, rows * counts[:, None], z * np.sqrt(counts)[:, None])
-        if (count := len(clusters.labels)) < 2:
-            raise ValueError(ONE_CLUSTER)
-        rows, alone = clusters.left_out(1) if leverage else (clusters.scores, alone)
-    else:
-        share = (z * z).sum(axis=1) * np.minimum(counts, 1) * leverage
-        full = share >= FULL_LEVERAGE
-        rows, alone = (
-            rows * (np.sqrt(counts) / np.where(full, 1, 1 - share))[:, None],
-            z[full].T @ z[full],
-        )
+    step = _BREAD_STEP * np.sqrt(residual_variance)
+    falls = [(scores_at(-step * axis) - scores_at(step * axis)) @ counts for axis in np.eye(rank)]
+    derivative = np.array(falls).T / (2 * step)
     bread = np.linalg.pinv(np.nan_to_num(derivative).reshape(rank, rank))
-    return CovarianceEstimate(bread @ (rows.T @ rows + std**2 * alone) @ bread.T, count)
+    z = fit.design[:, 0].T @ basis
+    scores = z * fit.projections.misfit[0][:, None]
+    return sandwich_in_memory(
+        bread, scores, z, counts, clusters, leverage=leverage, residual_variance=residual_variance
+    )
+
+
+def _scores_after_step(
+    problem: Problem, space: ParameterSpace, fit: Descent, step: Array, shift_factor: float
+) -> Array:
+    """Return the rows' scores, ``(free, rows)``, once the free parameters have taken a step."""
+    free = space.free
+    params = fit.params.copy()
+    params[free] = np.clip(params[free] + step, space.low[free], space.high[free])
+    projections = fit.projections
+    # The scores are differenced, so the points are placed almost to rounding error.
+    tolerance = 1e-13 * fit.chi2
+    if shift_factor:
+        # The shift and the projections depend on each other. They are iterated from the fit's.
+        for projected_at in fit.params, params, params:
+            shifted = _with_shifted_y(problem, projected_at, projections, shift_factor)
+            projections = project(shifted, params, projections.u.copy(), tolerance)
+    else:
+        projections = project(problem, params, projections.u.copy(), tolerance)
+    derivatives = parameter_derivatives(
+        problem, space, params, projections.X, projections.fitted, fit.sizes, central=True
+    )
+    return multiply_rows(projections.scale, derivatives)[:, 0] * projections.misfit[0]

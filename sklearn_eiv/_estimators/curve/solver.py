@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._utils.linalg import Array
 from .descent import Descent, descend
-from .problem import ParameterSpace, Problem, multiply_rows
-from .projections import Projections, find_nearer_branches
+from .problem import ParameterSpace, Problem
+from .projections import find_nearer_branches
 
 FEW_ROWS = 300  # up to which every way of starting is tried
 _SHORT = 100  # steps that each start of an implicit curve gets, before the best goes on
@@ -141,30 +141,3 @@ def move_to_nearer_branches(
             break
         fit = replace(again, n_iter=fit.n_iter + again.n_iter)
     return fit
-
-
-def curvature_shift(problem: Problem, params: Array, projections: Projections) -> Array:
-    """How far the curve's mean, over where each true x may lie, is from its value: ``f'' L / 2``.
-
-    L is the covariance of the true x given the row. Rows lie that much too far towards the outside
-    of a bend, which biases the fit. This is for one response.
-    """
-    assert problem.root is not None
-    lengths, count, centre = (
-        problem.lengths(projections.X),
-        len(projections.u),
-        problem.function(params, projections.X),
-    )
-
-    def curvature(direction: Array) -> Array:
-        along = multiply_rows(problem.root, direction)  # type: ignore[arg-type]
-        step = 2e-4 / np.maximum(np.abs(along / lengths).max(axis=0), 1e-100)
-        ends = [problem.function(params, projections.X + sign * step * along) for sign in (1, -1)]
-        return np.nan_to_num((ends[0] + ends[1] - 2 * centre) / step**2, posinf=0, neginf=0)
-
-    unit, axes = (
-        projections.gradient[:, 0] * projections.scale,
-        problem.noisy if problem.root.ndim == 2 else range(count),
-    )
-    total = sum(curvature(np.eye(count)[:, [j]]) for j in axes)
-    return (total * (1 - unit[axes[0]] ** 2) if len(axes) == 1 else total - curvature(unit)) / 2
