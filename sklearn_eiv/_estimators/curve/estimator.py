@@ -10,13 +10,17 @@ from ..._base.inference import CoefficientEstimator
 from ..._base.regressor import FormulaRegressor
 from ..._blocks.residuals import standardized
 from ..._blocks.rows import Partition
+from ..._diagnostics.preprocessing import check_preprocessing
 from ..._families import error_bars
-from ..._input.columns import Columns
-from ..._input.errors.constant import ErrorSize, read_numbers
-from ..._input.errors.per_row import ROW_ERRORS, given, row_error_arguments
-from ..._input.fit_data import Data, read_data, read_x, refuse_lazy, scan
+from ..._families.linear.fit import read_settings
+from ..._input.errors.constant import ErrorSize
+from ..._input.errors.per_row import ROW_ERRORS, row_error_arguments
+from ..._input.fit_data import read_data, scan
 from ..._utils.linalg import Array
-from .record import CurveRecord, fit_record
+from .fitting import fit_curve
+from .inputs import read_options, read_points, read_training_rows
+from .parameters import read_curve
+from .record import CurveRecord, make_record
 
 Bounds: TypeAlias = (
     Mapping[str, tuple[float | None, float | None]] | tuple[ArrayLike, ArrayLike] | None
@@ -178,30 +182,24 @@ class CurveRegressor(FormulaRegressor[CurveRecord]):
         """
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
         data = read_data(X, y, sample_weight, errors, clusters=clusters)
-        return self._store(fit_record(self, data, implicit=False))
+        cov_type = read_settings(
+            self.cov_type, self.predict_from, clustered=data.clustered
+        ).cov_type
+        curve = read_curve(self.function, self.jacobian, self.initial, self.fixed, self.bounds)
+        rows = read_training_rows(
+            data, self.x_error_variance, self.y_error_variance, implicit=False
+        )
+        options = read_options(
+            rows, self.absolute_errors, self.bias_correction, self.max_iter, self.tol, cov_type
+        )
+        notes = check_preprocessing(self, rows.first_pass, data.columns, rows.is_noisy, data.errors)
+
+        fit = fit_curve(curve, rows, options)
+
+        return self._store(make_record(data, rows, curve, options, fit, notes))
 
     estimate_latent = error_bars.estimate_latent
     standardized_residuals = error_bars.standardized_residuals
-
-
-def _read_points(
-    X: object,
-    weight: object,
-    std: object,
-    covariance: object,
-    clusters: object = None,
-    fitted: Columns | None = None,
-) -> Data:
-    """Points as rows whose y is an exact zero."""
-    refuse_lazy(X)
-    n, p = read_x(X).shape
-    if covariance is not None:
-        matrices = read_numbers(covariance, "error_cov")
-        if matrices.shape != (n, p, p):
-            raise ValueError(f"error_cov has shape {matrices.shape}, and {(n, p, p)} is wanted.")
-        covariance = np.pad(matrices, ((0, 0), (0, 1), (0, 1)))
-    errors = given(x_error_std=std, error_cov=covariance)
-    return read_data(X, np.zeros(n), weight, errors, clusters=clusters, fitted=fitted)
 
 
 class ImplicitCurve(CoefficientEstimator[CurveRecord]):
@@ -342,12 +340,25 @@ class ImplicitCurve(CoefficientEstimator[CurveRecord]):
         self
             The fitted estimator.
         """
-        data = _read_points(X, sample_weight, x_error_std, error_cov, clusters)
-        return self._store(fit_record(self, data, implicit=True))
+        data = read_points(X, sample_weight, x_error_std, error_cov, clusters)
+        cov_type = read_settings(self.cov_type, "true", clustered=data.clustered).cov_type
+        curve = read_curve(self.function, self.jacobian, self.initial, self.fixed, self.bounds)
+        rows = read_training_rows(data, self.x_error_variance, None, implicit=True)
+        options = read_options(
+            rows, self.absolute_errors, self.bias_correction, self.max_iter, self.tol, cov_type
+        )
+        notes = check_preprocessing(self, rows.first_pass, data.columns, rows.is_noisy, data.errors)
 
-    def _points(self, X: object, std: object, covariance: object) -> tuple[CurveRecord, Partition]:
+        fit = fit_curve(curve, rows, options)
+
+        return self._store(make_record(data, rows, curve, options, fit, notes))
+
+    def _read_new_points(
+        self, X: object, std: object, covariance: object
+    ) -> tuple[CurveRecord, Partition]:
+        """Return the fitted record, and the checked points with their errors."""
         record = self._fitted()
-        data = _read_points(X, None, std, covariance, fitted=record.columns)
+        data = read_points(X, None, std, covariance, fitted=record.columns)
         self._check_columns(X)
         scan(data, min_rows=1)
         assert isinstance(data.rows, Partition)
@@ -374,7 +385,7 @@ class ImplicitCurve(CoefficientEstimator[CurveRecord]):
         ndarray of shape (n_samples, n_features)
             Points on the curve.
         """
-        record, rows = self._points(X, x_error_std, error_cov)
+        record, rows = self._read_new_points(X, x_error_std, error_cov)
         return np.vstack(record.latent(rows))
 
     def standardized_residuals(
@@ -398,7 +409,7 @@ class ImplicitCurve(CoefficientEstimator[CurveRecord]):
         ndarray of shape (n_samples,)
             Near standard normal if the model holds. They have the sign of the function.
         """
-        record, rows = self._points(X, x_error_std, error_cov)
+        record, rows = self._read_new_points(X, x_error_std, error_cov)
         return -np.concatenate([standardized(part) for part in record.residuals(rows, strict=True)])
 
     def score(self, X: ArrayLike, y: None = None) -> float:
@@ -416,6 +427,6 @@ class ImplicitCurve(CoefficientEstimator[CurveRecord]):
         float
             Higher is better.
         """
-        record, rows = self._points(X, None, None)
+        record, rows = self._read_new_points(X, None, None)
         distances = np.concatenate([standardized(part) for part in record.residuals(rows)])
         return -record.error_factor * float(np.mean(distances**2))

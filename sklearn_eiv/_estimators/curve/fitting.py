@@ -1,17 +1,15 @@
-"""From checked rows to all that is known of a curve through them."""
+"""The steps of a fit: find the minimum, then its bias, its covariance and its warnings."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ..._covariance.clusters import few_clusters
 from ..._covariance.satterthwaite import CovarianceEstimate
 from ..._utils.linalg import Array
-from ..._utils.optimize import ConvergenceWarning, not_converged
-from ..._utils.warnings import cite
-from ...exceptions import ErrorModelWarning, IdentificationWarning
+from . import checks
 from .descent import Descent
+from .function import check_start, check_takes_any_rows
 from .inference import (
     Directions,
     correct_bias,
@@ -19,32 +17,33 @@ from .inference import (
     sandwich_covariance,
     split_directions,
 )
+from .inputs import Options, TrainingRows
+from .parameters import Curve
 from .problem import ParameterSpace, Problem
-from .solver import solve
+from .rows import make_problem
+from .solver import Solution, solve
+
+# Fractional weights can add up to the number of parameters, plus a rounding error.
+_MIN_DOF = 1e-9
+# If the chance of so small a chi-square is below this, the errors are clearly less than stated.
+_OVERSTATED_PVALUE = 1e-3
 
 
-@dataclass(frozen=True)
-class Options:
-    absolute: bool
-    bias_correction: bool
-    cov_type: str | None
-    max_iter: int
-    tol: float
-    implicit: bool
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CurveFit:
-    fit: Descent
+    """All that is known of a curve through the training rows."""
+
+    problem: Problem
+    descent: Descent  # the final one, after any bias correction
     chi2: float  # of the plain distance fit
-    seen: Directions
-    covariance: CovarianceEstimate | None  # in the coordinates of ``seen.basis``
-    cov_type: str | None
     dof: float  # the rows less the parameters, or NaN
-    factor: float  # absolute over stated variances
-    bias: Array
-    naive: Array
-    naive_root: Array
+    error_factor: float  # absolute over stated variances
+    directions: Directions
+    covariance: CovarianceEstimate | None  # in the coordinates of ``directions.basis``
+    cov_type: str | None  # the one that was used
+    bias: Array  # of the plain distance fit, for all parameters
+    naive: Array  # the parameters of least squares
+    naive_root: Array  # (free, any): times its transpose, their covariance
     notes: list[Warning]
 
     @property
@@ -52,136 +51,99 @@ class CurveFit:
         return float(special.chdtrc(self.dof, self.chi2))
 
 
-def fit_curve(
-    problem: Problem,
-    names: list[str],
-    space: ParameterSpace,
-    options: Options,
-    labels: Array | None,
+def fit_curve(curve: Curve, rows: TrainingRows, options: Options) -> CurveFit:
+    """Check that the function works on these rows, and return its fit to them."""
+    block = rows.partition.counted(slice(0, len(rows.partition)))
+    assert block is not None
+    # The function may overflow or give NaN at a trial point, which is only a rejected step.
+    with np.errstate(all="ignore"):
+        problem = make_problem(curve.function, curve.jacobian, block, rows.error_constant)
+        problem = check_start(problem, curve.names, curve.space)
+        solution = solve(problem, curve.space, options.max_iter, options.tol, rows.implicit)
+        fit = _infer(problem, curve, solution, options, block.clusters)
+        # This is checked again, because a start of zero can hide that the function mixes rows.
+        check_takes_any_rows(problem, fit.descent.params)
+    return fit
+
+
+def _infer(
+    problem: Problem, curve: Curve, solution: Solution, options: Options, clusters: Array | None
 ) -> CurveFit:
-    """``labels`` are those of the clusters."""
-    found = solve(problem, space, options.max_iter, options.tol, options.implicit)
-    fit, seen, n = (
-        found.fit,
-        split_directions(space, found.fit),
-        problem.total(np.ones(len(problem))),
-    )
-    if not np.isfinite(fit.chi2):
+    """Return the solution with its bias, which is removed if asked, its covariance and warnings."""
+    space = curve.space
+    descent = solution.fit
+    directions = split_directions(space, descent)
+    chi2 = descent.chi2
+    if not np.isfinite(chi2):
         raise ValueError(
             "At the start the distances are too large for float64, or the curve has no slope. "
             "Change initial."
         )
-    dof = n - seen.basis.shape[1] if n - seen.basis.shape[1] > 1e-9 else np.nan
-    chi2, factor = fit.chi2, 1.0 if options.absolute else fit.chi2 / dof
-    moved, shifted = np.zeros(len(names)), problem.root is not None and factor > 0 and not fit.exact
-    # The bias comes from the errors that the rows have, which may plainly be less than stated.
-    size = chi2 / dof if special.chdtr(dof, chi2) < 1e-3 else factor
-    if shifted:
-        moved[space.free] = size * estimate_bias(problem, fit, seen.basis)
+    n = problem.total(np.ones(len(problem)))
+    dof = n - directions.rank if n - directions.rank > _MIN_DOF else np.nan
+    error_factor = 1.0 if options.absolute_errors else chi2 / dof
+
+    # The bias comes from the errors that the rows have, which may clearly be less than stated.
+    bias_factor = chi2 / dof if special.chdtr(dof, chi2) < _OVERSTATED_PVALUE else error_factor
+    has_bias = problem.root is not None and error_factor > 0 and not descent.exact
+    bias = np.zeros(len(curve.names))
+    shift_factor = 0.0
     cov_type = options.cov_type
-    if shifted and options.bias_correction:
-        fit = correct_bias(problem, space, fit, size, options.max_iter, options.tol)
-        moved, seen = found.fit.params - fit.params, split_directions(space, fit)
-        cov_type = "hc3" if cov_type == "model" else cov_type
-    covariance, rank = None, seen.basis.shape[1]
-    notes = _doubts(names, space, fit, seen, options)
-    if fit.converged and not (options.implicit or fit.exact) and len(space.free):
-        notes += _worse_than_constant(problem, chi2)
-    if cov_type == "model" or (cov_type and (fit.exact or np.isnan(dof) or not rank)):
-        covariance = CovarianceEstimate(
-            np.eye(rank) * (factor if cov_type == "model" else chi2 / dof)
-        )
-    elif cov_type:
-        shift = size * (shifted and options.bias_correction)
+    if has_bias and options.bias_correction:
+        shift_factor = bias_factor
+        descent = correct_bias(problem, space, descent, shift_factor, options.max_iter, options.tol)
+        directions = split_directions(space, descent)
+        bias = solution.fit.params - descent.params
+        # The model's covariance is too small for the corrected fit.
+        if cov_type == "model":
+            cov_type = "hc3"
+    elif has_bias:
+        bias[space.free] = bias_factor * estimate_bias(problem, descent, directions.basis)
+
+    if cov_type is None:
+        covariance = None
+    elif cov_type == "model":
+        covariance = CovarianceEstimate(np.eye(directions.rank) * error_factor)
+    elif descent.exact or np.isnan(dof) or not directions.rank:
+        # A sandwich needs some scatter, and some parameter.
+        covariance = CovarianceEstimate(np.eye(directions.rank) * (chi2 / dof))
+    else:
         covariance = sandwich_covariance(
-            problem, space, fit, seen.basis, shift, cov_type == "hc3", labels
+            problem, space, descent, directions.basis, shift_factor, cov_type == "hc3", clusters
         )
-        notes += few_clusters(covariance.clusters)
-    if covariance is not None and np.isnan(covariance.matrix).any():
-        message = (
-            f"Too few rows: {n:.4g}, counted by their weights, leave no scatter to judge {rank} "
-            "parameters by, so there are no standard errors. sample_weight holds counts: state "
-            "precisions as y_error_std."
-        )
-        notes.append(IdentificationWarning(cite("too-few-rows", message)))
-    if shifted and not options.bias_correction and fit.converged:
-        notes += _biased(names, space, moved, np.sqrt(factor * (seen.basis**2).sum(axis=1)))
-    naive, naive_root = found.fit.params, np.zeros((len(space.free), 0))
-    if found.naive is not None:
-        naive, naive_root = (
-            found.naive.params,
-            split_directions(space, found.naive).basis * np.sqrt(found.naive.chi2 / dof),
-        )
+
+    notes = checks.check_convergence(curve, descent, options.max_iter)
+    notes += checks.check_identification(curve, descent, directions)
+    if descent.converged and not descent.exact and len(space.free):
+        notes += checks.check_against_constant(problem, chi2)
+    if covariance is not None:
+        notes += checks.check_covariance(covariance, n)
+    if has_bias and not options.bias_correction and descent.converged:
+        notes += checks.check_bias(curve, bias, directions, error_factor)
+
+    naive, naive_root = _naive_estimate(space, solution, dof)
     return CurveFit(
-        fit, chi2, seen, covariance, cov_type, dof, factor, moved, naive, naive_root, notes
+        problem=problem,
+        descent=descent,
+        chi2=chi2,
+        dof=dof,
+        error_factor=error_factor,
+        directions=directions,
+        covariance=covariance,
+        cov_type=cov_type,
+        bias=bias,
+        naive=naive,
+        naive_root=naive_root,
+        notes=notes,
     )
 
 
-def _doubts(
-    names: list[str], space: ParameterSpace, fit: Descent, seen: Directions, options: Options
-) -> list[Warning]:
-    def listed(chosen: Array) -> str:
-        return ", ".join(repr(names[j]) for j in space.free[chosen])
+def _naive_estimate(space: ParameterSpace, solution: Solution, dof: float) -> tuple[Array, Array]:
+    """Return the parameters of least squares, and a square root of the free ones' covariance.
 
-    notes: list[Warning] = []
-    unseen, inert = np.abs(seen.null).sum(axis=1) > 0, np.abs(fit.factor).sum(axis=0) == 0
-    stuck = (
-        inert.any()
-        and not fit.exact
-        and np.array_equal(fit.params[space.free][inert], space.start[space.free][inert])
-    )
-    if stuck:
-        message = (
-            f"The fit has not moved {listed(inert)} from the start, where the curve does not "
-            "depend on that. Give initial values at which the curve is near the rows."
-        )
-        notes.append(ConvergenceWarning(cite("not-converged", message)))
-    elif not fit.converged:
-        advice = " Try other initial values, or bounds."
-        notes.append(
-            ConvergenceWarning(
-                cite("not-converged", str(not_converged(fit.n_iter, options.max_iter)) + advice)
-            )
-        )
-    if unseen.any():
-        cause = (
-            "have no effect on the curve here"
-            if inert[unseen].all()
-            else "cannot be told apart by these rows"
-        )
-        message = (
-            f"The parameters {listed(unseen)} {cause}, so their values are arbitrary and they "
-            "have no standard errors. Fix one of them, or try another start."
-        )
-        notes.append(IdentificationWarning(cite("curve-parameters", message)))
-    if seen.on_bound.any():
-        message = (
-            f"The fit ends with {listed(seen.on_bound)} on a bound, where standard errors do not "
-            "hold. Those of the other parameters take that as fixed."
-        )
-        notes.append(IdentificationWarning(cite("curve-parameters", message)))
-    return notes
-
-
-def _worse_than_constant(problem: Problem, chi2: float) -> list[Warning]:
-    if not problem.all_y_error:
-        return []
-    y, weight = problem.y[0], np.ones(len(problem)) / problem.variance
-    flat = problem.total(weight * (y - problem.total(weight * y) / problem.total(weight)) ** 2)
-    message = (
-        "The curve fits the rows far worse than a constant would. This may be a false minimum: try "
-        "other initial values, or bounds. Otherwise the function does not suit the data."
-    )
-    return [ErrorModelWarning(cite("not-converged", message))] * bool(chi2 > 2 * flat > 0)
-
-
-def _biased(names: list[str], space: ParameterSpace, moved: Array, stderr: Array) -> list[Warning]:
-    ratio = np.abs(moved[space.free]) / np.where(stderr > 0, stderr, np.inf)
-    if not ratio.max(initial=0) > 0.5:
-        return []
-    message = (
-        "The curve bends within the errors of x, which biases "
-        f"{names[space.free[ratio.argmax()]]!r} by about {ratio.max():.1f} standard errors. More "
-        "rows do not help. Set bias_correction=True."
-    )
-    return [ErrorModelWarning(cite("curve-bias", message))]
+    An implicit curve has no least squares, and gets the plain distance fit with no covariance.
+    """
+    naive = solution.naive
+    if naive is None:
+        return solution.fit.params, np.zeros((len(space.free), 0))
+    return naive.params, split_directions(space, naive).basis * np.sqrt(naive.chi2 / dof)
