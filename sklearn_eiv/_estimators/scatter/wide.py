@@ -17,6 +17,7 @@ from ..._blocks.rows import Block, Rows
 from ..._covariance.sandwich import influence_sandwich
 from ..._covariance.satterthwaite import CovarianceEstimate
 from ..._solvers.error_bars import Frame, precisions
+from ..._utils.fixed_point import Update, find_fixed_point
 from ..._utils.linalg import Array
 
 MAX_NEWTON_COLUMNS = 40
@@ -61,22 +62,52 @@ class WideFit:
     converged: bool
 
 
+@dataclass(frozen=True)
+class _Reweighting(Update):
+    """An update of the point ``(relation..., scatter)``, and the sums that it came from."""
+
+    moments: Array
+    total_weight: float
+
+
+class _IndefiniteMomentsError(Exception):
+    """The corrected moments of the predictors are not positive definite."""
+
+
+def _reweight(rows: Rows, frame: Frame, tol: float, point: Array) -> _Reweighting:
+    """Return the relation and scatter that solve the equations, with the weights of ``point``."""
+    previous = point[:-1]
+    moments, total_weight = rows.sum(partial(_moment_sums, frame, previous, point[-1]))
+    moments /= total_weight
+    if np.linalg.eigvalsh(moments[:-1, :-1])[0] <= 0:
+        raise _IndefiniteMomentsError
+    relation = np.append(-np.linalg.solve(moments[:-1, :-1], moments[:-1, -1]), 1)
+    scatter = max(float(relation @ moments @ relation), 0.0)
+    change = float(np.sum((relation - previous) ** 2))
+    return _Reweighting(np.append(relation, scatter), change, change <= tol, moments, total_weight)
+
+
 def solve_wide(rows: Rows, frame: Frame, max_iter: int, tol: float) -> WideFit | None:
-    """Reweight until the relation settles. None if the corrected moments are not positive."""
-    relation, scatter = frame.least_squares(), 1.0
-    for iteration in range(1, max_iter + 1):
-        moments, total = rows.sum(partial(_moment_sums, frame, relation, scatter))
-        moments /= total
-        if np.linalg.eigvalsh(moments[:-1, :-1])[0] <= 0:
-            return None
-        previous, relation = (
-            relation,
-            np.append(-np.linalg.solve(moments[:-1, :-1], moments[:-1, -1]), 1),
-        )
-        scatter = max(float(relation @ moments @ relation), 0.0)
-        if converged := bool(iteration > 1 and np.sum((relation - previous) ** 2) <= tol):
-            break
-    return WideFit(-relation[:-1], scatter, moments, total, iteration, converged)
+    """Reweight until the relation converges.
+
+    Return None if the corrected moments are not positive definite.
+    """
+    update = partial(_reweight, rows, frame, tol)
+    start = np.append(frame.least_squares(), 1.0)
+    try:
+        # The first weights rest on a guess of the scatter, so the first update is never the last.
+        result = find_fixed_point(update, start, max_iter=max_iter, stall_ratio=None, min_iter=2)
+    except _IndefiniteMomentsError:
+        return None
+    relation = result.point[:-1]
+    return WideFit(
+        ratio=-relation[:-1],
+        scatter=float(result.point[-1]),
+        moments=result.last_update.moments,
+        total=result.last_update.total_weight,
+        n_iter=result.n_iter,
+        converged=result.converged,
+    )
 
 
 def wide_covariance(rows: Rows, frame: Frame, fit: WideFit) -> tuple[CovarianceEstimate, float]:

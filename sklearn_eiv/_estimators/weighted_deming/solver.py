@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._covariance.jackknife import jackknife_covariance, jackknife_sums
 from ..._solvers.lines import deming_line, products
+from ..._utils.fixed_point import Update, find_fixed_point
 from ..._utils.linalg import Array
 
 _EXACT_CELLS = 1_000_000  # the refits that pass over all rows, times those rows
@@ -58,15 +59,13 @@ class Problem:
 def _settle(
     problem: Problem, refit: Callable[[Array], Array], lines: Array, max_iter: int, tol: float
 ) -> tuple[Array, int, bool]:
-    stride, last = 1.0, np.inf
-    for step in range(1, max_iter + 1):
-        new = refit(lines)
-        if not (moved := problem.moved(lines, new)) > tol:
-            return new, step, True
-        # Rows near zero can make the weights swing.
-        stride = max(stride / 2, 0.1) if moved > 0.9 * last else stride
-        lines, last = lines + stride * (new - lines), moved
-    return lines, max_iter, False
+    def update(current: Array) -> Update:
+        new = refit(current)
+        change = problem.moved(current, new)
+        return Update(new, change, is_final=not change > tol)
+
+    result = find_fixed_point(update, lines, max_iter=max_iter, stall_ratio=0.9)
+    return result.point, result.n_iter, result.converged
 
 
 def fit_line(problem: Problem, max_iter: int, tol: float) -> tuple[Array, int, bool]:

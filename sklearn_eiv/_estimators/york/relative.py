@@ -7,6 +7,7 @@ import numpy as np
 from ..._blocks.rows import Rows
 from ..._solvers.error_bars import Frame
 from ..._solvers.relative_errors import Bars, fixed_shares, with_bars
+from ..._utils.fixed_point import Update, find_fixed_point
 from ..._utils.linalg import Array, psd_inverse
 from ..._utils.optimize import not_converged
 from ..._utils.warnings import cite
@@ -34,16 +35,19 @@ def settle_bars(
     rows: Rows, frame: Frame, bars: Bars, max_iter: int, tol: float
 ) -> tuple[Bars, list[Warning]]:
     """Start from the readings, and take the bars from each fit in turn until it stays put."""
-    inner, stride, last = _inner(frame, _refit(rows, frame, bars, max_iter, tol)), 1.0, np.inf
-    for _ in range(max_iter):
+
+    def update(inner: Array) -> Update:
         fit = _refit(rows, frame, _at(bars, frame, inner), max_iter, tol)
-        step = _inner(frame, fit) - inner
+        refitted = _inner(frame, fit)
+        step = refitted - inner
         gain = step @ psd_inverse(fit.covariance) @ step
-        if not (fit.identified and fit.chi2 and gain > tol * fit.chi2):
-            return _at(bars, frame, inner + step), []
-        stride = max(stride / 2, 0.1) if gain > 0.8 * last else stride
-        inner, last = inner + stride * step, gain
-    return _at(bars, frame, inner), [not_converged(max_iter, max_iter)]
+        is_moving = fit.identified and fit.chi2 and gain > tol * fit.chi2
+        return Update(refitted, gain, is_final=not is_moving)
+
+    start = _inner(frame, _refit(rows, frame, bars, max_iter, tol))
+    result = find_fixed_point(update, start, max_iter=max_iter, stall_ratio=0.8)
+    notes: list[Warning] = [] if result.converged else [not_converged(max_iter, max_iter)]
+    return _at(bars, frame, result.point), notes
 
 
 def percentage_doubts(frame: Frame, fit: YorkFit, absolute: bool) -> list[Warning]:
