@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._covariance.in_memory import sandwich_in_memory
+from ..._covariance.sampling_units import SamplingUnits
 from ..._covariance.satterthwaite import CovarianceEstimate
 from ..._utils.linalg import Array
 from .descent import RANK_TOLERANCE, Descent, descend
@@ -140,8 +141,9 @@ def sandwich_covariance(
     bread = np.linalg.pinv(np.nan_to_num(derivative).reshape(rank, rank))
     z = fit.design[:, 0].T @ basis
     scores = z * fit.projections.misfit[0][:, None]
+    units = SamplingUnits(weight=counts, labels=clusters, sampling=False)
     return sandwich_in_memory(
-        bread, scores, z, counts, clusters, leverage=leverage, residual_variance=residual_variance
+        units, bread, scores, z, leverage=leverage, residual_variance=residual_variance
     )
 
 

@@ -9,9 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from ..._covariance.in_memory import sum_of_squares
 from ..._solvers.glm_families import Family
 from ..._utils.linalg import Array
-from .fits import Estimate, Fit, Sample, fit_rows, sum_of_squares, with_sandwich
+from .fits import Estimate, Fit, Sample, fit_rows, with_sandwich
 from .rare_mistakes import one_hot_groups, unseen_covariance
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from ..._covariance.in_memory import sum_of_squares
 from ..._diagnostics import gold_checks, wild_values
 from ..._diagnostics.gold_checks import MIN_GOLD_ROWS
 from ..._diagnostics.preprocessing import find_sign, follows_other_steps
@@ -15,7 +16,7 @@ from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning, PreprocessingWarning
 from ...results import p_clause
 from .calibration import Calibrated
-from .fits import Fit, Sample, fit_rows, sum_of_squares
+from .fits import Fit, Sample, fit_rows
 
 _WEAK_F = 10.0  # a first stage's F statistic, below which it is weak (Staiger and Stock 1997)
 _DIFFERENTIAL_LEVEL = 0.01  # of the test that mistakes are related to y

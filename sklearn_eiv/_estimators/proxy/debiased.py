@@ -17,6 +17,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._covariance.in_memory import sum_of_squares
 from ..._utils.linalg import Array, psd_inverse
 from .fits import (
     Estimate,
@@ -24,7 +25,6 @@ from .fits import (
     Sample,
     fewer_dof,
     fit_rows,
-    sum_of_squares,
     with_params,
     with_sandwich,
 )

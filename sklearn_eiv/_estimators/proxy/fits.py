@@ -12,7 +12,13 @@ import numpy as np
 from ..._blocks.design import Design, make_design
 from ..._blocks.moments import compute_moments
 from ..._blocks.rows import Partition
-from ..._covariance.clusters import FULL_LEVERAGE, group_rows
+from ..._covariance.in_memory import (
+    leave_clusters_out,
+    leave_rows_out,
+    left_out_weight,
+    small_sample_factor,
+    sum_of_squares,
+)
 from ..._covariance.sampling_units import SamplingUnits
 from ..._solvers.glm import GlmFit, glm_sums, maximise
 from ..._solvers.glm_families import Family
@@ -132,28 +138,23 @@ class Fit:
 
     def _leave_rows_out(self, by_row: Array) -> tuple[Array, Array]:
         """Return the influences over 1 - leverage, and the sum of z z' of rows of full leverage."""
-        sample = self.sample
-        weight = np.minimum(sample.weight[self.rows], sample.copy_weight[self.rows])
-        z = self.whitened * np.sqrt(weight)[:, None]
-        leverage = (z * z).sum(axis=1)
-        is_full = leverage >= FULL_LEVERAGE
-        by_unit = sample.totals(self.rows, by_row / np.where(is_full, 1, 1 - leverage)[:, None])
-        return by_unit, z[is_full].T @ z[is_full]
+        by_unit, is_full = leave_rows_out(self.sample, self.rows, by_row, self.whitened)
+        weight = left_out_weight(self.sample, self.rows[is_full])
+        z = self.whitened[is_full]
+        return by_unit, (z.T * weight) @ z
 
     def _leave_clusters_out(self, by_row: Array) -> tuple[Array, Array]:
-        """Return the same for whole clusters, whose leverage is a matrix."""
-        sample = self.sample
-        size, count = self.residual.shape
-        k = len(self.z)
-        weight = sample.weight[self.rows]
+        """Return the same for whole clusters, whose leverage acts in whitened coordinates."""
+        size = len(self.residual)
         root, inverse_root = self.roots
-        scores = (by_row.reshape(count, size, k) @ root).reshape(count, -1) * weight[:, None]
-        z = self.whitened * np.sqrt(weight)[:, None]
-        clusters = group_rows(sample.unit[self.rows], scores, z)
-        sums, sole_directions = clusters.left_out(size)
-        by_unit = np.zeros((len(sample.copies), size * k))
-        by_unit[clusters.labels] = (sums.reshape(-1, size, k) @ inverse_root).reshape(len(sums), -1)
-        return by_unit, sole_directions
+
+        def transformed(influence: Array, matrix: Array) -> Array:
+            return (influence.reshape(len(influence), size, -1) @ matrix).reshape(influence.shape)
+
+        by_unit, sole_directions = leave_clusters_out(
+            self.sample, self.rows, transformed(by_row, root), self.whitened, size
+        )
+        return transformed(by_unit, inverse_root), sole_directions
 
     @cached_property
     def n_clusters(self) -> int:
@@ -177,11 +178,9 @@ class Fit:
 
     def plain_factor(self) -> float:
         """Return what the plain sandwich is multiplied by, as in Stata and statsmodels."""
-        n = self.design.n
-        dof = max(self.design.dof, 1e-300)
-        if self.n_clusters:
-            return self.n_clusters / max(self.n_clusters - 1, 1) * (n - 1) / dof
-        return n / dof if self.sample.is_least_squares else 1.0
+        if not (self.n_clusters or self.sample.is_least_squares):
+            return 1.0
+        return small_sample_factor(self.design.n, max(self.design.dof, 1e-300), self.n_clusters)
 
 
 def _scores(residual: Array, z: Array) -> Array:
@@ -250,11 +249,6 @@ class Estimate:
     fit: Fit
     covariance: Array
     dof: Array | float
-
-
-def sum_of_squares(sample: Sample, influence: Array) -> Array:
-    """Return the covariance that the units' influences give."""
-    return (influence.T * sample.copies) @ influence
 
 
 def with_sandwich(fit: Fit, leverage: bool = True) -> Estimate:
