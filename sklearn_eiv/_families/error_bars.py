@@ -1,4 +1,7 @@
-"""What the regressors for rows with error bars share."""
+"""What the regressors for rows with error bars share.
+
+The last two functions take ``self``, because those estimators adopt them as methods.
+"""
 
 from dataclasses import dataclass
 
@@ -9,12 +12,10 @@ from .._base.regressor import FormulaRegressor
 from .._blocks.design import Design, make_design
 from .._blocks.residuals import latent_values, standardized
 from .._blocks.rows import Partition
-from .._diagnostics.preprocessing import check_preprocessing
 from .._input.errors.constant import describe_covariance
 from .._input.errors.per_row import row_error_arguments
-from .._input.errors.spec import read_constant_part
-from .._input.fit_data import Data, scan
-from .._solvers.error_bars import StatedErrors
+from .._input.fit_data import Data, Scan, scan
+from .._solvers.error_bars import ErrorBarSummary
 from .._utils.linalg import Array
 from .linear.fit import Settings
 from .linear.record import LinearRecord
@@ -27,29 +28,29 @@ class ErrorBarRecord(LinearRecord):
     n_iter_: int
 
     def latent(self, rows: Partition) -> list[Array]:
-        """The estimated true X of each block."""
+        """Return the estimated true X of each block."""
         return [latent_values(part) for part in self.residuals(rows, strict=True)]
 
 
-def first_pass(
-    estimator: FormulaRegressor, data: Data, settings: Settings, constant: Array | None = None
-) -> tuple[Design, StatedErrors, list[Warning]]:
-    """Check all rows, take their moments and mean errors, and say if they look preprocessed."""
-    if constant is None:
-        constants = estimator.x_error_variance, estimator.y_error_variance
-        constant = read_constant_part(data.columns, data.errors, *constants)
-    seen, labels = scan(data, constant), data.columns.labels
-    mean = constant if seen.error_total is None else seen.error_total / seen.moments.weight
-    noisy = mean.diagonal()[:-1] > 0
-    design = make_design(seen.moments, labels, noisy, fit_intercept=settings.fit_intercept)
-    doubts = check_preprocessing(estimator, seen, data.columns, noisy, data.errors)
-    kind = "Per-row errors, mean variance" if data.errors else "Error variance"
-    words = describe_covariance(kind, mean, [*labels, "y"])
-    return (
-        settings.applied(design),
-        StatedErrors(constant, mean, data.errors, seen.ranges, words),
-        doubts,
+def scan_error_bars(
+    data: Data, settings: Settings, constant: Array
+) -> tuple[Scan, Design, ErrorBarSummary]:
+    """Check all rows in one pass, and return the scan, the design and a summary of the errors.
+
+    ``constant`` is the error covariance of ``(x..., y)`` that is added to every row's own errors.
+    """
+    scanned = scan(data, constant)
+    labels = data.columns.labels
+    mean = constant
+    if scanned.error_total is not None:
+        mean = scanned.error_total / scanned.moments.weight
+    heading = "Per-row errors, mean variance" if data.errors else "Error variance"
+    description = describe_covariance(heading, mean, [*labels, "y"])
+    bars = ErrorBarSummary(constant, mean, data.errors, scanned.ranges, description)
+    design = make_design(
+        scanned.moments, labels, bars.is_noisy, fit_intercept=settings.fit_intercept
     )
+    return scanned, settings.applied(design), bars
 
 
 def estimate_latent(

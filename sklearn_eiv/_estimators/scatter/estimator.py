@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 
 from ..._base.regressor import FormulaRegressor
 from ..._covariance.satterthwaite import CovarianceEstimate
-from ..._diagnostics.preprocessing import explained_by
+from ..._diagnostics.preprocessing import check_preprocessing, explained_by
 from ..._families import error_bars
 from ..._families.linear.fit import LinearFit, Settings, linear_record, read_settings
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import ROW_ERRORS, row_error_arguments
+from ..._input.errors.spec import read_constant_part
 from ..._input.fit_data import Data, read_data
 from ..._solvers.corrected_moments import restate_variance
-from ..._solvers.error_bars import StatedErrors
+from ..._solvers.error_bars import ErrorBarSummary
 from ..._utils.linalg import Array
 from ..._utils.params import check_between, check_integer
 from ..._utils.warnings import warn_if_undefined
@@ -160,17 +161,29 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         self
             The fitted estimator.
         """
+        # Read.
         settings = read_settings(self.cov_type, self.predict_from, clustered=clusters is not None)
-        limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
-        errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        data = read_data(X, y, sample_weight, errors, clusters=clusters, allow_lazy=True)
-        design, bars, doubts = error_bars.first_pass(self, data, settings)
-        likelihood = scatter_likelihood(data.rows, design, bars.constant)
+        max_iter = check_integer(self.max_iter, "max_iter", 1)
+        tol = check_between(self.tol, "tol", 0)
+        per_row = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
+        data = read_data(X, y, sample_weight, per_row, clusters=clusters, allow_lazy=True)
+        constant = read_constant_part(
+            data.columns, data.errors, self.x_error_variance, self.y_error_variance
+        )
+        scanned, design, bars = error_bars.scan_error_bars(data, settings, constant)
+        preprocessing_notes = check_preprocessing(
+            self, scanned, data.columns, bars.is_noisy, data.errors
+        )
+
+        # Solve. If the errors are too large for the data, the exception restates them.
+        likelihood = scatter_likelihood(data.rows, design, constant)
         name = "its mean error variance" if self.x_error_variance is None else "x_error_variance"
         restate = partial(restate_variance, name, bars.mean)
-        with explained_by(doubts):
-            fit = solve_scatter(likelihood, bars.mean, restate, *limits)
-        fit.notes.extend(doubts)
+        with explained_by(preprocessing_notes):
+            fit = solve_scatter(likelihood, bars.mean, restate, max_iter, tol)
+
+        # Store.
+        fit.notes.extend(preprocessing_notes)
         return self._store(_record(data, fit.likelihood or likelihood, settings, bars, fit))
 
     estimate_latent = error_bars.estimate_latent
@@ -195,7 +208,7 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
 
 
 def _record(
-    data: Data, likelihood: Likelihood, settings: Settings, bars: StatedErrors, fit: ScatterFit
+    data: Data, likelihood: Likelihood, settings: Settings, bars: ErrorBarSummary, fit: ScatterFit
 ) -> ScatterRecord:
     design, point = likelihood.frame.design, fit.point
     profile: Profile | None = None
@@ -218,7 +231,7 @@ def _record(
         slopes=fit.slopes[:, None],
         covariance=covariance if fit.identified else None,
         notes=fit.notes,
-        error_model=bars.words,
+        error_model=bars.description,
         error_mean=likelihood.typical,
         error_constant=bars.constant if data.errors else None,
         scatter_variance=fit.scatter_variance,

@@ -1,16 +1,25 @@
 """A linear relation through points with error bars."""
 
+from dataclasses import replace
 from typing import ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base.regressor import FormulaRegressor
+from ..._diagnostics.preprocessing import check_preprocessing
 from ..._families import error_bars
-from ..._families.linear.fit import read_settings
+from ..._families.linear.fit import Settings, read_settings
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import ROW_ERRORS, row_error_arguments
-from ..._input.fit_data import read_data
-from .record import YorkRecord, fit_record
+from ..._input.errors.relative import check_positive
+from ..._input.fit_data import Data, read_data, scan
+from ..._solvers.relative_errors import RelativeBars, with_bars
+from ..._utils.params import check_between, check_integer
+from .errors import YorkErrors, bar_names, read_york_errors
+from .record import YorkRecord, york_record
+from .relative import check_percentage_bars, fit_relative_bars
+from .solver import solve_york, york_frame
 
 
 class YorkRegressor(FormulaRegressor[YorkRecord]):
@@ -158,11 +167,60 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         self
             The fitted estimator.
         """
-        options = self.cov_type, self.predict_from, self.fit_intercept
-        settings = read_settings(*options, clustered=clusters is not None)
-        errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        data = read_data(X, y, sample_weight, errors, clusters=clusters, allow_lazy=True)
-        return self._store(fit_record(self, data, settings))
+        # Read.
+        settings = read_settings(
+            self.cov_type, self.predict_from, self.fit_intercept, clustered=clusters is not None
+        )
+        per_row = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
+        data = read_data(X, y, sample_weight, per_row, clusters=clusters, allow_lazy=True)
+        max_iter = check_integer(self.max_iter, "max_iter", 1)
+        tol = check_between(self.tol, "tol", 0)
+        errors = read_york_errors(
+            data,
+            x_error_variance=self.x_error_variance,
+            y_error_variance=self.y_error_variance,
+            x_relative_error=self.x_relative_error,
+            y_relative_error=self.y_relative_error,
+            absolute_errors=self.absolute_errors,
+        )
+        if errors.has_relative:
+            scan(data)  # refuses NaN and the like, before the signs are checked
+            check_positive(data, errors.shares > 0, "give each row a bar that has a floor")
+
+        # Solve. Relative errors are first turned into per-row bars.
+        bar_notes: list[Warning] = []
+        if errors.has_relative:
+            data, bar_notes = _with_fitted_bars(data, settings, errors, max_iter, tol)
+        scanned, design, bars = error_bars.scan_error_bars(data, settings, errors.constant)
+        preprocessing_notes = check_preprocessing(
+            self, scanned, data.columns, bars.is_noisy, data.errors
+        )
+        if not errors.is_stated:
+            # Equal errors in y alone give least squares.
+            y_only = np.diag(np.append(np.zeros(data.columns.count), 1.0))
+            bars = replace(bars, constant=y_only, mean=y_only)
+        design = replace(design, known_scatter=errors.is_absolute and not settings.sandwich)
+        frame = york_frame(design, bars)
+        fit = solve_york(data.rows, frame, max_iter, tol, errors.is_absolute, settings.cov_type)
+        if fit.identified and not errors.has_relative:
+            bar_notes = check_percentage_bars(frame, fit, errors.is_absolute)
+
+        # Store.
+        notes = fit.notes + bar_notes + preprocessing_notes
+        return self._store(york_record(data, frame, settings, errors, bars, fit, notes))
 
     estimate_latent = error_bars.estimate_latent
     standardized_residuals = error_bars.standardized_residuals
+
+
+def _with_fitted_bars(
+    data: Data, settings: Settings, errors: YorkErrors, max_iter: int, tol: float
+) -> tuple[Data, list[Warning]]:
+    """Return the data with its relative errors as per-row bars, and any warning about those."""
+    names = sorted({*data.errors, *bar_names(errors.shares)})
+    from_readings = RelativeBars(np.diag(errors.shares), errors.constant)
+    start = replace(data, rows=with_bars(data.rows, from_readings), errors=names)
+    _, design, bars = error_bars.scan_error_bars(start, settings, errors.constant)
+    frame = york_frame(design, bars)
+    from_fit, notes = fit_relative_bars(data.rows, frame, from_readings, max_iter, tol)
+    return replace(data, rows=with_bars(data.rows, from_fit), errors=names), notes

@@ -1,4 +1,4 @@
-"""Errors that are a share of the true value, and the readings that they need."""
+"""Errors that are a share of the true value, and the positive readings that they need."""
 
 import numpy as np
 
@@ -11,34 +11,38 @@ from .constant import read_per_column
 
 
 def read_shares(data: Data, x_relative_error: object, y_relative_error: object) -> Array:
-    """The relative errors of ``(x..., y)``. No per-row error may describe the same."""
-    shares, whole = [], "error_cov" in data.errors or None
-    sides = ("x", x_relative_error, data.columns), ("y", y_relative_error, Columns(1, None, "y"))
-    for side, value, columns in sides:
-        name, std = f"{side}_relative_error", f"{side}_error_std"
-        check_one_description(**{name: value, std: std in data.errors or None, "error_cov": whole})
-        own = read_per_column(0.0 if value is None else value, name, columns)
-        if own.min() < 0 or own.max() >= 1:
-            raise ValueError(
-                f"{name} is a standard deviation as a fraction of the true value, from 0 to below "
-                f"1: 5% is 0.05. Got {value!r}."
-            )
-        shares.append(own)
-    return np.concatenate(shares)
+    """Return the relative errors of ``(x..., y)``. No per-row error may describe the same."""
+    x_shares = _read_side("x", x_relative_error, data.columns, data.errors)
+    y_share = _read_side("y", y_relative_error, Columns(1, None, "y"), data.errors)
+    return np.concatenate([x_shares, y_share])
 
 
-def _count(block: Block) -> Array:
+def _read_side(side: str, value: object, columns: Columns, per_row: list[str]) -> Array:
+    """Return a relative error for each of the columns of one side, "x" or "y"."""
+    name = f"{side}_relative_error"
+    rivals = {rival: rival in per_row or None for rival in (f"{side}_error_std", "error_cov")}
+    check_one_description(**{name: value}, **rivals)
+    shares = read_per_column(0.0 if value is None else value, name, columns)
+    if shares.min() < 0 or shares.max() >= 1:
+        raise ValueError(
+            f"{name} is a standard deviation as a fraction of the true value, from 0 to below "
+            f"1: 5% is 0.05. Got {value!r}."
+        )
+    return shares
+
+
+def _count_not_positive(block: Block) -> Array:
     return (np.hstack([block.X, block.y]) <= 0).sum(axis=0)
 
 
-def check_positive(data: Data, proportional: Array, instead: str) -> None:
-    """Require readings above zero in these of ``(x..., y)``."""
-    counts = data.rows.sum(_count) * proportional
+def check_positive(data: Data, is_relative: Array, advice: str) -> None:
+    """Raise unless the readings are above zero in these columns of ``(x..., y)``."""
+    counts = data.rows.sum(_count_not_positive) * is_relative
     if counts.any():
-        j = int(counts.argmax())
-        where = "y" if j == data.columns.count else f"Column {data.columns.labels[j]!r}"
+        worst = int(counts.argmax())
+        name = "y" if worst == data.columns.count else f"Column {data.columns.labels[worst]!r}"
         raise ValueError(
-            f"Negative values in data, or zeros: {where} has {counts[j]} that are not positive, "
+            f"Negative values in data, or zeros: {name} has {counts[worst]} that are not positive, "
             "and errors that are a share of the value need positive readings. Do not centre or "
-            f"take logs first. For readings near zero, {instead}."
+            f"take logs first. For readings near zero, {advice}."
         )
