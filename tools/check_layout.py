@@ -30,6 +30,7 @@ LAYERS = [
 ]
 LAYER_OF = {name: layer for layer, names in enumerate(LAYERS) for name in names.split()}
 WRAPPERS = {"simex", "wrapper"}  # these work with scikit-learn's estimators throughout
+NOT_MATHEMATICS = {"estimator", "record", "checks"}  # the files of a method that know of estimators
 MAX_FILES = 16  # in a folder
 MAX_BASE_CLASSES = 3  # of ours, above an estimator
 MAX_SHARE_OF_ANY = 0.01  # of all lines
@@ -70,6 +71,15 @@ def check_imports():
                 yield f"{path} imports {name}, which the product must not need."
 
 
+def check_tests():
+    benchmarks = {path.stem for path in (ROOT / "benchmarks").glob("*.py")} | {"benchmarks"}
+    beside_tests = {path.stem for path in (ROOT / "tests").iterdir()}
+    for path in (ROOT / "tests").rglob("*.py"):
+        for name in imports(path):
+            if name.partition(".")[0] in benchmarks - beside_tests:
+                yield f"{path} imports {name}. What both need belongs in tests/designs."
+
+
 def check_call_stack():
     for path in MODULES:
         reads_stack = re.search(r"_getframe|currentframe|inspect\.stack|f_back", path.read_text())
@@ -83,7 +93,7 @@ def check_methods():
         if not list((ROOT / "tests" / "estimators" / method).glob("test_*.py")):
             yield f"{folder} has no tests in tests/estimators/{method}."
         for path in folder.rglob("*.py"):
-            is_mathematics = path.stem not in ("estimator", "record") and method not in WRAPPERS
+            is_mathematics = path.stem not in NOT_MATHEMATICS and method not in WRAPPERS
             for name in imports(path):
                 parts = name.split(".")
                 is_other_method = parts[1:2] == ["_estimators"] and parts[2] != method
@@ -138,6 +148,7 @@ def check_warnings():
 if __name__ == "__main__":
     checks = (
         check_imports,
+        check_tests,
         check_call_stack,
         check_methods,
         check_sizes,
