@@ -24,17 +24,24 @@ __all__ = [
 _CM_PER_INCH = 2.54
 _KG_PER_POUND = 0.45359237
 
+_LOG_STD = 0.75  # the standard deviation of the lognormal law's logarithm
+_MODE = 0.92  # the bimodal law is a mixture of two normal ones, at plus and minus this
+
+# Each law has mean 0 and variance 1.
 _LATENT_LAWS = {
     "normal": lambda rng, size: rng.standard_normal(size),
     "uniform": lambda rng, size: rng.uniform(-np.sqrt(3), np.sqrt(3), size),
     "exponential": lambda rng, size: rng.exponential(size=size) - 1,
     "lognormal": lambda rng, size: (
-        (rng.lognormal(-(0.75**2) / 2, 0.75, size) - 1) / np.sqrt(np.expm1(0.75**2))
+        (rng.lognormal(-(_LOG_STD**2) / 2, _LOG_STD, size) - 1) / np.sqrt(np.expm1(_LOG_STD**2))
     ),
-    "bimodal": lambda rng, size: rng.normal(rng.choice([-0.92, 0.92], size), np.sqrt(1 - 0.92**2)),
+    "bimodal": lambda rng, size: rng.normal(
+        rng.choice([-_MODE, _MODE], size), np.sqrt(1 - _MODE**2)
+    ),
     "t3": lambda rng, size: rng.standard_t(3, size) / np.sqrt(3),
 }
 
+# The laws of Huwang and Huang's (2000) Tables 1 to 3. Each has variance 1.
 _SETTING_LAWS = {
     "normal": lambda rng, size: rng.standard_normal(size),
     "uniform": lambda rng, size: rng.uniform(0, np.sqrt(12), size),
@@ -42,11 +49,13 @@ _SETTING_LAWS = {
 }
 
 
-def _std(variance: float, name: str) -> float:
+def _read_std(variance: float, name: str) -> float:
+    """Check a variance, and return its square root."""
     return float(np.sqrt(read_covariance(variance, name, Columns(1))[0, 0]))
 
 
 def _read_coef(coef: ArrayLike) -> Array:
+    """Return the coefficients as a vector of finite numbers, or raise."""
     values = np.atleast_1d(read_numbers(coef, "coef"))
     if values.ndim != 1 or values.size == 0 or not np.isfinite(values).all():
         raise ValueError(f"coef must be a list of finite numbers; got {coef!r}.")
@@ -90,21 +99,23 @@ def make_energy_survey(
     >>> MultiplicativeEIVRegressor(noise=truth.noise).fit(X, y).coef_.shape
     (6,)
     """
-    n, rng = check_integer(n_samples, "n_samples", 1), make_generator(random_state)
-    fuel = rng.choice(3, n, p=[0.25, 0.55, 0.2])
-    exposure = rng.lognormal(np.log(1.5), 0.25, n) * rng.uniform(2.5, 7.5, n)
-    true = np.column_stack(
-        [
-            fuel == 1,
-            fuel == 2,
-            rng.random(n) < 0.55,
-            exposure / rng.uniform(4, 9, n),
-            exposure / rng.uniform(2.5, 4.5, n),
-            rng.normal(np.array([7.0, 5.5, 10.0])[fuel], 1.0),
-        ]
-    )
-    coef, intercept, variance = np.array([8.0, -20.0, 6.0, 18.0, 14.0, -4.0]), 70.0, 144.0
+    n = check_integer(n_samples, "n_samples", 1)
+    rng = make_generator(random_state)
+    fuel = rng.choice(3, n, p=[0.25, 0.55, 0.2])  # oil, gas or electricity
+    area = rng.lognormal(np.log(1.5), 0.25, n)
+    degree_days = rng.uniform(2.5, 7.5, n)
+    home_by_day = rng.random(n) < 0.55
+    roof_loss = area * degree_days / rng.uniform(4, 9, n)
+    wall_loss = area * degree_days / rng.uniform(2.5, 4.5, n)
+    price = rng.normal(np.array([7.0, 5.5, 10.0])[fuel], 1.0)
+    true = np.column_stack([fuel == 1, fuel == 2, home_by_day, roof_loss, wall_loss, price])
+
+    coef = np.array([8.0, -20.0, 6.0, 18.0, 14.0, -4.0])
+    intercept = 70.0
+    variance = 144.0
     y = intercept + true @ coef + rng.normal(0, np.sqrt(variance), n)
+
+    # One factor masks both losses, and another masks the price.
     noise = [([3, 4], ClippedNormal(0.15, 0.01, 0.6)), ([5], ClippedNormal(0.1, 0.1, 0.4))]
     X = true.copy()
     for columns, law in noise:
@@ -165,15 +176,17 @@ def make_additive(
     truth : Bunch
         If asked for: true ``X``, ``coef`` and ``intercept``.
     """
-    n, rng = check_integer(n_samples, "n_samples", 1), make_generator(random_state)
+    n = check_integer(n_samples, "n_samples", 1)
+    rng = make_generator(random_state)
     check_choice(latent, "latent", tuple(_LATENT_LAWS))
     slopes = _read_coef(coef)
     columns = Columns(len(slopes))
-    root = psd_root(read_covariance(latent_covariance, "latent_covariance", columns))
-    true = _LATENT_LAWS[latent](rng, (n, root.shape[1])) @ root.T
-    y = intercept + true @ slopes + rng.normal(0, _std(residual_variance, "residual_variance"), n)
-    root = psd_root(read_covariance(x_error_variance, "x_error_variance", columns))
-    X = true + rng.standard_normal((n, root.shape[1])) @ root.T
+    latent_root = psd_root(read_covariance(latent_covariance, "latent_covariance", columns))
+    true = _LATENT_LAWS[latent](rng, (n, latent_root.shape[1])) @ latent_root.T
+    residual_std = _read_std(residual_variance, "residual_variance")
+    y = intercept + true @ slopes + rng.normal(0, residual_std, n)
+    error_root = psd_root(read_covariance(x_error_variance, "x_error_variance", columns))
+    X = true + rng.standard_normal((n, error_root.shape[1])) @ error_root.T
     return (X, y, Bunch(X=true, coef=slopes, intercept=intercept)) if return_truth else (X, y)
 
 
@@ -220,12 +233,14 @@ def make_berkson(
     truth : Bunch
         If asked for: true ``X``, ``coef`` and ``intercept``.
     """
-    n, rng = check_integer(n_samples, "n_samples", 1), make_generator(random_state)
+    n = check_integer(n_samples, "n_samples", 1)
+    rng = make_generator(random_state)
     check_choice(settings, "settings", tuple(_SETTING_LAWS))
-    slopes, X = _read_coef(coef), _SETTING_LAWS[settings](rng, (n, 1))
-    true = X + rng.normal(0, _std(x_error_variance, "x_error_variance"), (n, 1))
+    slopes = _read_coef(coef)
+    X = _SETTING_LAWS[settings](rng, (n, 1))
+    true = X + rng.normal(0, _read_std(x_error_variance, "x_error_variance"), (n, 1))
     y = np.polynomial.polynomial.polyval(true[:, 0], [intercept, *slopes])
-    y += rng.normal(0, _std(residual_variance, "residual_variance"), n)
+    y += rng.normal(0, _read_std(residual_variance, "residual_variance"), n)
     return (X, y, Bunch(X=true, coef=slopes, intercept=intercept)) if return_truth else (X, y)
 
 

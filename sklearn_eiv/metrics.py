@@ -1,4 +1,4 @@
-"""Scorers that tell the truth about models with noisy predictors.
+"""Scorers for models whose predictors are noisy.
 
 R^2 on noisy held-out rows is best at zero assumed error, whatever the truth, so a search that uses
 it undoes the correction.
@@ -76,9 +76,11 @@ class _Scorer:
     ) -> float:
         """Score a fitted estimator, or a Pipeline that ends in one, on held-out rows."""
         errors = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
-        return self._score(*scored_rows(estimator, X, y, sample_weight, errors, self.__name__))
+        fit, rows = scored_rows(estimator, X, y, sample_weight, errors, self.__name__)
+        return self._score(fit, rows)
 
     def _score(self, fit: Scored, rows: Partition) -> float:
+        """Return the score of a fit on rows that have been read and checked."""
         raise NotImplementedError
 
 
@@ -101,6 +103,8 @@ class _ErrorModelScorer(_Scorer, ErrorModelScorer):
 
 
 class _UnevenScatterScorer(_Scorer, ErrorModelScorer):
+    """Score an error model by the moment conditions that hold however the scatter depends on X."""
+
     __name__ = "make_error_model_scorer(even_scatter=False)"
     even_scatter = False
 
@@ -131,8 +135,10 @@ class _CorrectedR2Scorer(_Scorer):
         for target, parts in enumerate(fit.residuals_by_target(rows)):
             counts = np.concatenate([part.block.counts for part in parts])
             values = np.concatenate([part.block.y[:, target] for part in parts])
+            # The excess is what the errors are expected to add to each squared residual.
             loss = counts @ np.concatenate([part.residual**2 - part.excess for part in parts])
             total = counts @ (values - np.average(values, weights=counts)) ** 2
+            # As in r2_score, a constant target scores 1 if it is predicted exactly, and else 0.
             scores.append(1 - loss / total if total > 0 else float(loss == 0))
         return float(np.mean(scores))
 
@@ -162,9 +168,9 @@ def make_error_model_scorer(even_scatter: bool = True) -> _Scorer:
     >>> make_error_model_scorer(even_scatter=False)
     make_error_model_scorer(even_scatter=False)
     """
-    return (
-        error_model_scorer if check_flag(even_scatter, "even_scatter") else _UnevenScatterScorer()
-    )
+    if check_flag(even_scatter, "even_scatter"):
+        return error_model_scorer
+    return _UnevenScatterScorer()
 
 
 class _TrueValueScorer:
@@ -211,12 +217,14 @@ class _TrueValueScorer:
                 "needed only if the search is over a stated error of the checked columns."
             )
         cells = read_cells(X)
-        y, weight = native(y), native(sample_weight)
+        y = native(y)
+        weight = native(sample_weight)
         others = given(y=y, sample_weight=weight)
         check_aligned({"X": cells.table} | {k: labelled_rows(v) for k, v in others.items()})
         gold = [] if x_true is None else read_gold_columns(x_true, X, cells)
         target = None if y_true is None else read_true_target(y_true, X)
 
+        # If x_true is given but has no gold column, then no row is known.
         is_known = np.full(len(cells), x_true is None or bool(gold))
         for column in gold:
             is_known &= column.is_checked
@@ -227,7 +235,7 @@ class _TrueValueScorer:
             raise ValueError(
                 f"{len(rows)} of these {len(cells)} held-out rows have all their gold values "
                 f"({' and '.join(given(x_true=x_true, y_true=y_true))}), and {self!r} needs at "
-                f"least {_MIN_SCORED_ROWS}. CovarianceEstimate the gold rows over the folds with "
+                f"least {_MIN_SCORED_ROWS}. Spread the gold rows over the folds with "
                 "cv=KFold(shuffle=True), or use fewer folds."
             )
 
@@ -245,11 +253,12 @@ class _TrueValueScorer:
 
 
 def _true_y(target: Column, rows: Array, estimator: BaseEstimator) -> Array:
-    """Return the gold y of some rows, with a classifier's own spelling of its classes."""
+    """Return the gold y of some rows, with each class in the type that a classifier uses."""
     values = cell_values(target)[rows].tolist()
     if is_classifier(estimator):
-        spelling = {label: label for label in np.asarray(estimator.classes_).tolist()}
-        values = [spelling.get(value, value) for value in values]
+        # Equal labels may differ in type, as 1.0, 1 and True do.
+        classes = {label: label for label in np.asarray(estimator.classes_).tolist()}
+        values = [classes.get(value, value) for value in values]
     return np.array(values)
 
 
@@ -300,7 +309,7 @@ def error_model_is_identified(
     y: ArrayLike | None = None,
     **fit_params: object,
 ) -> bool:
-    """Tell whether a search over errors found anything. If not, warn of why.
+    """Tell whether a search has identified the error. If it has not, warn of the reason.
 
     Each candidate is fitted to all rows. The search's pick must pass a joint test of conditions
     that have different weaknesses, and be clearly better than every rival in each searched error.

@@ -27,19 +27,26 @@ from ._utils.warnings import warn
 
 __all__ = ["ClippedNormal", "Replicates", "Validation", "from_replicates", "from_validation"]
 
+_MAX_Z = 12  # the normal density beyond this is below 1e-31, so integrals stop here
+# A smaller divisor is zero but for rounding: the readings say nothing of that covariance.
+_MIN_DIVISOR = 1e-9
+_MIN_PAIRS_TO_ESTIMATE = 3  # a line through fewer pairs leaves no residual
 
-def _keep_normal_laws_whole() -> None:
-    """SciPy rebuilds a copied or pickled ``stats.Normal(mu=, sigma=)`` as the standard normal.
 
-    Searches copy their candidates before any estimator sees them, so it is mended at the source.
+def _register_normal_reducer() -> None:
+    """Make copies of ``stats.Normal(mu=, sigma=)`` keep their parameters, if they do not already.
+
+    Some versions of SciPy rebuild a copied or pickled law as the standard normal. Searches copy
+    their candidates before any estimator sees them, so the repair must apply to the whole process.
     """
-    kind = getattr(stats, "Normal", None)
-    if kind is not None and type(copy(kind(mu=0.0, sigma=2.0))) is not kind:
+    normal = getattr(stats, "Normal", None)
+    if normal is not None and type(copy(normal(mu=0.0, sigma=2.0))) is not normal:
+        # This bypasses Normal.__new__, which returns the standard law when it has no arguments.
         rebuild = copyreg._reconstructor  # type: ignore[attr-defined]
-        copyreg.pickle(kind, lambda law: (rebuild, (kind, object, None), vars(law)))
+        copyreg.pickle(normal, lambda law: (rebuild, (normal, object, None), vars(law)))
 
 
-_keep_normal_laws_whole()
+_register_normal_reducer()
 
 
 @dataclass(frozen=True)
@@ -80,14 +87,14 @@ class ClippedNormal:
             )
 
     def _even_central_moment(self, order: int) -> float:
-        low, high = (
-            (self.min_deviation / self.std) ** 2 / 2,
-            (self.max_deviation / self.std) ** 2 / 2,
-        )
+        """Return the mean of an even power of the factor's deviation from 1."""
+        low = (self.min_deviation / self.std) ** 2 / 2
+        high = (self.max_deviation / self.std) ** 2 / 2
         # z^2 / 2 is gamma distributed, so the part between the limits is an incomplete gamma.
         shape = (order + 1) / 2
-        whole = (self.std * sqrt(2)) ** order * exp(special.gammaln(shape)) / sqrt(pi)
-        between = whole * (special.gammainc(shape, high) - special.gammainc(shape, low))
+        unclipped = (self.std * sqrt(2)) ** order * exp(special.gammaln(shape)) / sqrt(pi)
+        between = unclipped * (special.gammainc(shape, high) - special.gammainc(shape, low))
+        # Draws outside the limits become point masses at them.
         below = self.min_deviation**order * special.gammainc(0.5, low)
         above = self.max_deviation**order * special.gammaincc(0.5, high) if isfinite(high) else 0.0
         return float(below + between + above)
@@ -106,6 +113,7 @@ class ClippedNormal:
             The mean of the factor to that power.
         """
         if isinstance(order, Integral) and order >= 0:
+            # In the binomial expansion about 1, the odd central moments are zero by symmetry.
             even = range(2, int(order) + 1, 2)
             return 1.0 + sum(comb(int(order), j) * self._even_central_moment(j) for j in even)
         if not self.max_deviation < 1:
@@ -114,12 +122,14 @@ class ClippedNormal:
             )
         low, high = np.divide([self.min_deviation, self.max_deviation], self.std)
 
-        def both(z: float) -> float:
+        def folded(z: float) -> float:
+            """Return the sum of the factor's powers at z and at -z."""
             return (1 + self.std * z) ** order + (1 - self.std * z) ** order
 
-        between = quad(lambda z: both(z) * exp(-z * z / 2), low, max(min(high, 12), low))[0]
-        ends = both(low) * (special.ndtr(low) - 0.5) + both(high) * special.ndtr(-high)
-        return float(between / sqrt(2 * pi) + ends)
+        upper = max(min(high, _MAX_Z), low)
+        between = quad(lambda z: folded(z) * exp(-z * z / 2), low, upper)[0]
+        point_masses = folded(low) * (special.ndtr(low) - 0.5) + folded(high) * special.ndtr(-high)
+        return float(between / sqrt(2 * pi) + point_masses)
 
     def mean(self) -> float:
         """Give the mean.
@@ -225,14 +235,18 @@ def from_replicates(readings: ArrayLike) -> Replicates:
     # Two features read together m times in a row, out of j and k, contribute m (1 - 1/j - 1/k +
     # m / (j k)) times their covariance: m - 1 when they are always read together.
     together = np.einsum("nrj,nrk->njk", present, present, dtype=float)
-    j, k = counts[:, :, None], counts[:, None, :]
+    j = counts[:, :, None]
+    k = counts[:, None, :]
     divisor = (together * (1 - 1 / j - 1 / k + together / (j * k))).sum(axis=0)
     products = np.einsum("nrj,nrk->jk", deviations, deviations)
-    covariance = np.divide(products, divisor, out=np.zeros_like(products), where=divisor > 1e-9)
+    covariance = np.divide(
+        products, divisor, out=np.zeros_like(products), where=divisor > _MIN_DIVISOR
+    )
     return Replicates(mean, np.sqrt(covariance.diagonal() / counts), covariance, int(dof.min()))
 
 
 def _read_numbers(values: Any, name: str, advice: str) -> Array:
+    """Return the values as floats, with NaN for missing and masked ones. Raise on infinity."""
     try:
         if hasattr(values, "iloc"):
             values = values.to_numpy(dtype=float, na_value=np.nan)
@@ -245,6 +259,7 @@ def _read_numbers(values: Any, name: str, advice: str) -> Array:
 
 
 def _read_readings(readings: ArrayLike) -> Array:
+    """Return repeated readings as ``(rows, readings, features)``."""
     values = _read_numbers(readings, "readings", "with short rows padded with NaN")
     if values.ndim not in (2, 3) or values.size == 0:
         raise ValueError(
@@ -329,84 +344,110 @@ def from_validation(observed: ArrayLike, true: ArrayLike) -> Validation:
     >>> from sklearn_eiv.datasets import make_additive
     >>> from sklearn_eiv.noise import from_validation
     >>> X, y, truth = make_additive(5000, x_error_variance=0.5, return_truth=True, random_state=0)
-    >>> found = from_validation(X[:2000], truth.X[:2000])
-    >>> found.kind, found.covariance.round(1)
+    >>> error = from_validation(X[:2000], truth.X[:2000])
+    >>> error.kind, error.covariance.round(1)
     ('additive', array([[0.5]]))
-    >>> model = AdditiveEIVRegressor(x_error_variance=found).fit(X, y)
+    >>> model = AdditiveEIVRegressor(x_error_variance=error).fit(X, y)
     """
-    readings, values, labels = _read_pairs(observed, true)
-    error, p = readings - values, len(labels)
-    counts = np.count_nonzero(~np.isnan(error), axis=0)
-    paired = np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()
-    if not paired or counts[paired].min() < 3:
-        j = min(paired or [0], key=counts.item)
-        raise ValueError(
-            f"Column {labels[j]!r} has both a reading and a true value in {counts[j]} row(s), and "
-            "at least 3 are needed."
-        )
-    covariance, reliability, noise, kinds = np.zeros((p, p)), np.ones(p), np.zeros(p), ["exact"] * p
-    noisy = [j for j in paired if np.nansum(np.abs(error[:, j])) > 0]
-    is_exact = np.asarray(~np.isnan(readings).any(axis=0))
-    is_exact[noisy] = False
-    notes: list[Warning] = []
-    dof = int(counts[noisy or paired].min()) - 1
-    for j in noisy:
-        rows = ~np.isnan(error[:, j])
-        w, x = readings[rows, j], values[rows, j]
-        kinds[j] = kind_of_error(w, x, readings[rows][:, is_exact])
-        reliability[j] = x.var() / ((x.var() + (w - x).var()) or 1.0)
-        noise[j] = ((w - x) ** 2).sum() / (x**2).sum() if x.any() else np.nan
-        dof = min(dof, variance_dof(w - x))
-        notes += check_pairs(readings, values, labels, noisy, j, kinds[j])
-    if not noisy and dof + 1 < MIN_PAIRS:
-        notes.append(too_few_pairs(labels[paired[0]], dof + 1))
-    covariance[np.ix_(noisy, noisy)] = nearest_covariance(pairwise_covariance(error[:, noisy]))
-    found = set(kinds) - {"exact"} or {"additive"}
-    kind = found.pop() if len(found) == 1 else "mixed"
-    result = Validation(covariance, reliability, noise, dof, kind, kinds)
-    remember(result, _labels(observed), notes)
+    readings, true_values, labels = _read_pairs(observed, true)
+    result, notes = _estimate_errors(readings, true_values, labels)
+    remember(result, _column_names(observed), notes)
     for note in notes:
         warn(note)
     return result
 
 
-def _labels(table: object) -> list[str] | None:
+def _estimate_errors(
+    readings: Array, true_values: Array, labels: list[str] | list[int]
+) -> tuple[Validation, list[Warning]]:
+    """Return what the pairs of readings and true values say of the errors, and any warnings."""
+    errors = readings - true_values
+    n_pairs = np.count_nonzero(~np.isnan(errors), axis=0)
+    paired = np.flatnonzero(~np.isnan(true_values).all(axis=0)).tolist()
+    if not paired or n_pairs[paired].min() < _MIN_PAIRS_TO_ESTIMATE:
+        j = min(paired or [0], key=n_pairs.item)
+        raise ValueError(
+            f"Column {labels[j]!r} has both a reading and a true value in {n_pairs[j]} row(s), and "
+            f"at least {_MIN_PAIRS_TO_ESTIMATE} are needed."
+        )
+    noisy = [j for j in paired if np.nansum(np.abs(errors[:, j])) > 0]
+    # The complete columns without error serve as covariates when an error's kind is judged.
+    is_covariate = np.asarray(~np.isnan(readings).any(axis=0))
+    is_covariate[noisy] = False
+
+    # These are the values for an exact column.
+    n_features = len(labels)
+    covariance = np.zeros((n_features, n_features))
+    reliability = np.ones(n_features)
+    noise_variance = np.zeros(n_features)
+    kinds = ["exact"] * n_features
+
+    notes: list[Warning] = []
+    fewest_pairs = int(n_pairs[noisy or paired].min())
+    dof = fewest_pairs - 1
+    for j in noisy:
+        rows = ~np.isnan(errors[:, j])
+        true = true_values[rows, j]
+        error = errors[rows, j]
+        kinds[j] = kind_of_error(readings[rows, j], true, readings[rows][:, is_covariate])
+        reliability[j] = true.var() / ((true.var() + error.var()) or 1.0)
+        noise_variance[j] = (error**2).sum() / (true**2).sum() if true.any() else np.nan
+        dof = min(dof, variance_dof(error))
+        notes += check_pairs(readings, true_values, labels, noisy, j, kinds[j])
+    if not noisy and fewest_pairs < MIN_PAIRS:
+        notes.append(too_few_pairs(labels[paired[0]], fewest_pairs))
+    # Covariances that come from different rows need not form a positive semidefinite matrix.
+    covariance[np.ix_(noisy, noisy)] = nearest_covariance(pairwise_covariance(errors[:, noisy]))
+    result = Validation(covariance, reliability, noise_variance, dof, _common_kind(kinds), kinds)
+    return result, notes
+
+
+def _common_kind(kinds: list[str]) -> str:
+    """Return the kind of error that the noisy columns share, or "mixed" if they differ."""
+    distinct = set(kinds) - {"exact"}
+    if not distinct:
+        return "additive"
+    return distinct.pop() if len(distinct) == 1 else "mixed"
+
+
+def _column_names(table: object) -> list[str] | None:
+    """Return the names of a frame's columns or of a series, or None unless all are text."""
     names = list(getattr(table, "columns", [getattr(table, "name", None)]))
     return names if all(isinstance(name, str) and name for name in names) else None
 
 
 def _read_pairs(observed: Any, true: Any) -> tuple[Array, Array, list[str] | list[int]]:
-    """Both as ``(rows, columns)``, and what messages call the columns."""
-    if getattr(observed, "unit", getattr(observed, "units", None)) is not None and hasattr(
-        true, "to"
-    ):
+    """Return the readings and the true values as ``(rows, columns)``, and the columns' labels."""
+    # Astropy's quantities have a unit, and Pint's have units.
+    unit = getattr(observed, "unit", getattr(observed, "units", None))
+    if unit is not None and hasattr(true, "to"):
         true = true.to(getattr(observed, "unit", None) or observed.units)
-    readings, values = (
-        _read_numbers(table, name, "with NaN where unknown")
-        for name, table in {"observed": observed, "true": true}.items()
-    )
-    shapes = f"observed has shape {readings.shape}, and true has {values.shape}"
-    if not {readings.ndim, values.ndim} <= {1, 2} or len(readings) != len(values):
+    readings = _read_numbers(observed, "observed", "with NaN where unknown")
+    true_values = _read_numbers(true, "true", "with NaN where unknown")
+
+    shapes = f"observed has shape {readings.shape}, and true has {true_values.shape}"
+    if not {readings.ndim, true_values.ndim} <= {1, 2} or len(readings) != len(true_values):
         raise ValueError(f"{shapes}. Give both the same rows, with NaN for unknown true values.")
-    if (
-        hasattr(observed, "iloc")
-        and hasattr(true, "iloc")
-        and not observed.index.equals(true.index)
-    ):
+    both_pandas = hasattr(observed, "iloc") and hasattr(true, "iloc")
+    if both_pandas and not observed.index.equals(true.index):
         raise ValueError(
             "The indexes of observed and true differ. Use true.reindex(observed.index) to pair "
             "them by label, or true.to_numpy() if the positions are right."
         )
-    readings, values = (
-        table[:, None] if table.ndim == 1 else table for table in (readings, values)
-    )
-    names, given = _labels(observed), _labels(true)
-    if names and given and len(names) > 1:
-        if lacking := [name for name in given if name not in names]:
-            raise ValueError(f"true has the column {lacking[0]!r}, and observed has only {names}.")
-        placed = np.full(readings.shape, np.nan)
-        placed[:, [names.index(name) for name in given]] = values
-        return readings, placed, names
-    if readings.shape != values.shape:
+    if readings.ndim == 1:
+        readings = readings[:, None]
+    if true_values.ndim == 1:
+        true_values = true_values[:, None]
+
+    names = _column_names(observed)
+    true_names = _column_names(true)
+    # A single column is paired with the true values whatever their name.
+    if names and true_names and len(names) > 1:
+        if unknown := [name for name in true_names if name not in names]:
+            raise ValueError(f"true has the column {unknown[0]!r}, and observed has only {names}.")
+        aligned = np.full(readings.shape, np.nan)
+        aligned[:, [names.index(name) for name in true_names]] = true_values
+        return readings, aligned, names
+    if readings.shape != true_values.shape:
         raise ValueError(f"{shapes}. Give both the same columns, or frames with column names.")
-    return readings, values, names or list(range(readings.shape[1]))
+    return readings, true_values, names or list(range(readings.shape[1]))

@@ -30,6 +30,13 @@ __all__ = [
     "simulate_orthogonal",
 ]
 
+# These bound the memory of simulate_orthogonal: the numbers in its result (800 MB), and the fits
+# and the matrix entries in one batch. Each batch has its own seed, so the last two affect the
+# draws.
+_MAX_RESULT_SIZE = 10**8
+_MAX_BATCH_FITS = 5000
+_MAX_BATCH_ENTRIES = 2**20
+
 
 @dataclass(frozen=True, eq=False)
 class OrthogonalSimulation:
@@ -102,7 +109,7 @@ class CanonicalForm(NamedTuple):
 def _read_model(
     coef: ArrayLike, latent_covariance: ErrorSize, error_scale: float
 ) -> tuple[Array, Array]:
-    """The slopes as given, and Delta in units of the error."""
+    """Return the slopes in their given shape, and the covariance of true X over the error scale."""
     slopes = np.atleast_1d(read_numbers(coef, "coef"))
     if slopes.ndim > 2 or slopes.size == 0:
         raise ValueError(f"coef has shape {slopes.shape}; (p,) or (targets, p) is wanted.")
@@ -134,10 +141,15 @@ def canonical_form(
         The pair ``(coef, latent_covariance)``.
     """
     slopes, latent = _read_model(coef, latent_covariance, error_scale)
+    # Rotate X to its principal axes, the largest first.
     values, vectors = np.linalg.eigh(latent)
-    triangle = np.linalg.qr(np.atleast_2d(slopes) @ vectors[:, ::-1], mode="complete")[1]
+    variances = np.maximum(values[::-1], 0)
+    rotated = np.atleast_2d(slopes) @ vectors[:, ::-1]
+    # Rotate y to make the slopes triangular, with no negative number on the diagonal.
+    triangle = np.linalg.qr(rotated, mode="complete")[1]
     triangle[: min(triangle.shape)] *= np.where(triangle.diagonal() < 0, -1, 1)[:, None]
-    return CanonicalForm(triangle.reshape(slopes.shape) + 0.0, np.diag(np.maximum(values[::-1], 0)))
+    # Adding 0.0 removes the sign of -0.0.
+    return CanonicalForm(triangle.reshape(slopes.shape) + 0.0, np.diag(variances))
 
 
 def simulate_orthogonal(
@@ -190,24 +202,34 @@ def simulate_orthogonal(
     >>> round(result.coverage(0.95), 2)
     0.95
     """
-    given, latent = _read_model(coef, latent_covariance, error_scale)
-    slopes = np.atleast_2d(given)
-    r, p = slopes.shape
-    n = check_integer(n_samples, "n_samples", p + r + 1)
-    total = check_integer(n_replications, "n_replications", 1, 10**8 // (p * (p + r) + r + 2))
-    x_mean = read_per_column(latent_mean, "latent_mean", Columns(p))
-    y_mean = read_per_column(intercept, "intercept", Columns(r, None, "y")) + slopes @ x_mean
-    root, factor = np.zeros((p, p)), psd_root(latent)
+    given_slopes, latent = _read_model(coef, latent_covariance, error_scale)
+    slopes = np.atleast_2d(given_slopes)
+    n_targets, n_features = slopes.shape
+    n_columns = n_features + n_targets
+    n_samples = check_integer(n_samples, "n_samples", n_columns + 1)
+    numbers_per_fit = n_features * n_columns + n_targets + 2
+    total = check_integer(n_replications, "n_replications", 1, _MAX_RESULT_SIZE // numbers_per_fit)
+    x_mean = read_per_column(latent_mean, "latent_mean", Columns(n_features))
+    true_intercept = read_per_column(intercept, "intercept", Columns(n_targets, None, "y"))
+    mean = np.append(x_mean, true_intercept + slopes @ x_mean)
+
+    # The root must be square, so that of a singular covariance is padded with rows of zeros.
+    factor = psd_root(latent)
+    root = np.zeros((n_features, n_features))
     root[: factor.shape[1]] = factor.T
-    batch = max(1, min(5000, 2**20 // (p + r) ** 2))
-    sizes = [min(batch, total - start) for start in range(0, total, batch)]
-    draw = partial(_draw_batch, slopes, root, np.append(x_mean, y_mean), n, error_scale)
+
+    batch_size = max(1, min(_MAX_BATCH_FITS, _MAX_BATCH_ENTRIES // n_columns**2))
+    sizes = [min(batch_size, total - start) for start in range(0, total, batch_size)]
     tasks = list(zip(sizes, spawn_seeds(random_state, len(sizes)), strict=True))
-    estimate, level, *rest = map(np.concatenate, zip(*run_tasks(draw, tasks, n_jobs), strict=True))
-    if given.ndim == 1:
-        estimate, level = estimate[:, 0], level[:, 0]
-    scale, covariance, statistic = rest
-    return OrthogonalSimulation(estimate, level, scale, covariance, statistic, r * p)
+    draw = partial(_draw_batch, slopes, root, mean, n_samples, error_scale)
+    batches = run_tasks(draw, tasks, n_jobs)
+    coefs, intercepts, scales, covariances, statistics = map(
+        np.concatenate, zip(*batches, strict=True)
+    )
+    if given_slopes.ndim == 1:
+        coefs = coefs[:, 0]
+        intercepts = intercepts[:, 0]
+    return OrthogonalSimulation(coefs, intercepts, scales, covariances, statistics, slopes.size)
 
 
 def _draw_batch(
@@ -218,13 +240,23 @@ def _draw_batch(
     error_scale: float,
     task: tuple[int, np.random.SeedSequence],
 ) -> tuple[Array, ...]:
-    size, rng, p = task[0], np.random.default_rng(task[1]), len(root)
+    """Return the arrays of `OrthogonalSimulation`, in its order, for one batch of fits to n rows.
+
+    With G11 and G21 the rows of the leading eigenvectors that belong to the p columns of X and to
+    y, the slopes are ``G21 inv(G11)`` (Gleser 1978, equation 2.6).
+    """
+    size, seed = task
+    rng = np.random.default_rng(seed)
+    p = len(root)
     draws = draw_fits(slopes, root, n, n - 1, size, rng)
-    g11, g21 = draws.leading[:, :p].swapaxes(1, 2), draws.leading[:, p:].swapaxes(1, 2)
-    coef = np.linalg.solve(g11, g21).swapaxes(1, 2)
+    g11_transposed = draws.leading[:, :p].swapaxes(1, 2)
+    g21_transposed = draws.leading[:, p:].swapaxes(1, 2)
+    coef = np.linalg.solve(g11_transposed, g21_transposed).swapaxes(1, 2)
+    # Under normal errors the sample means are independent of the centred cross-products.
     means = mean + np.sqrt(error_scale / n) * rng.standard_normal((size, len(mean)))
     intercept = means[:, p:] - (coef @ means[:, :p, None])[:, :, 0]
-    latent = error_scale * (draws.leading[:, :p] * draws.latent_values[:, None]) @ g11
+    # The draws have errors of variance 1, so their variances are scaled back.
+    latent = error_scale * (draws.leading[:, :p] * draws.latent_values[:, None]) @ g11_transposed
     return coef, intercept, error_scale * draws.error_scale, latent, draws.statistic
 
 
@@ -321,34 +353,44 @@ def monte_carlo(
     errors = [outcome for outcome in outcomes if isinstance(outcome, str)]
     fitted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     report_trouble(errors, total, "replications")
-    found, limits, warned = zip(*fitted, strict=True)
-    names, estimates = [own.names for own in found], [own.values for own in found]
-    if any(own.keys != found[0].keys for own in found):
+    parameters, intervals, warned = zip(*fitted, strict=True)
+    if any(fit.keys != parameters[0].keys for fit in parameters):
         raise ValueError(
             "The fits do not all have the same terms, as a feature selector or a rare category "
             "makes happen, so they cannot be compared with one coef."
         )
-    slopes = np.atleast_2d(read_numbers(coef, "coef"))
-    if slopes.size < len(names[0]):
-        levels = np.broadcast_to(
-            read_numbers(np.nan if intercept is None else intercept, "intercept"), len(slopes)
-        )
-        slopes = np.column_stack([levels, slopes])
-    truth, values, bounds = slopes.ravel(), np.array(estimates), np.array(limits)
-    if truth.size != values.shape[1]:
-        raise ValueError(f"coef and intercept must give the parameters {names[0]}.")
-    covered = (bounds[:, :, 0] <= truth) & (truth <= bounds[:, :, 1])
+    names = parameters[0].names
+    truth = _read_truth(coef, intercept, names)
+    estimates = np.array([fit.values for fit in parameters])
     return MonteCarloResult(
-        names[0],
-        truth,
-        values,
-        values.mean(axis=0) - truth,
-        values.std(axis=0, ddof=1),
-        np.sqrt(((values - truth) ** 2).mean(axis=0)),
-        np.where(np.isnan(bounds).all(axis=(0, 2)) | np.isnan(truth), np.nan, covered.mean(axis=0)),
-        len(errors),
-        sum(warned),
+        names=names,
+        truth=truth,
+        estimates=estimates,
+        bias=estimates.mean(axis=0) - truth,
+        std=estimates.std(axis=0, ddof=1),
+        rmse=np.sqrt(((estimates - truth) ** 2).mean(axis=0)),
+        coverage=_coverage(np.array(intervals), truth),
+        n_failed=len(errors),
+        n_warned=sum(warned),
     )
+
+
+def _read_truth(coef: ArrayLike, intercept: ArrayLike | None, names: list[str]) -> Array:
+    """Return the true value of each named parameter, with NaN for an intercept that is unknown."""
+    truth = np.atleast_2d(read_numbers(coef, "coef"))
+    if truth.size < len(names):
+        intercepts = read_numbers(np.nan if intercept is None else intercept, "intercept")
+        truth = np.column_stack([np.broadcast_to(intercepts, len(truth)), truth])
+    if truth.size != len(names):
+        raise ValueError(f"coef and intercept must give the parameters {names}.")
+    return truth.ravel()
+
+
+def _coverage(intervals: Array, truth: Array) -> Array:
+    """Return the share of the ``(fits, k, 2)`` intervals that hold each true value, or NaN."""
+    covered = (intervals[:, :, 0] <= truth) & (truth <= intervals[:, :, 1])
+    is_unknown = np.isnan(intervals).all(axis=(0, 2)) | np.isnan(truth)
+    return np.where(is_unknown, np.nan, covered.mean(axis=0))
 
 
 def _replicate(
@@ -357,6 +399,10 @@ def _replicate(
     level: float,
     seed: np.random.SeedSequence,
 ) -> tuple[Parameters, Array, bool] | str:
+    """Fit one new data set.
+
+    Return the parameters, their intervals and whether the fit warned, or the message of a refusal.
+    """
     data_seed, fit_seed = map(int, seed.generate_state(2))
     X, y, *rest = make_data(random_state=data_seed)
     if len(rest) > 1 or (rest and not isinstance(rest[0], Mapping)):
@@ -365,8 +411,8 @@ def _replicate(
     if isinstance(outcome, str):
         return outcome
     model = final_step(outcome.estimator)
-    found = parameters_of(model)
-    limits = np.full((len(found.values), 2), np.nan)
+    parameters = parameters_of(model)
+    limits = np.full((len(parameters.values), 2), np.nan)
     if hasattr(model, "covariance_") and hasattr(model, "conf_int"):
         limits = model.conf_int(level).reshape(-1, 2)
-    return found, limits, bool(outcome.notes)
+    return parameters, limits, bool(outcome.notes)

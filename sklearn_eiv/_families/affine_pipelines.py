@@ -11,7 +11,12 @@ from .._base.pipelines import final_step, to_final_step
 from .._input.raw_tables import read_terms, take_rows, with_columns
 from .._utils.linalg import Array
 
-PROBE_ROWS = 200
+# The steps are probed on this many evenly spaced rows, so the cost does not grow with the table.
+_PROBE_ROWS = 200
+# A term is affine if a linear map explains its changes to within these shares of the changes and of
+# the term itself. The first admits steps that work in float32, and the second is for rounding.
+_CHANGE_TOLERANCE = 1e-5
+_TERM_TOLERANCE = 1e-12
 
 # Their fits depend on the rows only through means and cross-products.
 _LEAST_SQUARES = (
@@ -33,7 +38,7 @@ _LEAST_SQUARES = (
 
 
 def is_least_squares(estimator: BaseEstimator) -> bool:
-    """Whether the last step is least squares, with or without a penalty."""
+    """Tell whether the last step is least squares, with or without a penalty."""
     step = final_step(estimator)
     if isinstance(step, linear_model.SGDRegressor):
         return step.loss == "squared_error"
@@ -41,13 +46,17 @@ def is_least_squares(estimator: BaseEstimator) -> bool:
 
 
 def probe_affine(fitted: BaseEstimator, X: object, positions: list[int], readings: Array) -> bool:
-    """Whether the steps before the last are affine in those columns, extreme values included."""
-    spaced = np.linspace(0, readings.shape[1] - 1, PROBE_ROWS).astype(int)
+    """Tell whether the steps before the last are affine in the columns at these positions.
+
+    ``readings`` holds those columns, as ``(columns, rows)``. The probe includes their extremes,
+    where a step that clips would show.
+    """
+    spaced = np.linspace(0, readings.shape[1] - 1, _PROBE_ROWS).astype(int)
     rows = np.unique(np.concatenate([spaced, readings.argmin(axis=1), readings.argmax(axis=1)]))
-    some = take_rows(X, rows)
+    sample = take_rows(X, rows)
 
     def terms(values: Array) -> Array | sparse.csr_array:
-        return read_terms(to_final_step(fitted, with_columns(some, positions, values.copy())))
+        return read_terms(to_final_step(fitted, with_columns(sample, positions, values.copy())))
 
     try:
         return _is_affine(terms, readings[:, rows])
@@ -56,28 +65,35 @@ def probe_affine(fitted: BaseEstimator, X: object, positions: list[int], reading
         return False
 
 
-def _is_affine(terms: Callable[[Array], Array | sparse.csr_array], w: Array) -> bool:
-    """Whether some rows' terms move by one linear map when their ``(q, rows)`` values change."""
-    if not len(w):
+def _is_affine(terms: Callable[[Array], Array | sparse.csr_array], readings: Array) -> bool:
+    """Tell whether the terms of all rows move by one linear map when their readings change."""
+    n_columns, n_rows = readings.shape
+    if not n_columns:
         return True
-    rng, start = np.random.default_rng(0), terms(w)
+    rng = np.random.default_rng(0)
+    baseline = terms(readings)
     # Values are swapped among the rows, so that each is one that the steps have accepted. Small
     # tables take several rounds, to have many more changes than columns.
-    changed = [rng.permuted(w, axis=1) for _ in range(2 + 4 * len(w) // w.shape[1])]
-    changed += [(w + changed[0]) / 2]
-    moves = [terms(values) - start for values in changed]
+    trials = [rng.permuted(readings, axis=1) for _ in range(2 + 4 * n_columns // n_rows)]
+    # Any function of a two-valued column is affine on those values, so midpoints are tried too.
+    trials.append((readings + trials[0]) / 2)
+    moves = [terms(values) - baseline for values in trials]
     moved = np.flatnonzero(sum(abs(move).sum(axis=0) for move in moves) != 0)
-    effect = np.vstack([dense(move[:, moved]) for move in moves])
-    cause = np.hstack([values - w for values in changed]).T
-    if not np.isfinite(effect).all():
+    term_changes = np.vstack([dense(move[:, moved]) for move in moves])
+    reading_changes = np.hstack([values - readings for values in trials]).T
+    if not np.isfinite(term_changes).all():
         return False
-    cause /= np.abs(cause).max(axis=0) + 1e-300
-    left = effect - cause @ np.linalg.lstsq(cause, effect, rcond=None)[0]
-    # The slack admits steps that work in float32.
-    size = 1e-5 * np.abs(effect).max(axis=0) + 1e-12 * np.abs(dense(start[:, moved])).max(axis=0)
-    return bool((np.abs(left) <= size).all())
+
+    # Scaling keeps the columns' units from deciding the rank in lstsq.
+    reading_changes /= np.abs(reading_changes).max(axis=0) + 1e-300
+    slopes = np.linalg.lstsq(reading_changes, term_changes, rcond=None)[0]
+    unexplained = term_changes - reading_changes @ slopes
+    change_size = np.abs(term_changes).max(axis=0)
+    term_size = np.abs(dense(baseline[:, moved])).max(axis=0)
+    tolerance = _CHANGE_TOLERANCE * change_size + _TERM_TOLERANCE * term_size
+    return bool((np.abs(unexplained) <= tolerance).all())
 
 
 def dense(terms: Array | sparse.csr_array) -> Array:
-    """A sparse or dense table as an array."""
+    """Return a sparse or dense table as an array."""
     return terms.toarray() if sparse.issparse(terms) else terms  # type: ignore[union-attr]

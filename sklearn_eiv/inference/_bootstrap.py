@@ -1,6 +1,5 @@
 """Intervals by resampling."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,16 +12,12 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from .._base.pipelines import defensive_copy, final_step, quiet_fit, report_trouble, seeded_clone
+from .._base.pipelines import defensive_copy, final_step, report_trouble, seeded_clone
 from .._base.record import Record
 from .._base.tool_interface import Parameters, parameters_of, record_of, rotates
-from .._blocks.design import is_count
-from .._covariance.clusters import ONE_CLUSTER, few_clusters
-from .._input.clusters import read_clusters
 from .._input.containers import native
 from .._input.fit_data import refuse_lazy
-from .._input.raw_tables import count_rows, for_rows, labelled_rows, take_rows
-from .._input.tables import check_aligned, is_pandas, read_table
+from .._input.raw_tables import for_rows
 from .._utils.linalg import Array
 from .._utils.parallel import run_tasks
 from .._utils.params import MAX_REFITS, check_choice, check_integer, check_level
@@ -35,9 +30,21 @@ from ..exceptions import (
     PreprocessingWarning,
 )
 from ..results._layout import Report, Table, figures, limit_names
+from ._resampling import (
+    MAX_JACKKNIFE_FITS,
+    Outcome,
+    Resampler,
+    Task,
+    choose_scheme,
+    jackknife_tasks,
+    rows_by_cluster,
+)
 
 _METHODS = ("bca", "percentile")
-_JACKKNIFE_SIZE = 200
+# BCa's acceleration is a skewness, which is zero for fewer values than this.
+_MIN_JACKKNIFE_FITS = 3
+# BCa's denominator is kept positive, or a limit would jump to the opposite tail.
+_MIN_BCA_DENOMINATOR = 1e-3
 _ROTATED = (
     "A step such as PCA finds other components in each resample, which may change sign or place, "
     "so the last step's coefficients do not mean the same in all. Give a statistic that does, "
@@ -96,15 +103,11 @@ class BootstrapResult(Report):
         """
         level = check_level(self.confidence_level if confidence_level is None else confidence_level)
         check_choice(method, "method", (*_METHODS, None))
-        z = np.tile(special.ndtri([(1 - level) / 2, (1 + level) / 2]), (len(self.estimate), 1))
         if method == "bca" and self.acceleration is None:
             raise ValueError("BCa needs a jackknife: run bootstrap with method='bca'.")
+        z = np.tile(special.ndtri([(1 - level) / 2, (1 + level) / 2]), (len(self.estimate), 1))
         if method != "percentile" and self.acceleration is not None:
-            signs = np.ma.masked_invalid(np.sign(self.estimate - self.samples))
-            below = (signs.mean(axis=0).filled(0) + 1) / 2
-            least = 0.5 / len(self.samples)
-            bias = special.ndtri(np.clip(below, least, 1 - least))[:, None]
-            z = bias + (bias + z) / np.maximum(1 - self.acceleration[:, None] * (bias + z), 1e-3)
+            z = _bca_quantiles(z, self.estimate, self.samples, self.acceleration)
         limits = np.full(z.shape, np.nan)
         for j in np.flatnonzero(np.isfinite(self.samples).any(axis=0)):
             limits[j] = np.nanquantile(self.samples[:, j], special.ndtr(z[j]))
@@ -115,82 +118,8 @@ class BootstrapResult(Report):
         names = "estimate", "std err", *limit_names(self.confidence_level)
         kind = "percentile" if self.acceleration is None else "BCa"
         title = f"Bootstrap of {len(self.samples)} resamples, with {kind} intervals"
-        return Table(
-            [title], self.names, dict(zip(names, figures(rows, rows[:, 1]).T, strict=True))
-        )
-
-
-@dataclass(frozen=True)
-class _Resampler:
-    """Refits on rows chosen by a task: a resample's seed, or the rows that a jackknife drops."""
-
-    estimator: BaseEstimator
-    X: object
-    y: object
-    params: dict[str, Any]
-    count_name: str | None  # the parameter that holds frequency weights
-    measure: Callable[[BaseEstimator], Array]
-    clusters: list[Array] | None  # the rows of each
-
-    def __call__(
-        self, task: tuple[np.random.SeedSequence, Array | None]
-    ) -> tuple[Array, list[Warning]] | str:
-        seed, dropped = task
-        rng, n = np.random.default_rng(seed), count_rows(self.X)
-        counts, labels = None, None
-        if self.clusters is not None:
-            size = len(self.clusters)
-            drawn = (
-                rng.integers(size, size=size)
-                if dropped is None
-                else np.delete(np.arange(size), dropped)
-            )
-            members = [self.clusters[g] for g in drawn]
-            # A cluster that is drawn twice counts as two.
-            rows, labels = (
-                np.concatenate(members),
-                np.repeat(np.arange(len(drawn)), list(map(len, members))),
-            )
-        elif self.count_name is not None:
-            # Counts stand for copies of rows, and it is the copies that are resampled.
-            counts = self.params[self.count_name]
-            if dropped is None:
-                counts = rng.multinomial(round(counts.sum()), counts / counts.sum())
-            elif counts.sum() > _JACKKNIFE_SIZE:
-                counts = np.maximum(counts - rng.poisson(counts / _JACKKNIFE_SIZE), 0)
-            else:
-                row = np.searchsorted(np.cumsum(counts), dropped[0] + 0.5)
-                counts = np.maximum(counts - (np.arange(n) == row), 0)
-            rows = np.flatnonzero(counts)
-        else:
-            rows = rng.integers(n, size=n) if dropped is None else np.delete(np.arange(n), dropped)
-        params = {
-            name: take_rows(value, rows) if count_rows(value) == n else value
-            for name, value in self.params.items()
-        }
-        if counts is not None:
-            params[self.count_name or ""] = counts[rows]
-        params |= {name: labels for name in params if name.rpartition("__")[2] == "clusters"}
-        X, y = take_rows(self.X, rows), take_rows(self.y, rows)
-        # The first fit checked the order, and resampled labels could no longer show it.
-        taken = [value for name, value in params.items() if value is not self.params[name]]
-        labelled = [value for value in (X, y, *taken) if is_pandas(value)]
-        for value in labelled[1:]:
-            value.index = labelled[0].index
-        outcome = quiet_fit(self.estimator, X, y, params, int(rng.integers(2**31)))
-        if isinstance(outcome, str):
-            return outcome
-        return self.measure(outcome.estimator), outcome.notes
-
-
-def _as_in(whole: Parameters, fitted: BaseEstimator) -> Array:
-    """A refit's parameters, in the places of those of the fit to all rows."""
-    own = parameters_of(fitted)
-    return own.as_in(whole, np.where(own.identified, own.values, np.nan))
-
-
-def _statistic(statistic: Callable[[BaseEstimator], ArrayLike], fitted: BaseEstimator) -> Array:
-    return np.asarray(statistic(fitted), dtype=np.float64).ravel()
+        columns = dict(zip(names, figures(rows, rows[:, 1]).T, strict=True))
+        return Table([title], self.names, columns)
 
 
 def bootstrap(
@@ -257,21 +186,80 @@ def bootstrap(
     >>> result.names, result.conf_int().shape
     (['intercept', 'x0'], (2, 2))
     """
-    total = check_integer(n_resamples, "n_resamples", 2, MAX_REFITS)
+    n_resamples = check_integer(n_resamples, "n_resamples", 2, MAX_REFITS)
     check_level(confidence_level)
     check_choice(method, "method", _METHODS)
-    *seeds, own = spawn_seeds(random_state, total + _JACKKNIFE_SIZE + 1)
-    rng, params = np.random.default_rng(own), {k: v for k, v in fit_params.items() if v is not None}
-    template = clone(estimator)
+    *task_seeds, main_seed = spawn_seeds(random_state, n_resamples + MAX_JACKKNIFE_FITS + 1)
+    rng = np.random.default_rng(main_seed)
+
+    # Read the data.
+    template = _template(estimator, needs_covariance=statistic is not None)
     refuse_lazy(native(X))
-    X, y = for_rows(X), for_rows(y)
-    params = {name: for_rows(value) for name, value in params.items()}
-    if statistic is None and hasattr(final_step(template), "cov_type"):
+    X = for_rows(X)
+    y = for_rows(y)
+    params = {name: for_rows(value) for name, value in fit_params.items() if value is not None}
+    if clusters is None:
+        clusters = params.get(f"{_last_step_name(template)}__clusters")
+    cluster_rows = None
+    if clusters is not None:
+        cluster_rows = rows_by_cluster(clusters, X)
+        # A statistic may use the fit's covariance, which must then allow for the clusters.
+        if statistic is not None and has_fit_parameter(template, "clusters"):
+            params["clusters"] = clusters
+
+    # Fit all the rows. The fit's record says what its weights mean, and so what to resample.
+    fitted = _fit_all_rows(template, X, y, params, rng)
+    record = record_of(fitted)
+    scheme = choose_scheme(record, X, params, cluster_rows)
+    names, estimate, measure = _choose_statistic(fitted, template, statistic)
+
+    # Refit on each resample, and for BCa on each jackknife sample.
+    tasks = [Task(seed) for seed in task_seeds[:n_resamples]]
+    if method == "bca":
+        tasks += jackknife_tasks(scheme, task_seeds[n_resamples:], rng)
+    resampler = Resampler(template, X, y, params, scheme, measure)
+    outcomes = run_tasks(resampler, tasks, n_jobs, "bootstrap" if verbose else None)
+
+    # Collect the results.
+    samples, notes, errors = _split_outcomes(outcomes[:n_resamples])
+    report_trouble(errors, n_resamples, "resamples")
+    for note in _check_resamples(record, samples, notes):
+        warn(note)
+    acceleration = None
+    if method == "bca":
+        jackknife, _, _ = _split_outcomes(outcomes[n_resamples:])
+        acceleration = _acceleration(jackknife.reshape(-1, len(estimate)))
+    return BootstrapResult(
+        names=names,
+        estimate=estimate,
+        samples=samples,
+        acceleration=acceleration,
+        confidence_level=confidence_level,
+        n_failed=len(errors),
+        n_warned=sum(map(bool, notes)),
+    )
+
+
+def _template(estimator: BaseEstimator, needs_covariance: bool) -> BaseEstimator:
+    """Return a clone to refit, which skips its covariance unless that may be needed."""
+    template = clone(estimator)
+    if not needs_covariance and hasattr(final_step(template), "cov_type"):
         final_step(template).set_params(cov_type=None)
-    clusters = params.get(f"{_last_name(template)}__clusters") if clusters is None else clusters
-    members = None if clusters is None else _members(clusters, X)
-    if members is not None and statistic is not None and has_fit_parameter(template, "clusters"):
-        params["clusters"] = clusters
+    return template
+
+
+def _last_step_name(estimator: BaseEstimator) -> str:
+    return estimator.steps[-1][0] if isinstance(estimator, Pipeline) else ""
+
+
+def _fit_all_rows(
+    template: BaseEstimator,
+    X: object,
+    y: object,
+    params: dict[str, object],
+    rng: np.random.Generator,
+) -> BaseEstimator:
+    """Return a clone fitted to the data as given. Raise if it cannot be fitted to other rows."""
     fitted = seeded_clone(template, int(rng.integers(2**31)))
     fitted.fit(defensive_copy(template, X), defensive_copy(template, y), **params)
     record = record_of(fitted)
@@ -280,97 +268,62 @@ def bootstrap(
             "The function holds an array with a value for each row, which would not be resampled "
             "with the rows. Pass it as a column of X."
         )
-    count_name = (
-        None if record is None or record.sampling or members else _frequency_weights(params)
-    )
-    if statistic is None:
-        whole = parameters_of(fitted)
-        measure, estimate, names = partial(_as_in, whole), whole.values, whole.names
-        if rotates(template):
-            warn(IdentificationWarning(cite("failed-resamples", _ROTATED)))
-    else:
-        measure = partial(_statistic, statistic)
+    return fitted
+
+
+def _choose_statistic(
+    fitted: BaseEstimator,
+    template: BaseEstimator,
+    statistic: Callable[[BaseEstimator], ArrayLike] | None,
+) -> tuple[list[str], Array, Callable[[BaseEstimator], Array]]:
+    """Return the statistic's names, its value on all rows, and a function to take it of a refit."""
+    if statistic is not None:
+        measure = partial(_flat_statistic, statistic)
         estimate = measure(fitted)
-        names = [f"statistic {j}" for j in range(len(estimate))]
-    resample, n = _Resampler(template, X, y, params, count_name, measure, members), count_rows(X)
-    tasks: list[tuple[np.random.SeedSequence, Array | None]] = [
-        (seed, None) for seed in seeds[:total]
-    ]
-    if method == "bca":
-        units = n if count_name is None else min(round(params[count_name].sum()), _JACKKNIFE_SIZE)
-        units = len(members) if members else units
-        groups = np.array_split(rng.permutation(units), min(units, _JACKKNIFE_SIZE))
-        tasks += [(seed, rows) for seed, rows in zip(seeds[total:], groups, strict=False)]
-    outcomes = run_tasks(resample, tasks, n_jobs, "bootstrap" if verbose else None)
-    errors = [outcome for outcome in outcomes[:total] if isinstance(outcome, str)]
-    report_trouble(errors, total, "resamples")
-    samples, notes = zip(*(o for o in outcomes[:total] if not isinstance(o, str)), strict=True)
-    _report_doubts(record, np.array(samples), notes)
-    left_out = [outcome[0] for outcome in outcomes[total:] if not isinstance(outcome, str)]
-    return BootstrapResult(
-        names,
-        estimate,
-        np.array(samples),
-        _acceleration(np.reshape(left_out, (-1, len(estimate)))) if method == "bca" else None,
-        confidence_level,
-        len(errors),
-        sum(map(bool, notes)),
-    )
+        return [f"statistic {j}" for j in range(len(estimate))], estimate, measure
+    parameters = parameters_of(fitted)
+    if rotates(template):
+        warn(IdentificationWarning(cite("failed-resamples", _ROTATED)))
+    return parameters.names, parameters.values, partial(_aligned_parameters, parameters)
 
 
-def _last_name(estimator: BaseEstimator) -> str:
-    return estimator.steps[-1][0] if isinstance(estimator, Pipeline) else ""
+def _flat_statistic(
+    statistic: Callable[[BaseEstimator], ArrayLike], fitted: BaseEstimator
+) -> Array:
+    return np.asarray(statistic(fitted), dtype=np.float64).ravel()
 
 
-def _members(clusters: object, X: object) -> list[Array]:
-    """The rows of each cluster, in the order of their first rows."""
-    labels = read_clusters(clusters)
-    check_aligned({"X": labelled_rows(X), "clusters": labels})
-    codes = labels.values[:][:, 0]
-    order = np.argsort(codes, kind="stable")
-    members = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-    if len(members) < 2:
-        raise ValueError(ONE_CLUSTER)
-    for note in few_clusters(len(members)):
-        warn(note)
-    return sorted(members, key=lambda rows: rows[0])
+def _aligned_parameters(reference: Parameters, fitted: BaseEstimator) -> Array:
+    """Return a refit's parameters in the reference's order, with NaN for undetermined ones."""
+    parameters = parameters_of(fitted)
+    return parameters.as_in(reference, np.where(parameters.identified, parameters.values, np.nan))
 
 
-def _frequency_weights(params: dict[str, Any]) -> str | None:
-    """Find the parameter that holds counts, and make it an array."""
-    names = [name for name in params if name.rpartition("__")[2] == "sample_weight"]
-    if not names or np.isscalar(params[names[-1]]):
-        return None
-    counts = np.array(read_table(params[names[-1]], "sample_weight").values[:], dtype=float).ravel()
-    if counts.sum() < min(np.count_nonzero(counts), 10):
-        raise ValueError(
-            f"sample_weight adds up to {counts.sum():.4g}, too little to be a count of rows to "
-            "resample. For survey weights set weight_type='sampling'."
-        )
-    if not is_count(float(counts.sum()), int(np.count_nonzero(counts))):
-        message = (
-            "sample_weight is read as counts, and it is the copies of rows that are resampled. "
-            "These weights are not whole numbers. For survey weights, exposures or precisions, "
-            "resample whole rows with clusters=np.arange(len(y))."
-        )
-        warn(InputWarning(cite("weights-are-counts", message)))
-    params[names[-1]] = counts
-    return names[-1]
+def _split_outcomes(outcomes: list[Outcome]) -> tuple[Array, list[list[Warning]], list[str]]:
+    """Return the statistics and warnings of the fits that succeeded, and the others' messages."""
+    errors = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    fits = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    return np.array([values for values, _ in fits]), [notes for _, notes in fits], errors
 
 
-def _report_doubts(record: Record | None, samples: Array, notes: tuple[list[Warning], ...]) -> None:
+def _check_resamples(
+    record: Record | None, samples: Array, notes: list[list[Warning]]
+) -> list[Warning]:
+    """Return warnings of refits that warned, undetermined parameters and uncertain errors."""
     messages = []
     # A negative residual variance leaves the coefficients alone, and the first fit has told of any
     # preprocessing. Other warnings may matter.
-    told = ErrorModelWarning, InputWarning, PreprocessingWarning
-    doubts = [[note for note in own if not isinstance(note, told)] for own in notes]
-    if count := sum(map(bool, doubts)):
+    ignored = ErrorModelWarning, InputWarning, PreprocessingWarning
+    relevant = [[note for note in refit if not isinstance(note, ignored)] for refit in notes]
+    warned = [refit for refit in relevant if refit]
+    if warned:
         messages.append(
-            f"The fit warned on {count} of {len(notes)} resamples, which are kept. The first "
-            f"warning: {next(filter(None, doubts))[0]}"
+            f"The fit warned on {len(warned)} of {len(notes)} resamples, which are kept. The first "
+            f"warning: {warned[0][0]}"
         )
     missing = np.isnan(samples)
-    if count := int((missing & ~missing.all(axis=0)).any(axis=1).sum()):
+    sometimes_missing = missing & ~missing.all(axis=0)
+    if count := int(sometimes_missing.any(axis=1).sum()):
         messages.append(
             f"{count} of {len(notes)} resamples leave some parameter undetermined, as a rare "
             "category or a feature selector does. Its interval rests on the others."
@@ -380,14 +333,33 @@ def _report_doubts(record: Record | None, samples: Array, notes: tuple[list[Warn
             "The bootstrap takes the stated errors as known, so its intervals leave out the "
             "uncertainty of error_dof, which the estimator's own include."
         )
-    for message in messages:
-        warnings.warn(cite("failed-resamples", message), IdentificationWarning, stacklevel=3)
+    return [IdentificationWarning(cite("failed-resamples", message)) for message in messages]
 
 
-def _acceleration(left_out: Array) -> Array:
-    if len(left_out) < 3:
-        return np.zeros(left_out.shape[1])
-    values = np.ma.masked_invalid(left_out)
-    gaps = (values.mean(axis=0) - values).filled(0)
-    size = np.sqrt((gaps**2).sum(axis=0))
-    return ((gaps / np.where(size > 0, size, 1)) ** 3).sum(axis=0) / 6
+def _acceleration(jackknife: Array) -> Array:
+    """Return each parameter's BCa acceleration, from its ``(fits, k)`` jackknife values.
+
+    With d the mean of the values less each value, it is ``sum(d^3) / (6 sum(d^2)^1.5)``.
+    """
+    if len(jackknife) < _MIN_JACKKNIFE_FITS:
+        return np.zeros(jackknife.shape[1])
+    values = np.ma.masked_invalid(jackknife)
+    deviations = (values.mean(axis=0) - values).filled(0)
+    norm = np.sqrt((deviations**2).sum(axis=0))
+    return ((deviations / np.where(norm > 0, norm, 1)) ** 3).sum(axis=0) / 6
+
+
+def _bca_quantiles(z: Array, estimate: Array, samples: Array, acceleration: Array) -> Array:
+    """Return the ``(k, 2)`` normal quantiles z, corrected for bias and skewness (Efron 1987).
+
+    They are ``b + (b + z) / (1 - acceleration (b + z))``, where the bias b is the normal quantile
+    of the share of the samples that lie below the estimate.
+    """
+    # A sample that equals the estimate counts as half below it.
+    signs = np.ma.masked_invalid(np.sign(estimate - samples))
+    share_below = (signs.mean(axis=0).filled(0) + 1) / 2
+    # A share of 0 or 1 would make the bias infinite.
+    half_sample = 0.5 / len(samples)
+    bias = special.ndtri(np.clip(share_below, half_sample, 1 - half_sample))[:, None]
+    denominator = np.maximum(1 - acceleration[:, None] * (bias + z), _MIN_BCA_DENOMINATOR)
+    return bias + (bias + z) / denominator

@@ -16,14 +16,21 @@ from .._input.tables import check_finite
 from .._utils.linalg import Array
 from .._utils.params import check_level
 from .._utils.random import Seed
+from .._utils.warnings import warn
 from ..results import Agreement, MethodBias
 from ._agreement import agreement, read_differences
 from ._bootstrap import bootstrap
-from ._inverse import warn_if_far
+from ._inverse import check_far_values
+
+# Values that differ by less than this share of their size differ only by rounding.
+_ROUNDING = 1e-9
+# A refit to the same rows may differ a little if the fit is random, but not by this many standard
+# errors.
+_MAX_REFIT_SHIFT = 0.25
 
 
 def _as_input(model: BaseEstimator, levels: Array) -> ArrayLike:
-    """The levels as the last step's X."""
+    """Return the levels as the X that the model's last step takes."""
     X = levels[:, None]
     if hasattr(model, "feature_names_in_"):
         try:
@@ -36,20 +43,25 @@ def _as_input(model: BaseEstimator, levels: Array) -> ArrayLike:
 
 
 def _bias(levels: Array, model: BaseEstimator) -> Array:
+    """Return the line's height at these true values of x, less the values themselves."""
     return np.ravel(final_step(model).predict(_as_input(model, levels), x_error_std=0)) - levels
 
 
-def _check_line(model: BaseEstimator, levels: Array) -> None:
+def _require_line(model: BaseEstimator, levels: Array) -> None:
+    """Raise unless the model is a straight line of one y on one x."""
     needs = "method_bias needs a straight line of sklearn_eiv, of one y on one x"
-    if (record := record_of(model)) is None or not is_regressor(model):
+    record = record_of(model)
+    if record is None or not is_regressor(model):
         raise TypeError(f"{needs}; got {type(final_step(model)).__name__}.")
     if model.n_features_in_ != 1:
         raise ValueError(f"{needs}, and this model has {model.n_features_in_} predictors.")
     if record.coefficients is None or len(record.coefficients.params) > 1:
         raise ValueError(f"{needs}, and this model has no single slope.")
-    probes = levels.min() + (np.ptp(levels) + np.abs(levels).max() or 1) * np.arange(4) / 3
+    # On evenly spaced points, a straight line has second differences of zero.
+    width = np.ptp(levels) + np.abs(levels).max() or 1
+    probes = levels.min() + width * np.arange(4) / 3
     values = _bias(probes, model) + probes
-    if not np.abs(np.diff(values, 2)).max() <= 1e-9 * np.abs([values, probes]).max():
+    if not np.abs(np.diff(values, 2)).max() <= _ROUNDING * np.abs([values, probes]).max():
         raise ValueError(f"{needs}, and this model is curved. Use its predict_interval.")
 
 
@@ -102,30 +114,38 @@ def method_bias(
     >>> method_bias(WeightedDemingRegressor().fit(X, y), [2, 20]).estimate.round(1)
     array([0.2, 2.1])
     """
-    at, level = np.atleast_1d(read_numbers(levels, "levels")), check_level(confidence_level)
-    if at.ndim != 1 or not len(at):
-        raise ValueError(f"levels must be a number or a list of them; got shape {at.shape}.")
-    check_finite(at, "levels")
-    _check_line(model, at)
-    last, estimate = final_step(model), _bias(at, model)
+    x = np.atleast_1d(read_numbers(levels, "levels"))
+    confidence_level = check_level(confidence_level)
+    if x.ndim != 1 or not len(x):
+        raise ValueError(f"levels must be a number or a list of them; got shape {x.shape}.")
+    check_finite(x, "levels")
+    _require_line(model, x)
+    line = final_step(model)
+    estimate = _bias(x, model)
     for name in fit_params:
-        if name != "clusters" and not has_fit_parameter(last, name.rpartition("__")[2]):
+        if name != "clusters" and not has_fit_parameter(line, name.rpartition("__")[2]):
             raise TypeError(f"{name!r} is an argument of neither method_bias nor the model's fit.")
-    if isinstance(record := record_of(model), Relation) and not earlier_steps(model):
-        warn_if_far(record, at, "level")
+    record = record_of(model)
+    if isinstance(record, Relation) and not earlier_steps(model):
+        for note in check_far_values(record, x, "level"):
+            warn(note)
+
     clustered = fit_params.get("clusters") is not None
-    if hasattr(last, "covariance_") and hasattr(last, "predict_interval") and not clustered:
-        limits = last.predict_interval(_as_input(model, at), confidence_level=level, x_error_std=0)
-        lower, upper = limits.reshape(-1, 2).T - at
-        return MethodBias(at, estimate, lower, upper, level, resampled=False)
+    if hasattr(line, "covariance_") and hasattr(line, "predict_interval") and not clustered:
+        limits = line.predict_interval(
+            _as_input(model, x), confidence_level=confidence_level, x_error_std=0
+        )
+        lower, upper = limits.reshape(-1, 2).T - x
+        return MethodBias(x, estimate, lower, upper, confidence_level, resampled=False)
+
     if X is None or y is None:
+        lacking = "covariance for these clusters" if clustered else "covariance"
         raise ValueError(
-            f"This {type(last).__name__} has no covariance{' for these clusters' * clustered}, so "
-            "the intervals come from resamples. Give the rows of the fit: method_bias(model, "
-            "levels, X, y)."
+            f"This {type(line).__name__} has no {lacking}, so the intervals come from resamples. "
+            "Give the rows of the fit: method_bias(model, levels, X, y)."
         )
     template = clone(model)
-    if hasattr(last, "cov_type"):
+    if hasattr(line, "cov_type"):
         final_step(template).set_params(cov_type=None)
     result = bootstrap(
         template,
@@ -133,18 +153,19 @@ def method_bias(
         y,
         n_resamples=n_resamples,
         method="percentile",
-        statistic=partial(_bias, at),
+        statistic=partial(_bias, x),
         random_state=random_state,
         n_jobs=n_jobs,
         **fit_params,
     )
-    if (np.abs(result.estimate - estimate) > result.stderr / 4 + 1e-9 * np.abs(at)).any():
+    tolerance = _MAX_REFIT_SHIFT * result.stderr + _ROUNDING * np.abs(x)
+    if (np.abs(result.estimate - estimate) > tolerance).any():
         raise ValueError(
             "These rows give another line than the model's. Pass X, y and any other arguments "
             "just as fit got them."
         )
-    lower, upper = result.conf_int(level).T
-    return MethodBias(at, estimate, lower, upper, level, resampled=True)
+    lower, upper = result.conf_int(confidence_level).T
+    return MethodBias(x, estimate, lower, upper, confidence_level, resampled=True)
 
 
 def limits_of_agreement(
@@ -178,8 +199,9 @@ def limits_of_agreement(
     Examples
     --------
     >>> from sklearn_eiv.inference import limits_of_agreement
-    >>> found = limits_of_agreement([5.1, 6.0, 7.2, 7.9, 9.4], [5.3, 6.1, 7.6, 7.9, 9.7])
-    >>> print(f"{found.bias:.2f}, from {found.lower:.2f} to {found.upper:.2f}")
+    >>> limits = limits_of_agreement([5.1, 6.0, 7.2, 7.9, 9.4], [5.3, 6.1, 7.6, 7.9, 9.7])
+    >>> print(f"{limits.bias:.2f}, from {limits.lower:.2f} to {limits.upper:.2f}")
     0.20, from -0.11 to 0.51
     """
-    return agreement(*read_differences(x, y, percent), percent, coverage, confidence_level)
+    mean, difference = read_differences(x, y, percent)
+    return agreement(mean, difference, percent, coverage, confidence_level)

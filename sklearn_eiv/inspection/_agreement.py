@@ -13,7 +13,9 @@ from ._base import CORRECTED, NAIVE, Axes, Display, choose_rows
 
 
 def _name(values: ArrayLike, default: str) -> str:
-    name = names[0] if (names := column_names(values)) else getattr(values, "name", None)
+    """Return the name of a one-column table or of a series, or the default if it has none."""
+    names = column_names(values)
+    name = names[0] if names else getattr(values, "name", None)
     return name if isinstance(name, str) and name else default
 
 
@@ -75,22 +77,26 @@ class AgreementDisplay(Display):
             The display.
         """
         mean, difference = read_differences(x, y, percent)
-        found = agreement(mean, difference, percent, coverage, confidence_level)
+        limits = agreement(mean, difference, percent, coverage, confidence_level)
         rows = choose_rows(len(mean), max_points)
         names = _name(x, "x"), _name(y, "y")
-        return cls(mean[rows], difference[rows], found, *names)._shown(plot, ax)
+        return cls(mean[rows], difference[rows], limits, *names)._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
-        found, unit = self.agreement, "%" * self.agreement.percent
+        limits = self.agreement
+        unit = "%" if limits.percent else ""
         ax.axhline(0, color="0.5", linewidth=0.8)
         ax.plot(self.mean, self.difference, ".", color="0.25", alpha=0.7, zorder=3)
-        ax.axhline(found.bias, color=CORRECTED, label=f"bias {found.bias:.3g}{unit}")
-        ax.axhspan(*found.bias_interval, color=CORRECTED, alpha=0.2, linewidth=0)
-        label = f"{100 * found.coverage:g}% limits {found.lower:.3g} to {found.upper:.3g}{unit}"
-        ax.axhline(found.lower, color=NAIVE, linestyle="--", label=label)
-        ax.axhline(found.upper, color=NAIVE, linestyle="--")
-        for interval in found.lower_interval, found.upper_interval:
+        ax.axhline(limits.bias, color=CORRECTED, label=f"bias {limits.bias:.3g}{unit}")
+        ax.axhspan(*limits.bias_interval, color=CORRECTED, alpha=0.2, linewidth=0)
+        label = f"{100 * limits.coverage:g}% limits {limits.lower:.3g} to {limits.upper:.3g}{unit}"
+        ax.axhline(limits.lower, color=NAIVE, linestyle="--", label=label)
+        ax.axhline(limits.upper, color=NAIVE, linestyle="--")
+        for interval in limits.lower_interval, limits.upper_interval:
             ax.axhspan(*interval, color=NAIVE, alpha=0.2, linewidth=0)
         ax.set_xlabel(f"mean of {self.x_name} and {self.y_name}")
-        ax.set_ylabel(f"{self.y_name} - {self.x_name}" + ", % of the mean" * found.percent)
+        y_label = f"{self.y_name} - {self.x_name}"
+        if limits.percent:
+            y_label += ", % of the mean"
+        ax.set_ylabel(y_label)
         ax.legend()

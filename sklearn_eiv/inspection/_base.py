@@ -16,6 +16,7 @@ else:
 
 Terms: TypeAlias = Iterable[str | int] | str | int | None
 
+# The colours of the uncorrected and the corrected fit, in every display.
 NAIVE = "C1"
 CORRECTED = "C0"
 
@@ -53,36 +54,39 @@ class Display:
         legend = ax.get_legend()
         for text in ax.xaxis.label, ax.yaxis.label, *(legend.get_texts() if legend else ()):
             text.set_parse_math(False)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     def _shown(self, plot: bool, ax: Axes | None) -> Self:
+        """Return the display, after drawing it if ``plot`` is true."""
         return self.plot(ax) if plot else self
 
 
 def choose_rows(n_rows: int, max_points: int) -> Array:
-    """The rows to draw: all, or a fixed sample in their own order."""
+    """Return the rows to draw, in order: all of them, or a sample that is the same each time."""
     size = min(check_integer(max_points, "max_points", 1), n_rows)
     return np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
 
 
 def choose_terms(names: list[str], terms: Terms, is_intercept: Array | None) -> list[int]:
-    """Positions among a model's parameters. None is all but the intercepts.
+    """Return the terms' positions among a model's parameters. None takes all but the intercepts.
 
     Integers count the coefficients, as in ``coef_``; an intercept is chosen by name.
     """
     if is_intercept is None:
+        # A SensitivityCurve need not say which are intercepts. Its names may start with a target's.
         is_intercept = np.array([name.rpartition(": ")[2] == "intercept" for name in names])
     slopes = np.flatnonzero(~is_intercept).tolist()
     if terms is None:
         return slopes
-    by_name, by_position = (
-        Columns(len(names), names, "the model"),
-        Columns(len(slopes), None, "coef_"),
-    )
+    if isinstance(terms, str | int):
+        terms = [terms]
+    by_name = Columns(len(names), names, "the model")
+    by_position = Columns(len(slopes), None, "coef_")
     return [
         by_name.position(term, "terms")
         if isinstance(term, str)
         else slopes[by_position.position(term, "terms")]
-        for term in ([terms] if isinstance(terms, str | int) else terms)
+        for term in terms
     ]

@@ -14,7 +14,9 @@ from .._utils.linalg import Array, psd_root
 from .._utils.params import check_level
 from ._base import CORRECTED, NAIVE, Axes, Display, Terms, choose_terms
 
-_WANTED = "This display needs an estimator of sklearn_eiv"
+_NEEDS = "This display needs an estimator of sklearn_eiv"
+_ROW_OFFSET = 0.12  # of the naive and the corrected estimate, above and below their term's row
+_ELLIPSE_POINTS = 200
 
 
 @dataclass(eq=False, repr=False)
@@ -67,35 +69,44 @@ class CoefficientDisplay(Display):
         CoefficientDisplay
             The display.
         """
-        record = require(estimator, Record, _WANTED)
-        table, own = record.summary("", confidence_level), record.table()
-        found, half = parameters_of(estimator), np.full(own.params.size, np.nan)
-        names = found.names
-        if own.naive_stderr is not None:
-            critical = critical_value(own.naive_dof, confidence_level)
-            half = np.where(table.identified, critical * own.naive_stderr.ravel(), np.nan)
-        naive_limits = table.naive[:, None] + half[:, None] * [-1, 1]
-        limits, shown = (
-            np.column_stack([table.lower, table.upper]),
-            choose_terms(names, terms, found.is_intercept),
+        record = require(estimator, Record, _NEEDS)
+        summary = record.summary("", confidence_level)
+        coefficients = record.table()
+        parameters = parameters_of(estimator)
+        half_width = np.full(coefficients.params.size, np.nan)
+        if coefficients.naive_stderr is not None:
+            critical = critical_value(coefficients.naive_dof, confidence_level)
+            stderr = coefficients.naive_stderr.ravel()
+            half_width = np.where(summary.identified, critical * stderr, np.nan)
+        naive_limits = summary.naive[:, None] + half_width[:, None] * [-1, 1]
+        limits = np.column_stack([summary.lower, summary.upper])
+        shown = choose_terms(parameters.names, terms, parameters.is_intercept)
+        display = cls(
+            names=[parameters.names[j] for j in shown],
+            naive=summary.naive[shown],
+            corrected=summary.coef[shown],
+            naive_interval=naive_limits[shown],
+            corrected_interval=limits[shown],
         )
-        numbers = (values[shown] for values in (table.naive, table.coef, naive_limits, limits))
-        return cls([names[j] for j in shown], *numbers)._shown(plot, ax)
+        return display._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
         rows = np.arange(len(self.names))
+        naive_rows = rows - _ROW_OFFSET
+        corrected_rows = rows + _ROW_OFFSET
         series = [
-            (rows - 0.12, self.naive, self.naive_interval, NAIVE, "s", "naive"),
-            (rows + 0.12, self.corrected, self.corrected_interval, CORRECTED, "o", "corrected"),
+            (naive_rows, self.naive, self.naive_interval, NAIVE, "s", "naive"),
+            (corrected_rows, self.corrected, self.corrected_interval, CORRECTED, "o", "corrected"),
         ]
         ax.axvline(0, color="0.6", linewidth=0.8)
         for position, values, limits, color, marker, label in series:
             ax.plot(values, position, marker, color=color, label=label)
-            ax.hlines(position, *np.where(np.isinf(limits), values[:, None], limits).T, color=color)
+            finite_limits = np.where(np.isinf(limits), values[:, None], limits)
+            ax.hlines(position, *finite_limits.T, color=color)
         edges = ax.get_xlim()
         if np.isinf(self.corrected_interval).any():
             # An unbounded interval runs off the picture.
-            ax.hlines(rows + 0.12, *np.clip(self.corrected_interval, *edges).T, color=CORRECTED)
+            ax.hlines(corrected_rows, *np.clip(self.corrected_interval, *edges).T, color=CORRECTED)
         ax.set_yticks(rows, self.names, parse_math=False)
         ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), xlabel="coefficient", ylabel="term")
         ax.legend()
@@ -154,10 +165,11 @@ class ConfidenceRegionDisplay(Display):
         ConfidenceRegionDisplay
             The display.
         """
-        record = require(estimator, Record, _WANTED)
-        level, found = check_level(confidence_level), parameters_of(estimator)
-        names, values = found.names, found.values
-        shown = choose_terms(names, terms, found.is_intercept)
+        record = require(estimator, Record, _NEEDS)
+        level = check_level(confidence_level)
+        parameters = parameters_of(estimator)
+        names = parameters.names
+        shown = choose_terms(names, terms, parameters.is_intercept)
         if terms is None:
             shown = shown[:2] if len(shown) > 1 else list(range(len(names)))
         if len(set(shown)) != 2 or len(shown) != 2:
@@ -166,16 +178,15 @@ class ConfidenceRegionDisplay(Display):
         if np.isnan(covariance).any():
             raise ValueError("These parameters have no standard errors, so there is no region.")
         dof = record.covariance().joint_dof(shown)
-        cutoff = special.chdtri(2, 1 - level) if np.isinf(dof) else 2 * special.fdtri(2, dof, level)
-        angle, root = np.linspace(0, 2 * np.pi, 200), psd_root(cutoff * covariance)
-        boundary = (
-            values[shown]
-            + np.column_stack([np.cos(angle), np.sin(angle)])[:, : root.shape[1]] @ root.T
+        estimate = parameters.values[shown]
+        display = cls(
+            names=[names[j] for j in shown],
+            naive=record.table().naive.ravel()[shown],
+            corrected=estimate,
+            boundary=estimate + _ellipse(covariance, dof, level),
+            confidence_level=level,
         )
-        naive = record.table().naive.ravel()[shown]
-        return cls([names[j] for j in shown], naive, values[shown], boundary, level)._shown(
-            plot, ax
-        )
+        return display._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
         label = f"{100 * self.confidence_level:.4g}% region"
@@ -184,3 +195,13 @@ class ConfidenceRegionDisplay(Display):
         ax.plot(*self.naive, "s", color=NAIVE, label="naive")
         ax.set(xlabel=self.names[0], ylabel=self.names[1])
         ax.legend()
+
+
+def _ellipse(covariance: Array, dof: float, level: float) -> Array:
+    """Return points round zero at which the Wald statistic of two parameters equals its cutoff."""
+    cutoff = special.chdtri(2, 1 - level) if np.isinf(dof) else 2 * special.fdtri(2, dof, level)
+    angle = np.linspace(0, 2 * np.pi, _ELLIPSE_POINTS)
+    circle = np.column_stack([np.cos(angle), np.sin(angle)])
+    # The root of a singular covariance has fewer columns, and flattens the ellipse.
+    root = psd_root(cutoff * covariance)
+    return circle[:, : root.shape[1]] @ root.T

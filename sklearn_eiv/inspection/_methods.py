@@ -65,15 +65,18 @@ class ContrastDisplay(Display):
         """
         record = require(estimator, SlopeRecord, "This display needs a CharacteristicFunctionSlope")
         if not len(record.contrast_):
-            raise ValueError(
-                " ".join(
-                    ["This fit made no search, so it has no contrast.", *map(str, record.notes)]
-                )
-            )
-        table, j = record.summary("", confidence_level), record.feature + 1
-        interval = np.array([table.lower[j], table.upper[j]])
-        curve = record.contrast_slopes_, record.contrast_
-        return cls(*curve, float(table.naive[j]), float(table.coef[j]), interval)._shown(plot, ax)
+            sentences = ["This fit made no search, so it has no contrast.", *map(str, record.notes)]
+            raise ValueError(" ".join(sentences))
+        summary = record.summary("", confidence_level)
+        row = record.feature + 1  # the intercept comes first
+        display = cls(
+            slopes=record.contrast_slopes_,
+            contrast=record.contrast_,
+            naive=float(summary.naive[row]),
+            corrected=float(summary.coef[row]),
+            interval=np.array([summary.lower[row], summary.upper[row]]),
+        )
+        return display._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
         ax.plot(self.slopes, self.contrast, color="black")
@@ -140,19 +143,18 @@ class SimexDisplay(Display):
         record = require(
             estimator, SimexRecord, "This display needs a SimexRegressor or SimexClassifier"
         )
-        found, levels = parameters_of(estimator), record.levels_
-        names = found.names
-        shown = choose_terms(names, terms, found.is_intercept)
+        parameters = parameters_of(estimator)
+        shown = choose_terms(parameters.names, terms, parameters.is_intercept)
+        levels = record.levels_
         assert record.path is not None
-        path = record.path[:, :, int(not record.table().has_intercept) :].reshape(len(levels), -1)[
-            :, shown
-        ]
-        curve, grid = (
-            extrapolate(levels, path, record.extrapolant),
-            np.linspace(-1, levels[-1], 100),
-        )
-        curves = np.array([curve.at(level) for level in grid])
-        return cls([names[j] for j in shown], levels, path, grid, curves)._shown(plot, ax)
+        # The path has a column for the intercept even if the model has none.
+        path = record.path if record.table().has_intercept else record.path[:, :, 1:]
+        path = path.reshape(len(levels), -1)[:, shown]
+        extrapolant = extrapolate(levels, path, record.extrapolant)
+        grid = np.linspace(-1, levels[-1], 100)
+        curves = np.array([extrapolant.at(level) for level in grid])
+        names = [parameters.names[j] for j in shown]
+        return cls(names, levels, path, grid, curves)._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
         ax.axvspan(-1, 0, color="0.94")

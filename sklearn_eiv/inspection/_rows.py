@@ -16,6 +16,14 @@ from .._input.errors.per_row import ROW_ERRORS, given
 from .._utils.linalg import Array
 from ._base import CORRECTED, NAIVE, Axes, Display, choose_rows
 
+_GRID_POINTS = 200
+_MAX_ERROR_BARS = 100  # more would hide the points
+_MANY_POINTS = 200  # from this many, residuals are drawn faintly
+# The residuals' local means are drawn if there are enough points for several bins.
+_MIN_POINTS_FOR_MEANS = 100
+_MIN_BIN_SIZE = 25
+_MAX_BINS = 12
+
 
 @dataclass(frozen=True)
 class _Sample:
@@ -29,7 +37,7 @@ class _Sample:
     y_label: str
 
 
-def _sample(
+def _read_sample(
     estimator: BaseEstimator,
     X: ArrayLike,
     y: ArrayLike,
@@ -38,16 +46,40 @@ def _sample(
     max_points: int,
     errors: dict[str, ArrayLike | None],
 ) -> _Sample:
+    """Check a display's arguments, and return the rows to draw with the labels of the axes."""
     if unknown := set(errors) - set(ROW_ERRORS):
         raise TypeError(f"Unknown argument {unknown.pop()!r}. The per-row errors are {ROW_ERRORS}.")
     relation, rows = drawn_rows(estimator, X, y, given(**errors))
     block = rows.take(choose_rows(len(rows), max_points))
-    columns, names = relation.columns, relation.coefficients.targets
+    columns = relation.columns
+    target_names = relation.coefficients.targets
     feature = columns.position(relation.feature if feature is None else feature, "feature")
-    target = Columns(block.y.shape[1], names, "y").position(target, "target")
-    name = getattr(y, "name", None)
-    y_label = names[target] if names else name if isinstance(name, str) and name else "y"
+    target = Columns(block.y.shape[1], target_names, "y").position(target, "target")
+    series_name = getattr(y, "name", None)
+    if target_names:
+        y_label = target_names[target]
+    elif isinstance(series_name, str) and series_name:
+        y_label = series_name
+    else:
+        y_label = "y"
     return _Sample(relation, block, feature, target, columns.labels[feature], y_label)
+
+
+def _error_bars(sample: _Sample) -> tuple[Array, Array, Array]:
+    """Return the standard deviations of each point's errors in x and y, and their correlation."""
+    covariance = sample.relation.point_errors(sample.block, sample.feature, sample.target)
+    x_std = np.sqrt(covariance[:, 0, 0])
+    y_std = np.sqrt(covariance[:, 1, 1])
+    product = x_std * y_std
+    corr = np.divide(covariance[:, 0, 1], product, out=np.zeros(len(product)), where=product > 0)
+    return x_std, y_std, corr
+
+
+def _vary_column(row: Array, column: int, values: Array) -> Array:
+    """Return a copy of the row for each value, with that value in one column."""
+    rows = np.tile(row, (len(values), 1))
+    rows[:, column] = values
+    return rows
 
 
 @dataclass(eq=False, repr=False)
@@ -135,50 +167,50 @@ class FitDisplay(Display):
         FitDisplay
             The display.
         """
-        sample = _sample(estimator, X, y, feature, target, max_points, errors)
-        relation, block, j, t = sample.relation, sample.block, sample.feature, sample.target
-        x, others = block.X[:, j], relation.typical_row(block.X)
-        grid = np.linspace(x.min(), x.max(), 200)
-        line, held = (np.tile(others, (len(values), 1)) for values in (grid, x))
-        line[:, j], held[:, j] = grid, x
-        covariance = relation.point_errors(block, j, t)
-        x_std, y_std = np.sqrt(covariance[:, 0, 0]), np.sqrt(covariance[:, 1, 1])
-        corr = np.divide(covariance[:, 0, 1], x_std * y_std, out=0 * x, where=x_std * y_std > 0)
+        sample = _read_sample(estimator, X, y, feature, target, max_points, errors)
+        relation = sample.relation
+        block = sample.block
+        x = block.X[:, sample.feature]
+        typical_row = relation.typical_row(block.X)
+        grid = np.linspace(x.min(), x.max(), _GRID_POINTS)
+        grid_rows = _vary_column(typical_row, sample.feature, grid)
+        x_std, y_std, corr = _error_bars(sample)
         band = None
+        # A fit that has no covariance holds the reason, as text, in its place.
         if not isinstance(relation.coefficients.covariance, str):
-            band = relation.limits(NewRows(line), confidence_level)[:, t]
-        fitted, moved, curve = (relation.mean(NewRows(X))[:, t] for X in (block.X, held, line))
-        adjusted = block.y[:, t] - fitted + moved
-        y_label = sample.y_label + ", other columns at their means" * (len(others) > 1)
-        curves = relation.naive_mean(line)[:, t], curve
-        return cls(
-            x, adjusted, x_std, y_std, corr, grid, *curves, band, sample.x_label, y_label, identity
-        )._shown(plot, ax)
+            band = relation.limits(NewRows(grid_rows), confidence_level)[:, sample.target]
+
+        def mean(rows: Array) -> Array:
+            return relation.mean(NewRows(rows))[:, sample.target]
+
+        # Each point keeps its residual, and moves to where the other columns are typical.
+        residual = block.y[:, sample.target] - mean(block.X)
+        adjusted = residual + mean(_vary_column(typical_row, sample.feature, x))
+        y_label = sample.y_label
+        if len(typical_row) > 1:
+            y_label += ", other columns at their means"
+        display = cls(
+            x=x,
+            y=adjusted,
+            x_std=x_std,
+            y_std=y_std,
+            corr=corr,
+            grid=grid,
+            corrected=mean(grid_rows),
+            naive=relation.naive_mean(grid_rows)[:, sample.target],
+            band=band,
+            x_label=sample.x_label,
+            y_label=y_label,
+            identity=identity,
+        )
+        return display._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
-        from matplotlib.collections import PolyCollection
-
-        faint = float(np.clip(8 / np.sqrt(len(self.x)), 0.2, 0.9))
-        ax.plot(self.x, self.y, ".", color="0.25", alpha=faint, markersize=4)
-        # Error bars on every one of many points would hide the points.
-        some = slice(None, None, len(self.x) // 100 + 1)
-        x, y, x_std, y_std, corr = (
-            v[some] for v in (self.x, self.y, self.x_std, self.y_std, self.corr)
-        )
-        if corr.any():
-            angle = np.linspace(0, 2 * np.pi, 50)[:, None]
-            outline = np.array(
-                [
-                    x + x_std * np.cos(angle),
-                    y + y_std * np.cos(angle - np.arccos(np.clip(corr, -1, 1))),
-                ]
-            )
-            ax.add_collection(
-                PolyCollection(list(outline.T), facecolor="none", edgecolor="0.5", linewidth=0.8)
-            )
-            ax.autoscale_view()
-        else:
-            ax.errorbar(x, y, y_std, x_std, fmt="none", ecolor="0.55", elinewidth=0.8, zorder=1)
+        opacity = float(np.clip(8 / np.sqrt(len(self.x)), 0.2, 0.9))
+        ax.plot(self.x, self.y, ".", color="0.25", alpha=opacity, markersize=4)
+        stride = len(self.x) // _MAX_ERROR_BARS + 1
+        points = self.x, self.y, self.x_std, self.y_std, self.corr
+        _draw_errors(ax, *(values[::stride] for values in points))
         if self.identity:
             ax.plot(self.grid, self.grid, color="0.7", linewidth=3, zorder=1, label="identity")
         ax.plot(self.grid, self.naive, "--", color=NAIVE, label="naive")
@@ -187,6 +219,22 @@ class FitDisplay(Display):
             ax.fill_between(self.grid, *self.band.T, color=CORRECTED, alpha=0.25, linewidth=0)
         ax.set(xlabel=self.x_label, ylabel=self.y_label)
         ax.legend()
+
+
+def _draw_errors(ax: Axes, x: Array, y: Array, x_std: Array, y_std: Array, corr: Array) -> None:
+    """Draw one standard deviation round each point: as bars, or as ellipses if any correlate."""
+    from matplotlib.collections import PolyCollection
+
+    if not corr.any():
+        ax.errorbar(x, y, y_std, x_std, fmt="none", ecolor="0.55", elinewidth=0.8, zorder=1)
+        return
+    # Two cosines whose phases differ by arccos(r) trace the ellipse of correlation r.
+    angle = np.linspace(0, 2 * np.pi, 50)[:, None]
+    phase = np.arccos(np.clip(corr, -1, 1))
+    outlines = np.array([x + x_std * np.cos(angle), y + y_std * np.cos(angle - phase)])
+    ellipses = PolyCollection(list(outlines.T), facecolor="none", edgecolor="0.5", linewidth=0.8)
+    ax.add_collection(ellipses)
+    ax.autoscale_view()
 
 
 @dataclass(eq=False, repr=False)
@@ -252,26 +300,25 @@ class ResidualDisplay(Display):
         ResidualDisplay
             The display.
         """
-        sample = _sample(estimator, X, y, feature, target, max_points, errors)
+        sample = _read_sample(estimator, X, y, feature, target, max_points, errors)
         rows = Partition(sample.block.X, sample.block.y, None, sample.block.errors)
         parts = list(sample.relation.residuals(rows, sample.target, strict=True))
         latent = np.concatenate([latent_values(part)[:, sample.feature] for part in parts])
-        label = "estimated true " * any(part.pull[:, sample.feature].any() for part in parts)
         residuals = np.concatenate([standardized(part) for part in parts])
-        return cls(latent, residuals, label + sample.x_label)._shown(plot, ax)
+        # The values are the observed ones unless the column's error is part of the residual.
+        is_estimated = any(part.pull[:, sample.feature].any() for part in parts)
+        label = f"estimated true {sample.x_label}" if is_estimated else sample.x_label
+        return cls(latent, residuals, label)._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
         ax.axhspan(-2, 2, color="0.93")
         ax.axhline(0, color="0.5", linewidth=0.8)
-        ax.plot(
-            self.latent,
-            self.residuals,
-            ".",
-            color=CORRECTED,
-            alpha=0.8 if len(self.latent) < 200 else 0.35,
-        )
-        if len(self.latent) >= 100:
-            bins = np.array_split(np.argsort(self.latent), min(len(self.latent) // 25, 12))
+        n_points = len(self.latent)
+        opacity = 0.8 if n_points < _MANY_POINTS else 0.35
+        ax.plot(self.latent, self.residuals, ".", color=CORRECTED, alpha=opacity)
+        if n_points >= _MIN_POINTS_FOR_MEANS:
+            n_bins = min(n_points // _MIN_BIN_SIZE, _MAX_BINS)
+            bins = np.array_split(np.argsort(self.latent), n_bins)
             means = np.array([[self.latent[b].mean(), self.residuals[b].mean()] for b in bins])
             ax.plot(*means.T, "o-", color="black", markersize=4, label="local mean")
             ax.legend()

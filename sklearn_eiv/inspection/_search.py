@@ -1,6 +1,6 @@
 """A search over errors, and what came of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from textwrap import fill
 from typing import Self
 
@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._diagnostics.error_search import read_search
+from .._diagnostics.error_search import Search, read_search
 from .._diagnostics.search_verdict import judge
 from .._utils.linalg import Array
 from ._base import CORRECTED, NAIVE, Axes, Display
+
+_TITLE_WIDTH = 45  # characters
 
 
 @dataclass(eq=False, repr=False)
@@ -32,6 +34,12 @@ class SearchDisplay(Display):
         What `~sklearn_eiv.metrics.error_model_is_identified` says.
     warnings : list of str
         What that function would warn of.
+
+    Attributes
+    ----------
+    reason : str
+        The first warning in a few words, for the title. `from_estimator` sets it, and otherwise it
+        is empty.
     """
 
     param_name: str
@@ -41,6 +49,8 @@ class SearchDisplay(Display):
     best: int
     identified: bool
     warnings: list[str]
+    # The default stays on the class, where a pickle that lacks this attribute finds it.
+    reason: str = field(default="", init=False)
 
     @classmethod
     def from_estimator(
@@ -76,62 +86,83 @@ class SearchDisplay(Display):
         SearchDisplay
             The display.
         """
-        found = read_search(search)
-        verdict, shown = judge(found, X, y, fit_params), np.flatnonzero(found.rounds == 0)
-        flat = [_flattened(found.candidates[i]) for i in shown]
-        names = list(dict.fromkeys(name for own in flat for name in own))
-        names = [name for name in names if len({str(own.get(name)) for own in flat}) > 1] or names
-        values = [[own.get(name) for name in names] for own in flat]
-        words = [", ".join(map(_words, own)) for own in values]
-        numbers = [float(own[0]) for own in values if isinstance(own[0], int | float | np.number)]
-        pick = _flattened(found.candidates[found.best])
-        return cls(
-            ", ".join(names),
-            numbers if len(names) == 1 and len(numbers) == len(values) else words,
-            found.scores[shown],
-            found.spread[shown] / np.sqrt(max(found.n_splits - 1, 1)),
-            words.index(", ".join(_words(pick.get(name)) for name in names)),
-            verdict.identified,
-            [str(note) for note in verdict.notes],
-        )._shown(plot, ax)
+        results = read_search(search)
+        verdict = judge(results, X, y, fit_params)
+        first_round = np.flatnonzero(results.rounds == 0)
+        param_name, candidates, best = _label_candidates(results, first_round)
+        display = cls(
+            param_name=param_name,
+            candidates=candidates,
+            scores=results.scores[first_round],
+            # The search's standard deviation divides by the number of folds, and not by one less.
+            score_stderr=results.score_std[first_round] / np.sqrt(max(results.n_splits - 1, 1)),
+            best=best,
+            identified=verdict.identified,
+            warnings=[str(note) for note in verdict.notes],
+        )
+        display.reason = verdict.reason
+        return display._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
         in_words = isinstance(self.candidates[0], str)
         x = np.arange(len(self.scores)) if in_words else np.array(self.candidates)
-        order, failed = np.argsort(x), np.isnan(self.scores)
+        order = np.argsort(x)
         style = "o" if in_words else "o-"
         ax.errorbar(x[order], self.scores[order], self.score_stderr[order], fmt=style, color="0.3")
-        color, pick = CORRECTED if self.identified else NAIVE, self.best
-        ax.plot(x[pick], self.scores[pick], "*", color=color, markersize=17, zorder=5, label="pick")
+        color = CORRECTED if self.identified else NAIVE
+        pick = x[self.best], self.scores[self.best]
+        ax.plot(*pick, "*", color=color, markersize=17, zorder=5, label="pick")
+        failed = np.isnan(self.scores)
         if failed.any():
             bottom = np.full(failed.sum(), ax.get_ylim()[0])
             ax.plot(x[failed], bottom, "kx", label="impossible")
         if in_words:
             ax.set_xticks(x, self.candidates, rotation=45, ha="right", parse_math=False)
-        reason = (
-            self.warnings[0].replace(" (", ".").partition(":")[0].partition(".")[0]
-            if self.warnings
-            else ""
-        )
         title = "Identified" if self.identified else "Not identified"
-        ax.set_title(fill(f"{title}. {reason}".strip(" ."), 45), parse_math=False)
+        if self.reason:
+            title += f". {self.reason}"
+        ax.set_title(fill(title, _TITLE_WIDTH), parse_math=False)
         ax.set(xlabel=f"assumed {self.param_name}", ylabel="score (higher is better)")
         ax.legend()
 
 
+def _label_candidates(search: Search, shown: Array) -> tuple[str, list[float] | list[str], int]:
+    """Return what was searched, a label for each shown candidate, and the position of the pick.
+
+    The labels are numbers if one number was searched, and otherwise text.
+    """
+    candidates = [_flattened(search.candidates[i]) for i in shown]
+    all_names = list(dict.fromkeys(name for params in candidates for name in params))
+    varying = [
+        name for name in all_names if len({str(params.get(name)) for params in candidates}) > 1
+    ]
+    names = varying or all_names
+
+    def describe(params: dict[str, object]) -> str:
+        return ", ".join(_as_text(params.get(name)) for name in names)
+
+    texts = [describe(params) for params in candidates]
+    # A halving search's pick is in a later round, so it is matched by its description.
+    best = texts.index(describe(_flattened(search.candidates[search.best])))
+    values = [params.get(names[0]) for params in candidates]
+    numbers = [float(value) for value in values if isinstance(value, int | float | np.number)]
+    is_one_number = len(names) == 1 and len(numbers) == len(candidates)
+    return ", ".join(names), numbers if is_one_number else texts, best
+
+
 def _flattened(candidate: dict[str, object]) -> dict[str, object]:
-    """Parameters by their last names, with those that hold columns opened."""
+    """Return the parameters without their steps' names, and with an entry for each column."""
     flat: dict[str, object] = {}
     for key, value in candidate.items():
         name = key.rpartition("__")[2]
         if isinstance(value, list | tuple | np.ndarray) and all(map(np.isscalar, value)):
             value = dict(enumerate(value))
         if isinstance(value, dict):
-            flat |= {f"{name}[{column!r}]": own for column, own in value.items()}
+            flat |= {f"{name}[{column!r}]": entry for column, entry in value.items()}
         else:
             flat[name] = value
     return flat
 
 
-def _words(value: object) -> str:
+def _as_text(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -24,15 +24,28 @@ from ..exceptions import ErrorModelError
 from ._base import Axes, Display, Terms, choose_terms
 
 _NEEDS = "sensitivity_curve needs an estimator of sklearn_eiv as the last step"
-_MOST_TERMS = 8
+_MAX_TERMS = 8  # drawn unless the user chooses, as more lines are hard to tell apart
+# Coefficients explode near the largest possible error, and would flatten the rest of the picture.
+# So the vertical axis is set by this share of the possible errors, with a margin on each side.
+_SHARE_IN_VIEW = 0.75
+_VIEW_MARGIN = 0.6
 
 
-def _by_error(name: str, values: Array) -> Array:
-    """The order of the values, from the least error to the most."""
-    own = name.rpartition("__")[2]
-    if own not in (*COLUMN_ERRORS, "x_relative_error"):
+def _order_by_error(param_name: str, values: Array) -> Array:
+    """Return the values' order from the least error to the most, or as given if that is unknown."""
+    name = param_name.rpartition("__")[2]
+    if name not in (*COLUMN_ERRORS, "x_relative_error"):
         return np.arange(len(values))
-    return np.argsort(-values if own == "reliability" else values, kind="stable")
+    return np.argsort(-values if name == "reliability" else values, kind="stable")
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """The fit at one assumed error."""
+
+    parameters: Parameters
+    table: Array  # (3, k): the estimates, and their lower and upper limits
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +142,7 @@ def sensitivity_curve(
     >>> sensitivity_curve(AdditiveEIVRegressor(), X, y, param_range=[0, 1, 2]).impossible_from
     2.0
     """
-    by_column = any(isinstance(value, Mapping) for value in np.ravel(np.array(param_range, object)))
-    values = np.zeros(0) if by_column else read_numbers(param_range, "param_range")
-    if values.ndim != 1 or not values.size:
-        raise ValueError("param_range must be a list of numbers. To vary one column, use feature.")
+    values = _read_range(param_range)
     if record_type(estimator) is None:
         raise TypeError(f"{_NEEDS}.")
     stated = final_step(estimator).get_params(deep=False)
@@ -141,34 +151,64 @@ def sensitivity_curve(
             "This estimator states a reliability. To vary it, set param_name='reliability'."
         )
     level = check_level(confidence_level)
-    fit = partial(_fit, estimator, X, y, fit_params, param_name, feature, statistic, level)
-    outcomes = run_tasks(fit, values.tolist(), n_jobs)
-    fits = [outcome for outcome in outcomes if isinstance(outcome, tuple)]
+    refit = partial(_refit, estimator, X, y, fit_params, param_name, feature, statistic, level)
+    return _collect_curve(param_name, values, run_tasks(refit, values.tolist(), n_jobs))
+
+
+def _read_range(param_range: ArrayLike) -> Array:
+    """Return the values to try. Raise unless they are a list of numbers."""
+    by_column = any(isinstance(value, Mapping) for value in np.ravel(np.array(param_range, object)))
+    if not by_column:
+        values = read_numbers(param_range, "param_range")
+        if values.ndim == 1 and values.size:
+            return values
+    raise ValueError("param_range must be a list of numbers. To vary one column, use feature.")
+
+
+def _collect_curve(
+    param_name: str, values: Array, outcomes: list[_Refit | ErrorModelError]
+) -> SensitivityCurve:
+    """Return the curve through the fits at these values. Raise if every value was impossible."""
+    fits = [outcome for outcome in outcomes if isinstance(outcome, _Refit)]
     if not fits:
         raise ErrorModelError(str(outcomes[0]))
-    first, possible = fits[0][0], np.array([isinstance(outcome, tuple) for outcome in outcomes])
-    names, table = first.names, np.full((3, len(values), len(first.names)), np.nan)
-    table[:, possible] = np.stack([own.as_in(first, numbers) for own, numbers, _ in fits], axis=1)
+    possible = np.array([isinstance(outcome, _Refit) for outcome in outcomes])
+    # A feature selector may keep other terms at another error. The first fit's terms are followed.
+    first = fits[0].parameters
+    table = np.full((3, len(values), len(first.names)), np.nan)
+    table[:, possible] = np.stack([fit.parameters.as_in(first, fit.table) for fit in fits], axis=1)
     coef, lower, upper = table
-    order = _by_error(param_name, values)
-    clear, unclear = ((lower > 0) | (upper < 0))[order], ((lower <= 0) & (upper >= 0))[order]
-    lost = np.logical_or.accumulate(clear) & unclear
+
+    order = _order_by_error(param_name, values)
+    impossible = values[order][~possible[order]]
     return SensitivityCurve(
-        param_name,
-        values,
-        names,
-        coef,
-        lower,
-        upper,
-        possible,
-        [o[2] if isinstance(o, tuple) else [str(o)] for o in outcomes],
-        np.nan if possible.all() else float(values[order][possible[order].argmin()]),
-        np.where(lost.any(axis=0), values[order][lost.argmax(axis=0)], np.nan),
-        first.is_intercept,
+        param_name=param_name,
+        param_range=values,
+        names=first.names,
+        coef=coef,
+        lower=lower,
+        upper=upper,
+        possible=possible,
+        warnings=[
+            outcome.warnings if isinstance(outcome, _Refit) else [str(outcome)]
+            for outcome in outcomes
+        ],
+        impossible_from=float(impossible[0]) if impossible.size else np.nan,
+        significance_lost=_significance_lost(values[order], lower[order], upper[order]),
+        is_intercept=first.is_intercept,
     )
 
 
-def _fit(
+def _significance_lost(values: Array, lower: Array, upper: Array) -> Array:
+    """Return the first value at which each interval holds zero after one that did not, or NaN."""
+    # An interval of NaN is neither of these.
+    excludes_zero = (lower > 0) | (upper < 0)
+    holds_zero = (lower <= 0) & (upper >= 0)
+    lost = np.logical_or.accumulate(excludes_zero) & holds_zero
+    return np.where(lost.any(axis=0), values[lost.argmax(axis=0)], np.nan)
+
+
+def _refit(
     estimator: BaseEstimator,
     X: ArrayLike,
     y: ArrayLike,
@@ -178,28 +218,37 @@ def _fit(
     statistic: Callable[[BaseEstimator], ArrayLike] | None,
     level: float,
     value: float,
-) -> tuple[Parameters, Array, list[str]] | ErrorModelError:
+) -> _Refit | ErrorModelError:
+    """Return the fit with one value of the parameter, or the error if the data rule it out."""
     # One seed for all values keeps the curve of a random method smooth.
-    copy = seeded_clone(estimator, 0)
-    owner = copy if "__" in name else final_step(copy)
-    stated = owner.get_params().get(name)
-    error = (
-        value if feature is None else _with_one_changed(copy, X, y, name, stated, feature, value)
-    )
+    model = seeded_clone(estimator, 0)
+    owner = model if "__" in name else final_step(model)
+    error: object = value
+    if feature is not None:
+        error = _with_one_changed(model, X, y, name, owner.get_params().get(name), feature, value)
     owner.set_params(**{name: error})
     try:
         with collect_warnings():
-            copy.fit(defensive_copy(copy, X), y, **params)
+            model.fit(defensive_copy(model, X), y, **params)
     except ErrorModelError as refusal:
         return refusal
-    record = require(copy, Record, _NEEDS)
-    warned = [str(note) for note in record.notes]
+    record = require(model, Record, _NEEDS)
+    messages = [str(note) for note in record.notes]
     if statistic is None:
-        table = record.summary("", level)
-        return parameters_of(copy), np.array([table.coef, table.lower, table.upper]), warned
-    values = np.asarray(statistic(copy), dtype=np.float64).ravel()
-    names, no = [f"statistic {j}" for j in range(len(values))], np.zeros(len(values), bool)
-    return Parameters(names, values, ~no, no, names), np.outer([1, np.nan, np.nan], values), warned
+        summary = record.summary("", level)
+        table = np.array([summary.coef, summary.lower, summary.upper])
+        return _Refit(parameters_of(model), table, messages)
+    values = np.asarray(statistic(model), dtype=np.float64).ravel()
+    names = [f"statistic {j}" for j in range(len(values))]
+    parameters = Parameters(
+        names=names,
+        values=values,
+        identified=np.ones(len(values), bool),
+        is_intercept=np.zeros(len(values), bool),
+        keys=names,
+    )
+    no_limit = np.full(len(values), np.nan)
+    return _Refit(parameters, np.array([values, no_limit, no_limit]), messages)
 
 
 def _with_one_changed(
@@ -211,13 +260,14 @@ def _with_one_changed(
     feature: int | str,
     value: float,
 ) -> object:
-    """The stated errors, in whatever form, with one column's replaced."""
+    """Return the stated errors, whatever their form, with one column's replaced by the value."""
     if stated is None or hasattr(final_step(estimator), "feature"):
         return {feature: value}
     if isinstance(estimator, Pipeline) and len(estimator) > 1:
         X = clone(estimator)[:-1].fit_transform(defensive_copy(estimator, X), y)
     columns = raw_columns(read_raw(X))
-    values = read_per_column(stated, name, columns, missing=float(name.endswith("reliability")))
+    no_error = 1.0 if name.endswith("reliability") else 0.0
+    values = read_per_column(stated, name, columns, missing=no_error)
     values[columns.position(feature, "feature")] = value
     return values
 
@@ -279,49 +329,70 @@ class SensitivityDisplay(Display):
         return cls(sensitivity_curve(estimator, X, y, **options), terms)._shown(plot, ax)
 
     def _draw(self, ax: Axes) -> None:
-        curve, order = self.curve, _by_error(self.curve.param_name, self.curve.param_range)
-        arrays = "param_range", "coef", "lower", "upper", "possible"
-        curve = replace(curve, **{name: vars(curve)[name][order] for name in arrays})
-        shown, title = choose_terms(curve.names, self.terms, curve.is_intercept), None
-        if self.terms is None and len(shown) > _MOST_TERMS:
-            shown, title = (
-                _moved_most(curve, shown),
-                f"{_MOST_TERMS} of {len(shown)} that move most",
-            )
-        x, entries = curve.param_range, {}
+        curve = _sorted_by_error(self.curve)
+        shown = choose_terms(curve.names, self.terms, curve.is_intercept)
+        legend_title = None
+        if self.terms is None and len(shown) > _MAX_TERMS:
+            legend_title = f"{_MAX_TERMS} of {len(shown)} that move most"
+            shown = _moved_most(curve, shown)
+
+        x = curve.param_range
+        legend = {}
         ax.axhline(0, color="0.6", linewidth=0.8)
         for number, j in enumerate(shown):
             color = f"C{number}"
-            (entries[curve.names[j]],) = ax.plot(x, curve.coef[:, j], color=color)
+            legend[curve.names[j]] = ax.plot(x, curve.coef[:, j], color=color)[0]
             ax.fill_between(
                 x, curve.lower[:, j], curve.upper[:, j], color=color, alpha=0.2, linewidth=0
             )
         if not curve.possible.all():
-            # The limit lies between the last possible value and the first impossible one.
-            near = x[max(int(curve.possible.argmin()) - 1, 0) :][
-                : np.count_nonzero(~curve.possible) + 1
-            ]
-            entries["impossible"] = ax.axvspan(
-                near[0], near[-1], facecolor="0.95", edgecolor="0.7", hatch="//"
+            legend["impossible"] = ax.axvspan(
+                *_impossible_range(curve), facecolor="0.95", edgecolor="0.7", hatch="//"
             )
-        # Coefficients explode near the limit, and would flatten the rest of the picture.
-        limits = np.array([curve.coef, curve.lower, curve.upper])[:, curve.possible][:, :, shown]
-        early = limits[:, : max(1, int(0.75 * limits.shape[1]))]
-        early, (bottom, top) = np.append(early[np.isfinite(early)], 0), ax.get_ylim()
-        margin = 0.6 * np.ptp(early) or 1.0
-        ax.set_ylim(max(bottom, early.min() - margin), min(top, early.max() + margin))
+        ax.set_ylim(*_vertical_range(curve, shown, *ax.get_ylim()))
+
         rows, columns = np.nonzero(x[:, None] == curve.significance_lost[shown])
         if rows.size:
             heights = np.clip(curve.coef[:, shown][rows, columns], *ax.get_ylim())
             marks = ax.plot(x[rows], heights, "kx", markersize=9, clip_on=False)
-            entries["no longer significant"] = marks[0]
+            legend["no longer significant"] = marks[0]
         ax.set(xlabel=f"assumed {curve.param_name}", ylabel="coefficient")
-        ax.legend(entries.values(), entries.keys(), title=title)
+        ax.legend(legend.values(), legend.keys(), title=legend_title)
+
+
+def _sorted_by_error(curve: SensitivityCurve) -> SensitivityCurve:
+    """Return the curve with the arrays that are drawn in order of rising error."""
+    order = _order_by_error(curve.param_name, curve.param_range)
+    arrays = "param_range", "coef", "lower", "upper", "possible"
+    return replace(curve, **{name: vars(curve)[name][order] for name in arrays})
+
+
+def _impossible_range(curve: SensitivityCurve) -> tuple[float, float]:
+    """Return the ends of the range to hatch, on a sorted curve."""
+    # The limit lies between the last possible value and the first impossible one.
+    start = max(int(curve.possible.argmin()) - 1, 0)
+    hatched = curve.param_range[start : start + np.count_nonzero(~curve.possible) + 1]
+    return hatched[0], hatched[-1]
+
+
+def _vertical_range(
+    curve: SensitivityCurve, terms: list[int], bottom: float, top: float
+) -> tuple[float, float]:
+    """Return the axis's limits, narrowed to hold zero and a sorted curve's smaller errors."""
+    values = np.array([curve.coef, curve.lower, curve.upper])[:, curve.possible][:, :, terms]
+    in_view = values[:, : max(1, int(_SHARE_IN_VIEW * values.shape[1]))]
+    in_view = np.append(in_view[np.isfinite(in_view)], 0)
+    margin = _VIEW_MARGIN * np.ptp(in_view) or 1.0
+    return max(bottom, in_view.min() - margin), min(top, in_view.max() + margin)
 
 
 def _moved_most(curve: SensitivityCurve, terms: list[int]) -> list[int]:
-    """Against their first intervals if they have any, and else against their own sizes."""
-    coef, width = curve.coef[curve.possible], (curve.upper - curve.lower)[curve.possible][0]
+    """Return the terms whose estimates range most widely.
+
+    A range is measured against the term's first interval or, if there are none, against its size.
+    """
+    coef = curve.coef[curve.possible]
+    width = (curve.upper - curve.lower)[curve.possible][0]
     scale = width if np.isfinite(width).any() else np.abs(coef).max(axis=0)
     moves = np.nan_to_num(np.ptp(coef, axis=0) / np.where(scale > 0, scale, np.inf))
-    return sorted(terms, key=lambda j: -moves[j])[:_MOST_TERMS]
+    return sorted(terms, key=lambda j: -moves[j])[:_MAX_TERMS]

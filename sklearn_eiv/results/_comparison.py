@@ -9,8 +9,9 @@ from ._layout import Report, Table, figures, limit_names
 
 
 def _columns(name: str, values: list, confidence_level: float) -> dict[str, list[str]]:
-    """Of estimates, and their lower and upper limits."""
+    """Return three columns of text, from estimates and their lower and upper limits."""
     rows = np.column_stack(values)
+    # A quarter of an interval's width stands in for the standard error, to set the precision.
     with np.errstate(invalid="ignore"):
         cells = figures(rows, (rows[:, 2] - rows[:, 1]) / 4)
     return dict(zip([name, *limit_names(confidence_level)], cells.T.tolist(), strict=True))
@@ -47,7 +48,9 @@ class MethodBias(Report):
     def _table(self) -> Table:
         columns = _columns("bias", [self.estimate, self.lower, self.upper], self.confidence_level)
         columns["% of level"] = ["-" if np.isnan(v) else f"{v:z.1f}" for v in self.percent]
-        title = "Bias of y against x" + ", with bootstrap intervals" * self.resampled
+        title = "Bias of y against x"
+        if self.resampled:
+            title += ", with bootstrap intervals"
         return Table([title], [f"at {level:g}" for level in self.levels], columns)
 
 
@@ -94,12 +97,14 @@ class Agreement(Report):
         intervals = np.array([self.bias_interval, self.lower_interval, self.upper_interval])
         values = [[self.bias, self.lower, self.upper], *intervals.T]
         title = f"{100 * self.coverage:g}% limits of agreement of y - x"
+        if self.percent:
+            title += ", in percent of the mean"
         return Table(
-            [title + ", in percent of the mean" * self.percent],
-            ["bias", "lower limit", "upper limit"],
-            _columns("estimate", values, self.confidence_level),
-            [f"Pairs: {self.n_samples}", f"Standard deviation: {self.std:.4g}"],
-            self.warnings,
+            heading=[title],
+            labels=["bias", "lower limit", "upper limit"],
+            columns=_columns("estimate", values, self.confidence_level),
+            footer=[f"Pairs: {self.n_samples}", f"Standard deviation: {self.std:.4g}"],
+            warnings=self.warnings,
         )
 
 

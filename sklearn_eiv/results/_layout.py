@@ -9,58 +9,85 @@ import numpy as np
 
 from .._utils.linalg import Array
 
-_WIDEST_LABEL = 32
+_WIDEST_LABEL = 32  # characters
+_LABEL_START = 10  # characters kept from the start of a label that is too wide
+_PROSE_WIDTH = 88  # characters
 _SECTION = 25  # rows, after which a long table's heading is repeated
+# Smaller p-values rest on the far tail of an approximate law, so they are shown as a bound.
+_SMALLEST_P = 0.001
+_MIN_DIGITS = 4
+# A standard error below this share of its row is rounding error, and asks for no more digits.
+_ROUNDING = 1e-11
+_FIXED_POINT_EXPONENTS = range(-4, 9)  # a row of another magnitude is in scientific notation
 
 
 def p_value(value: float) -> str:
-    """Small ones rest on the far tail of an approximate law, so they get a bound."""
-    return "-" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+    """Return a p-value as the text of a table's cell."""
+    if np.isnan(value):
+        return "-"
+    return f"<{_SMALLEST_P}" if value < _SMALLEST_P else f"{value:.3f}"
 
 
 def p_clause(value: float) -> str:
-    """For a sentence."""
-    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+    """Return a p-value as a clause for a sentence, such as ``p = 0.03``."""
+    return f"p < {_SMALLEST_P}" if value < _SMALLEST_P else f"p = {value:.2g}"
 
 
 def limit_names(confidence_level: float) -> tuple[str, str]:
-    """The headings of an interval's columns."""
+    """Return the headings of an interval's columns, such as 2.5% and 97.5%."""
     tail = 50 * (1 - confidence_level)
     return f"{tail:.6g}%", f"{100 - tail:.6g}%"
 
 
 def figures(rows: Array, stderr: Array) -> Array:
-    """Numbers as text. A row has one precision: four digits, or two of its error if more."""
+    """Return rows of numbers as text.
+
+    Each row has one precision. It shows four digits of the row's largest number, or more if they
+    are needed to show two digits of its standard error.
+    """
     cells = np.empty(rows.shape, object)
     for i, (row, error) in enumerate(zip(rows, stderr, strict=True)):
-        size = np.abs(row[np.isfinite(row)]).max(initial=0) or 1.0
-        first = int(np.floor(np.log10(size)))
-        needed = first + 2 - int(np.floor(np.log10(error))) if 1e-11 * size < error < np.inf else 0
-        digits = max(needed, 4)
+        largest = np.abs(row[np.isfinite(row)]).max(initial=0) or 1.0
+        exponent = int(np.floor(np.log10(largest)))
+        digits = _MIN_DIGITS
+        if _ROUNDING * largest < error < np.inf:
+            digits = max(digits, exponent + 2 - int(np.floor(np.log10(error))))
         for j, value in enumerate(row):
-            plain = f"{value:z.{max(digits - 1 - first, 0)}f}"
-            own = f"{value:z.{digits - 1 if abs(value) > size / 100 else 1}e}"
-            cells[i, j] = "-" if np.isnan(value) else plain if -4 <= first < 9 else own
+            if np.isnan(value):
+                cells[i, j] = "-"
+            elif exponent in _FIXED_POINT_EXPONENTS:
+                cells[i, j] = f"{value:z.{max(digits - 1 - exponent, 0)}f}"
+            else:
+                # A number that is small beside the rest of its row gets only two digits.
+                decimals = digits - 1 if abs(value) > largest / 100 else 1
+                cells[i, j] = f"{value:z.{decimals}e}"
     return cells
 
 
 def _aligned(cells: Sequence[str]) -> list[str]:
-    """Pad a column on the right, so that its decimal points line up."""
+    """Return a column padded on the right, so that its decimal points line up."""
     tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
     return [cell + " " * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
 def _shortened(labels: Sequence[str]) -> list[str]:
-    """Cut the middle out of long labels, if they stay distinct."""
+    """Return the labels with the middle cut out of long ones, unless two would become equal."""
+    n_end = _WIDEST_LABEL - _LABEL_START - len("...")
     short = [
-        label if len(label) <= _WIDEST_LABEL else f"{label[:10]}...{label[13 - _WIDEST_LABEL :]}"
+        label if len(label) <= _WIDEST_LABEL else f"{label[:_LABEL_START]}...{label[-n_end:]}"
         for label in labels
     ]
     return short if len(set(short)) == len(set(labels)) else list(labels)
 
 
+def _wrapped(paragraphs: Sequence[str]) -> list[str]:
+    return [fill(paragraph, _PROSE_WIDTH, subsequent_indent="  ") for paragraph in paragraphs]
+
+
 @dataclass(frozen=True)
 class Table:
+    """Labelled rows of cells that are already text, with the prose above and below them."""
+
     heading: list[str]
     labels: Sequence[str]
     columns: Mapping[str, Sequence[str]]
@@ -69,40 +96,43 @@ class Table:
     remarks: Sequence[str] = ()  # after each row
 
     def text(self) -> str:
+        """Return the table as plain text."""
+        header, *rows = self._text_lines()
+        # A table that is only a little longer than one section is not split.
+        step = _SECTION if len(rows) > 1.5 * _SECTION else max(len(rows), 1)
+        sections = ["\n".join([header, *rows[i : i + step]]) for i in range(0, len(rows), step)]
+        body = ["\n\n".join(sections)] if sections else []
+        below = [*self.footer, *(f"Warning: {warning}" for warning in self.warnings)]
+        return "\n".join([*_wrapped(self.heading), *body, *_wrapped(below)])
+
+    def _text_lines(self) -> list[str]:
+        """Return the line of the columns' names, then a line for each row."""
         columns = [[name, *_aligned(cells)] for name, cells in self.columns.items()]
-        columns = [[cell.rjust(max(map(len, own))) for cell in own] for own in columns]
-        labels, remarks = (
-            ["", *_shortened(self.labels)],
-            ["", *(self.remarks or [""] * len(self.labels))],
-        )
+        columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        remarks = ["", *(self.remarks or [""] * len(self.labels))]
+        labels = ["", *_shortened(self.labels)]
         width = min(max(map(len, labels)), _WIDEST_LABEL)
         # A label that is still too long gets a line of its own.
-        labels = [own + f"\n{' ' * width}" * (len(own) > width) for own in labels]
-        head, *rows = (
+        labels = [f"{label}\n{' ' * width}" if len(label) > width else label for label in labels]
+        return [
             "  ".join([label.ljust(width), *cells, remark]).rstrip()
             for label, remark, *cells in zip(labels, remarks, *columns, strict=True)
-        )
-        step = _SECTION if len(rows) > 1.5 * _SECTION else len(rows) or 1
-        sections = ["\n".join([head, *rows[i : i + step]]) for i in range(0, len(rows), step)]
-        prose = [
-            [fill(line, 88, subsequent_indent="  ") for line in lines]
-            for lines in (self.heading, [*self.footer, *(f"Warning: {w}" for w in self.warnings)])
         ]
-        body = ["\n\n".join(sections)] if sections else []
-        return "\n".join([*prose[0], *body, *prose[1]])
 
     def html(self) -> str:
+        """Return the table as HTML, with all of its text escaped."""
+        names = ["", *self.columns]
         columns = [_aligned(cells) for cells in self.columns.values()]
-        columns += [list(self.remarks)] * any(self.remarks)
+        if any(self.remarks):
+            names.append("")
+            columns.append(list(self.remarks))
         style = ' style="text-align: right; white-space: pre; font-family: monospace"'
-        cells = [[f"<td{style}>{escape(cell)}</td>" for cell in own] for own in columns]
+        cells = [[f"<td{style}>{escape(cell)}</td>" for cell in column] for column in columns]
         rows = "".join(
-            f"<tr><th>{escape(label)}</th>{''.join(own)}</tr>"
-            for label, *own in zip(self.labels, *cells, strict=True)
+            f"<tr><th>{escape(label)}</th>{''.join(row)}</tr>"
+            for label, *row in zip(self.labels, *cells, strict=True)
         )
-        head = "".join(
-            f"<th>{escape(name)}</th>" for name in ["", *self.columns, *[""] * any(self.remarks)]
-        )
+        head = "".join(f"<th>{escape(name)}</th>" for name in names)
         title, *rest = map(escape, self.heading)
         notes = "".join(f"<p><b>Warning:</b> {escape(note)}</p>" for note in self.warnings)
         # These classes keep MathJax from reading dollar signs in column names as mathematics.

@@ -11,6 +11,9 @@ from ._layout import Report, Table, figures, limit_names, p_value
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# A key of ``statistics`` that starts with this holds a p-value.
+_P_VALUE_PREFIX = "p "
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary(Report):
@@ -85,14 +88,21 @@ class Summary(Report):
         columns = dict(zip(names, figures(np.array(values).T, self.stderr).T, strict=True))
         columns["p"] = [p_value(value) for value in self.pvalue]
         # Columns that this fit has nothing for are left out.
-        columns = {name: own for name, own in columns.items() if set(own) != {"-"}}
-        footer = [
-            f"{name}: {value}"
-            if isinstance(value, str) or value is None
-            else f"{name}: {p_value(value) if name.startswith('p ') else format(value, '.6g')}"
-            for name, value in self.statistics.items()
-        ]
-        remarks = ["" if known else "not identified" for known in self.identified]
+        columns = {name: cells for name, cells in columns.items() if set(cells) != {"-"}}
         return Table(
-            [self.title, self.error_model], labels, columns, footer, self.warnings, remarks
+            heading=[self.title, self.error_model],
+            labels=labels,
+            columns=columns,
+            footer=[_statistic_line(name, value) for name, value in self.statistics.items()],
+            warnings=self.warnings,
+            remarks=["" if identified else "not identified" for identified in self.identified],
         )
+
+
+def _statistic_line(name: str, value: float | str | None) -> str:
+    """Return a line of a summary's footer."""
+    if isinstance(value, str) or value is None:
+        return f"{name}: {value}"
+    if name.startswith(_P_VALUE_PREFIX):
+        return f"{name}: {p_value(value)}"
+    return f"{name}: {value:.6g}"

@@ -34,7 +34,7 @@ class TestResult:
 
 
 def wald_result(chi_square: float, df: int, df_denominator: float) -> TestResult:
-    """Refer a quadratic form to its F or chi-square distribution."""
+    """Return the F test of a quadratic form, or its chi-square test if the variance is known."""
     if np.isinf(df_denominator):
         return TestResult(float(chi_square), df, float(special.chdtrc(df, chi_square)), np.inf)
     statistic = float(chi_square / df)
@@ -76,8 +76,8 @@ class ConfidenceRegion:
         float
             The quadratic form.
         """
-        gap = (read_coefficients(coef, self.center.shape) - self.center).ravel()
-        return float(gap @ self.precision @ gap)
+        difference = (read_coefficients(coef, self.center.shape) - self.center).ravel()
+        return float(difference @ self.precision @ difference)
 
     def contains(self, coef: ArrayLike) -> bool:
         """Tell whether coefficients lie in the region.
@@ -96,7 +96,7 @@ class ConfidenceRegion:
 
 
 def read_coefficients(coef: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Read hypothesised coefficients. Axes of length one may be added or left out."""
+    """Return hypothesised coefficients in this shape. They may differ by axes of length one."""
     values = np.asarray(coef, dtype=np.float64)
     if values.squeeze().shape != tuple(size for size in shape if size != 1):
         raise ValueError(f"coef has shape {values.shape}; it must be like coef_, {shape}.")

@@ -164,9 +164,13 @@ def test_the_intervals_of_the_limits_cover_with_five_pairs():
 
 
 def test_the_intervals_of_the_limits_shrink_smoothly_with_many_pairs():
-    near, far = (_agreement._quantiles(n, 1.96, np.array([0.025, 0.975])) for n in (10_000, 10_001))
+    near, far = (
+        _agreement._limit_quantiles(n, 1.96, np.array([0.025, 0.975])) for n in (10_000, 10_001)
+    )
     assert_allclose(near, far, rtol=1e-4)
-    assert_allclose(_agreement._quantiles(10**8, 1.96, np.array([0.025, 0.975])), 1.96, rtol=2e-4)
+    assert_allclose(
+        _agreement._limit_quantiles(10**8, 1.96, np.array([0.025, 0.975])), 1.96, rtol=2e-4
+    )
 
 
 @pytest.fixture(scope="module")

@@ -109,7 +109,7 @@ def _profile_variances(
 def _profile_sums(
     curve: Curve, estimate: Estimate, weights_at: Estimate | None, block: Block
 ) -> tuple[Array, Array]:
-    """Return the terms' weighted cross-products, and the plain sums of them and of ``(y - m)^2``."""
+    """Return the terms' weighted cross-products, and plain sums of them and of ``(y - m)^2``."""
     model = RowMoments(curve, estimate, block)
     terms = _variance_terms(model, _excess_square(model))
     weight = model.counts
@@ -163,7 +163,7 @@ def _inverse_units(curve: Curve, estimate: Estimate) -> Array:
 def solve_quasi(
     rows: Rows, curve: Curve, stated: float | None, max_iter: int, tol: float
 ) -> Solution:
-    """Return the fixed point of reweighting, by Anderson's acceleration, which also damps cycles."""
+    """Return the fixed point of reweighting, by Anderson's acceleration, which damps cycles."""
     estimate = _quasi_start(curve, stated)
     inverse_units = _inverse_units(curve, estimate)
     updates: list[Array] = []  # the latest results of reweighting

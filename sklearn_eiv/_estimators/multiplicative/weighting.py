@@ -1,5 +1,6 @@
 """From the ``weighting`` that the user asks for to the exponents of the weighted equations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -43,9 +44,10 @@ class Weighting:
     notes: list[Warning] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)
 
-    def describe(self, names: list[str]) -> str:
+    def describe(self, names: Sequence[str]) -> str:
         """Return the rows' weight in words, such as ``x0^-0.5``."""
-        powers = [f"{names[j]}^-{self.exponents[j]:g}" for j in np.flatnonzero(self.exponents)]
+        used = np.flatnonzero(self.exponents).tolist()
+        powers = [f"{names[j]}^-{self.exponents[j]:g}" for j in used]
         return ", ".join(powers) or "nothing"
 
 

@@ -141,7 +141,7 @@ def _check_noisy_columns(
         first_pass,
         Columns(len(chosen), [labels[j] for j in chosen]),
         is_noisy=np.ones(len(chosen), bool),
-        advice_after_scaler="After a scaler alone, it is enough to state the errors as reliability.",
+        advice_after_scaler="After a scaler alone, you may state the errors as reliability.",
     )
 
 

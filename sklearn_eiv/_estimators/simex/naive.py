@@ -86,7 +86,7 @@ def fit_naive(
 
 
 def _too_large_for_covariance(terms: object) -> bool:
-    """Tell whether the last step's input exceeds the limits on memory. One with no shape does not."""
+    """Tell whether the last step's input has a shape that exceeds the limits on memory."""
     n_rows, n_terms = (*getattr(terms, "shape", ()), 0, 0)[:2]
     if n_terms > MAX_COVARIANCE_TERMS:
         return True
@@ -105,10 +105,10 @@ def _unpenalised_family(step: BaseEstimator) -> Family | None:
     """Return the family of a fitted model, if its covariance is the inverse of its information."""
     if type(step) is PoissonRegressor and step.alpha == 0:
         return Poisson()
-    if type(step) is LogisticRegression and len(step.classes_) == 2 and step.class_weight is None:
-        if getattr(step, "penalty", "") is None or np.isinf(step.C):
-            return Binomial()
-    return None
+    if type(step) is not LogisticRegression or len(step.classes_) != 2:
+        return None
+    has_no_penalty = getattr(step, "penalty", "") is None or np.isinf(step.C)
+    return Binomial() if has_no_penalty and step.class_weight is None else None
 
 
 def _make_glm(

@@ -71,7 +71,7 @@ class SimexRecord(Record):
         return with_columns(table.values, np.array(numeric)[changed].tolist(), latent.T[changed])
 
     def output(self, evaluate: Callable[[BaseEstimator], Array]) -> Array:
-        """Return ``evaluate`` of the corrected last step, or else extrapolate it from the refits."""
+        """Return ``evaluate`` of the corrected last step, or extrapolate it from the refits."""
         if self.estimators_ is None:
             return evaluate(final_step(self.estimator_))
         naive = evaluate(final_step(self.naive_estimator_))

@@ -24,7 +24,7 @@ class Noise:
     multiplied: Array  # (noisy,) bool
 
     def normal(self, rng: np.random.Generator, n_rows: int) -> Array:
-        """Return the standard normal draws for some rows. Drawing in parts gives the same numbers."""
+        """Return standard normal draws for some rows. Drawing in parts gives the same numbers."""
         per_row = 0 if self.row_std is None else len(self.root)
         return rng.standard_normal((n_rows, self.root.shape[1] + per_row))
 

@@ -85,7 +85,7 @@ class FixedSteps:
 
 
 def fit_earlier_steps(base: BaseEstimator, X: object, y: Array) -> tuple[FixedSteps, object]:
-    """Fit the steps in place. Return them and the last step's input, which with none is X itself."""
+    """Fit the steps in place. Return them and the last step's input, which may be X itself."""
     fixed_steps = []
     for step in earlier_steps(base):
         from_fit = _fit_transform(step, X, y)
