@@ -39,13 +39,17 @@ class Model(Described):
         implicit: int = 0,
         meta: dict[str, object] | None = None,
     ) -> None:
-        self.fcn, self.fjacb, self.fjacd, self.estimate = fcn, fjacb, fjacd, estimate
+        self.fcn = fcn
+        self.fjacb = fjacb
+        self.fjacd = fjacd
+        self.estimate = estimate
         self.extra_args = None if extra_args is None else tuple(extra_args)
-        self.implicit, self.meta = implicit, {} if meta is None else meta
+        self.implicit = implicit
+        self.meta = {} if meta is None else meta
 
 
 def _ones(count: int, data: Data) -> Array:
-    """A count of 0 is one more than there are predictors."""
+    """Return starting values. A count of 0 stands for an intercept and a slope a predictor."""
     return np.ones(count or len(np.atleast_2d(data.x)) + 1)
 
 
@@ -62,9 +66,13 @@ def _slope_of_terms(powers: Sequence[float], beta: Array, x: Array) -> Array:
 
 
 def _of_powers(powers: Sequence[float], name: str, equation: str) -> Model:
-    fcn, fjacb, fjacd = (partial(own, powers) for own in (_sum_of_terms, _terms, _slope_of_terms))
+    """Return the model that has a coefficient for each of these powers of x."""
     return Model(
-        fcn, fjacb, fjacd, None, partial(_ones, len(powers)), meta={"name": name, "equ": equation}
+        fcn=partial(_sum_of_terms, powers),
+        fjacb=partial(_terms, powers),
+        fjacd=partial(_slope_of_terms, powers),
+        estimate=partial(_ones, len(powers)),
+        meta={"name": name, "equ": equation},
     )
 
 

@@ -1,7 +1,7 @@
 """ODRPACK's structured arguments, as the solver's problem."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from .._estimators.curve.problem import Problem
 from .._utils.linalg import Array
 from ._data import Data, OdrError, OdrStop
 from ._models import Model
+
+# ODRPACK's codes for the kind of fit. 0 is an explicit model with errors in x.
+IMPLICIT = 1
+LEAST_SQUARES = 2
 
 
 @dataclass(frozen=True)
@@ -22,15 +26,17 @@ class ModelFunction:
     shape: tuple[int, ...]  # of its result
 
     def call_or_raise(self, beta: Array, X: Array) -> Array:
-        found = np.asarray(self.function(beta.copy(), X.reshape(self.x.shape).copy(), *self.extra))
-        if found.squeeze().shape != tuple(size for size in self.shape if size != 1):
+        """Return the function's values, with NaN for complex ones. It gets copies to modify."""
+        result = self.function(beta.copy(), X.reshape(self.x.shape).copy(), *self.extra)
+        values = np.asarray(result)
+        if values.squeeze().shape != tuple(size for size in self.shape if size != 1):
             raise OdrError(
-                f"{self.name} does not output {list(self.shape)}-shaped array; got {found.shape}."
+                f"{self.name} does not output {list(self.shape)}-shaped array; got {values.shape}."
             )
-        if found.dtype.kind == "c":
-            found = np.where(found.imag == 0, found.real, np.nan)
-        found = found.astype(np.float64, copy=False).reshape(self.shape)
-        return found if found.ndim == 2 else found.swapaxes(0, 1).copy()
+        if values.dtype.kind == "c":
+            values = np.where(values.imag == 0, values.real, np.nan)
+        values = values.astype(np.float64, copy=False).reshape(self.shape)
+        return values if values.ndim == 2 else values.swapaxes(0, 1).copy()
 
     def __call__(self, beta: Array, X: Array) -> Array:
         try:
@@ -45,7 +51,7 @@ class ModelFunction:
 
 
 def _weights(value: Array | None, name: str, d: int, n: int) -> Array:
-    """Diagonals ``(d, n)`` or matrices ``(d, d, n)``, where n may be 1."""
+    """Return weights as diagonals ``(d, n)`` or matrices ``(d, d, n)``, where n may be 1."""
     weight = np.asarray(1.0 if value is None else value, dtype=np.float64)
     if weight.size == 1:
         # ODRPACK reads a negative number as its size, and a zero for x as 1.
@@ -67,7 +73,7 @@ def _weights(value: Array | None, name: str, d: int, n: int) -> Array:
 
 
 def _moving(fix: object, m: int, n: int) -> Array:
-    """Which cells of x may move. A negative first entry frees them all."""
+    """Tell which cells of x may move. A negative first entry frees them all."""
     flags = np.asarray(1 if fix is None else fix)
     if flags.size not in (1, m, m * n):
         raise OdrError(f"ifixx has shape {flags.shape}. It must be shaped like x, or ({m},).")
@@ -76,7 +82,7 @@ def _moving(fix: object, m: int, n: int) -> Array:
 
 
 def _root(weight: Array, moving: Array) -> Array:
-    """A square root of each point's error covariance, among the cells that may move."""
+    """Return a square root of each point's error covariance, among the cells that may move."""
     if weight.ndim == 2:
         if (moving & (weight == 0)).any():
             raise OdrError("wd is 0, or sx is infinite, for a point whose x is not fixed.")
@@ -90,11 +96,13 @@ def _root(weight: Array, moving: Array) -> Array:
 
 
 def _y_errors(weight: Array) -> tuple[Array | None, Array]:
-    """What whitens the responses, and their variance after that."""
+    """Return the matrix that whitens the responses, and their variance after that."""
     if not weight.any():
         raise OdrError("we is 0 for every point.")
     if len(weight) == 1:
-        return None if weight.all() else np.sign(weight), np.where(weight[0] > 0, 1 / weight[0], 1)
+        # With one response, whitening only drops the points whose weight is 0.
+        whiten = None if weight.all() else np.sign(weight)
+        return whiten, np.where(weight[0] > 0, 1 / weight[0], 1)
     if not np.isfinite(weight).all():
         raise OdrError("With several responses, we must be finite, and sy above 0.")
     if weight.ndim == 2:
@@ -108,47 +116,65 @@ def _y_errors(weight: Array) -> tuple[Array | None, Array]:
 def make_problem(
     data: Data, model: Model, p: int, fix: object, fit_type: int, derivatives: bool
 ) -> Problem:
-    """The functions are always given every point, as they may hold arrays of that length."""
-    given = np.asarray(data.x, dtype=np.float64)
-    x = np.ascontiguousarray(np.atleast_2d(given))
-    (m, n), implicit = (len(x), x.shape[-1]), fit_type == 1
-    if implicit != (np.ndim(data.y) == 0):
-        raise OdrError(
-            "An implicit model needs an integer as the data's y, and any other needs an array. "
-            "Check Model's implicit, and the job's fit_type."
-        )
-    y = np.zeros((int(data.y or 1), n)) if implicit else np.atleast_2d(np.asarray(data.y, float))
+    """Return the problem for a model with p parameters.
+
+    Its functions are always given every point, as they may hold arrays of that length.
+    """
+    given_x = np.asarray(data.x, dtype=np.float64)
+    x = np.ascontiguousarray(np.atleast_2d(given_x))
+    m = len(x)
+    n = x.shape[-1]
+    y = _responses(data, n, is_implicit=fit_type == IMPLICIT)
+    q = len(y)
     if x.ndim > 2 or y.shape[1:] != (n,) or not n:
         raise OdrError(
-            f"x has shape {given.shape}, and y has {np.shape(data.y)}. The points go on the last "
+            f"x has shape {given_x.shape}, and y has {np.shape(data.y)}. The points go on the last "
             "axis of both."
         )
-    q, extra = len(y), tuple(model.extra_args or ())
-    whiten, variance = (None, np.zeros(1)) if implicit else _y_errors(_weights(data.we, "we", q, n))
-    root = (
-        np.zeros(1) if fit_type == 2 else _root(_weights(data.wd, "wd", m, n), _moving(fix, m, n))
-    )
+
+    whiten = None
+    variance = np.zeros(1)
+    root = np.zeros(1)
+    if fit_type != IMPLICIT:
+        whiten, variance = _y_errors(_weights(data.we, "we", q, n))
+    if fit_type != LEAST_SQUARES:
+        root = _root(_weights(data.wd, "wd", m, n), _moving(fix, m, n))
     if not (root.any(axis=tuple(range(root.ndim - 1))) | (variance > 0)).all():
         raise OdrError(
             "Some point has no error in x or y, so the curve would have to meet it exactly."
         )
-    function = ModelFunction("fcn", model.fcn, extra, given, (q, n))
-    problem = Problem(
-        function, x, y, root if root.any() else None, variance, whiten=whiten, takes_any_rows=False
+
+    def adapted(name: str, *shape: int) -> ModelFunction:
+        extra = tuple(model.extra_args or ())
+        return ModelFunction(name, getattr(model, name), extra, given_x, shape)
+
+    return Problem(
+        adapted("fcn", q, n),
+        x,
+        y,
+        root if root.any() else None,
+        variance,
+        whiten=whiten,
+        jacobian=adapted("fjacb", q, p, n) if derivatives and model.fjacb is not None else None,
+        slopes=adapted("fjacd", q, m, n) if derivatives and model.fjacd is not None else None,
+        takes_any_rows=False,
     )
-    if derivatives and model.fjacb is not None:
-        problem = replace(
-            problem, jacobian=ModelFunction("fjacb", model.fjacb, extra, given, (q, p, n))
+
+
+def _responses(data: Data, n: int, is_implicit: bool) -> Array:
+    """Return y as rows. An implicit model's y is the number of its equations, which equal 0."""
+    if is_implicit != (np.ndim(data.y) == 0):
+        raise OdrError(
+            "An implicit model needs an integer as the data's y, and any other needs an array. "
+            "Check Model's implicit, and the job's fit_type."
         )
-    if derivatives and model.fjacd is not None:
-        problem = replace(
-            problem, slopes=ModelFunction("fjacd", model.fjacd, extra, given, (q, m, n))
-        )
-    return problem
+    if is_implicit:
+        return np.zeros((int(data.y or 1), n))
+    return np.atleast_2d(np.asarray(data.y, float))
 
 
 def in_standard_units(problem: Problem, delta: Array | None) -> Array | None:
-    """Errors of x as the solver's u."""
+    """Return errors of x as the solver's u."""
     if delta is None or problem.root is None:
         return None
     if np.size(delta) != problem.x.size:

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.curve.descent import Descent, descend
+from .._estimators.curve.descent import descend
 from .._estimators.curve.function import wrong_derivatives
-from .._estimators.curve.inference import split_directions
 from .._estimators.curve.problem import ParameterSpace, Problem
 from .._estimators.curve.solver import default_tolerance, solve
-from .._utils.linalg import EPS
 from .._utils.warnings import cite, warn
+from ._codes import option, with_options
 from ._data import Data, OdrError, OdrWarning, as_array
 from ._models import Model
-from ._output import NO_WORK, NOT_A_NUMBER, Output
-from ._problem import ModelFunction, in_standard_units, make_problem
+from ._output import NO_WORK, Output
+from ._problem import IMPLICIT, LEAST_SQUARES, ModelFunction, in_standard_units, make_problem
+from ._results import make_output
 
 _MAX_ITER = 1000
+_CHECKED_DERIVATIVES = 2  # the option deriv: the model's own are used from this value up
 _REFUSED = {
     **dict.fromkeys(["errfile", "rptfile"], "Write Output's attributes to a file yourself."),
     **dict.fromkeys(["work", "iwork"], "Use restart, or give beta0 and delta0."),
@@ -103,27 +104,41 @@ class ODR:
     ) -> None:
         if beta0 is None and model.estimate is None:
             raise ValueError("Give beta0, or a model that has an estimate.")
-        self.data, self.model, self.job, self.iprint = data, model, job, iprint
-        self.beta0 = np.asarray(
-            beta0 if beta0 is not None or not model.estimate else model.estimate(data)
-        )
-        self.delta0, self.ifixb = as_array(delta0), as_array(ifixb)
+        if beta0 is None and model.estimate is not None:
+            beta0 = model.estimate(data)
+        self.data = data
+        self.model = model
+        self.beta0 = np.asarray(beta0)
+        self.delta0 = as_array(delta0)
+        self.ifixb = as_array(ifixb)
         self.ifixx = data.fix if ifixx is None else as_array(ifixx)
-        self.errfile, self.rptfile, self.work, self.iwork = errfile, rptfile, work, iwork
-        self.ndigit, self.taufac, self.sstol, self.partol = ndigit, taufac, sstol, partol
-        self.stpb, self.stpd, self.sclb, self.scld = stpb, stpd, sclb, scld
-        self.maxit, self.overwrite = maxit, overwrite
+        self.job = job
+        self.iprint = iprint
+        self.errfile = errfile
+        self.rptfile = rptfile
+        self.ndigit = ndigit
+        self.taufac = taufac
+        self.sstol = sstol
+        self.partol = partol
+        self.maxit = maxit
+        self.stpb = stpb
+        self.stpd = stpd
+        self.sclb = sclb
+        self.scld = scld
+        self.work = work
+        self.iwork = iwork
+        self.overwrite = overwrite
         self.output: Output | None = None
         _refuse_internals(self)
         if model.implicit:
-            self.set_job(fit_type=1)
+            self.set_job(fit_type=IMPLICIT)
         if not data.x.size:
-            warn(
-                OdrWarning(cite("too-few-rows", "The data are empty, so there is nothing to fit."))
-            )
-        else:
-            with np.errstate(all="ignore"):
-                _read(self)
+            message = "The data are empty, so there is nothing to fit."
+            warn(OdrWarning(cite("too-few-rows", message)))
+            return
+        # As in SciPy, wrong shapes are reported now, before the run.
+        with np.errstate(all="ignore"):
+            _read(self)
 
     def set_job(
         self,
@@ -148,9 +163,13 @@ class ODR:
         restart : {0, 1}, default=None
             1 continues from the last run's output.
         """
-        digits = {"fit_type": (fit_type, 2), "deriv": (deriv, 3), "var_calc": (var_calc, 2)}
-        self.job = _with_digits(
-            self.job, digits | {"del_init": (del_init, 1), "restart": (restart, 1)}
+        self.job = with_options(
+            self.job,
+            fit_type=fit_type,
+            deriv=deriv,
+            var_calc=var_calc,
+            del_init=del_init,
+            restart=restart,
         )
 
     def set_iprint(
@@ -185,13 +204,9 @@ class ODR:
         for name, value in {"so_init": so_init, "so_iter": so_iter, "so_final": so_final}.items():
             if value is not None:
                 raise OdrError(f"{name} goes with rptfile, which sklearn_eiv.odr does not write.")
-        digits = {
-            "final": (final, 2),
-            "iter_step": (iter_step, 9),
-            "iter": (iter, 2),
-            "init": (init, 2),
-        }
-        self.iprint = _with_digits(self.iprint, digits)
+        self.iprint = with_options(
+            self.iprint, final=final, iter_step=iter_step, iter=iter, init=init
+        )
 
     def run(self) -> Output:
         """Fit.
@@ -201,7 +216,7 @@ class ODR:
         Output
             It is kept as ``output`` too.
         """
-        if _digit(self.job, 4):
+        if option(self.job, "restart"):
             return self.restart(self.maxit)
         return _run(self, _MAX_ITER if self.maxit is None or self.maxit < 0 else self.maxit, None)
 
@@ -223,21 +238,6 @@ class ODR:
         return _run(self, 10 if iter is None or iter < 0 else iter, self.output)
 
 
-def _digit(code: int | None, place: int) -> int:
-    return max(code or 0, 0) // 10**place % 10
-
-
-def _with_digits(code: int | None, digits: dict[str, tuple[int | None, int]]) -> int:
-    """Change a code's digits, last first. Each is given with the most that it may be."""
-    code = max(code or 0, 0)
-    for place, (name, (value, most)) in enumerate(digits.items()):
-        if value is not None:
-            if value not in range(most + 1):
-                raise ValueError(f"{name} must be an integer from 0 to {most}; got {value!r}.")
-            code += (int(value) - _digit(code, place)) * 10**place
-    return code
-
-
 def _refuse_internals(job: ODR) -> None:
     for name, advice in _REFUSED.items():
         if vars(job)[name] is not None:
@@ -245,124 +245,68 @@ def _refuse_internals(job: ODR) -> None:
 
 
 def _read(job: ODR) -> tuple[Problem, ParameterSpace, bool]:
-    """Also tell whether all is finite at the start."""
+    """Return the problem, its parameters, and whether all values are finite at the start."""
     start = np.array(job.beta0, dtype=np.float64, ndmin=1)
     flags = np.ones(len(start)) if job.ifixb is None else np.ravel(job.ifixb)
     if start.ndim > 1 or (len(flags) != len(start) and flags[0] >= 0):
         raise OdrError(
             f"beta0 has shape {start.shape}, and ifixb has {flags.shape}. Both must be (p,)."
         )
+    # In ODRPACK, a negative first flag frees all the parameters.
     free = np.arange(len(start)) if flags[0] < 0 else np.flatnonzero(flags)
     space = ParameterSpace(start, free, np.full(len(start), -np.inf), np.full(len(start), np.inf))
-    kind, supplied = min(_digit(job.job, 0), 2), _digit(job.job, 1) >= 2
-    problem = make_problem(job.data, job.model, len(start), job.ifixx, kind, supplied)
-    calls = [
-        call
-        for call in (problem.function, problem.jacobian, problem.slopes)
-        if isinstance(call, ModelFunction)
-    ]
-    values = [problem.x, problem.y, *(call.call_or_raise(start, problem.x) for call in calls)]
-    return problem, space, all(np.isfinite(own).all() for own in values)
+    fit_type = min(option(job.job, "fit_type"), LEAST_SQUARES)
+    uses_derivatives = option(job.job, "deriv") >= _CHECKED_DERIVATIVES
+    problem = make_problem(job.data, job.model, len(start), job.ifixx, fit_type, uses_derivatives)
+    arrays = [problem.x, problem.y]
+    for function in problem.function, problem.jacobian, problem.slopes:
+        if isinstance(function, ModelFunction):
+            arrays.append(function.call_or_raise(start, problem.x))
+    return problem, space, all(np.isfinite(array).all() for array in arrays)
 
 
 def _check_derivatives(problem: Problem, space: ParameterSpace) -> None:
-    start, x = space.start, problem.x
-    fitted = problem.function(start, x)
+    """Raise unless the model's derivatives agree with finite differences at the start."""
+    fitted = problem.function(space.start, problem.x)
     if problem.jacobian is not None and (wrong := wrong_derivatives(problem, space, fitted)):
         raise OdrError(f"fjacb is not the derivative of fcn in beta[{wrong[0]}], at beta0.")
     if problem.slopes is not None and problem.root is not None:
-        given, found = (
-            own.gradient(start, x, fitted)[0] for own in (problem, replace(problem, slopes=None))
-        )
-        if np.abs(given - found).max() > 1e-3 * np.abs(found).max() + 1e-300:
+        given, _ = problem.gradient(space.start, problem.x, fitted)
+        differences, _ = replace(problem, slopes=None).gradient(space.start, problem.x, fitted)
+        if np.abs(given - differences).max() > 1e-3 * np.abs(differences).max() + 1e-300:
             raise OdrError("fjacd is not the derivative of fcn in x, at beta0.")
 
 
 def _run(job: ODR, max_iter: int, earlier: Output | None) -> Output:
+    """Fit from the start, or go on from an earlier output. Keep the new output, and return it."""
     _refuse_internals(job)
-    if _digit(job.iprint, 3):
+    if option(job.iprint, "init"):
         print(f"Starting from beta = {job.beta0 if earlier is None else earlier.beta}")
     with np.errstate(all="ignore"):
-        problem, space, finite = _read(job)
+        problem, space, is_finite = _read(job)
         tol = default_tolerance(len(problem))
-        tol = job.sstol if job.sstol is not None and 0 < job.sstol < tol else tol
+        if job.sstol is not None and 0 < job.sstol < tol:
+            tol = job.sstol
         u = in_standard_units(problem, job.delta0 if earlier is None else vars(earlier)["delta"])
-        if finite and _digit(job.job, 1) == 2:
+        if is_finite and option(job.job, "deriv") == _CHECKED_DERIVATIVES:
             _check_derivatives(problem, space)
-        if earlier is not None or not (max_iter and finite):
-            start = space.start if earlier is None else earlier.beta
-            fit = descend(problem, space, start, u, max_iter * finite, tol)
+
+        if earlier is None and max_iter and is_finite:
+            is_implicit = option(job.job, "fit_type") == IMPLICIT
+            fit = solve(problem, space, max_iter, tol, is_implicit, u).fit
         else:
-            fit = solve(problem, space, max_iter, tol, _digit(job.job, 0) == 1, u).fit
-        job.output = Output(_results(job, problem, space, fit, finite, max_iter))
-    if _digit(job.iprint, 2):
+            start = space.start if earlier is None else earlier.beta
+            fit = descend(problem, space, start, u, max_iter if is_finite else 0, tol)
+
+        wants_covariance = option(job.job, "var_calc") < 2
+        job.output = make_output(
+            job.data, problem, space, fit, is_finite, max_iter, wants_covariance
+        )
+    if option(job.iprint, "iter"):
         print(f"{fit.n_iter} step(s) took the sum of squares to {fit.chi2:.8g}")
-    if _digit(job.iprint, 0):
+    if option(job.iprint, "final"):
         job.output.pprint()
     return job.output
-
-
-def _results(
-    job: ODR, problem: Problem, space: ParameterSpace, fit: Descent, finite: bool, max_iter: int
-) -> tuple:
-    seen, projections, placed = (
-        split_directions(space, fit),
-        fit.projections,
-        np.eye(len(space.start))[:, space.free],
-    )
-    root, whiten = placed @ seen.basis * (_digit(job.job, 2) < 2), problem.whiten
-    counted = np.ones(1) if whiten is None else whiten.reshape(-1, whiten.shape[-1]).any(axis=0)
-    variance = fit.chi2 / max(np.broadcast_to(counted, len(problem)).sum() - root.shape[1], 1)
-    stuck = not fit.exact and len(space.free) > 0 and not fit.factor.any()
-    info = (2 if fit.exact else 1) if fit.converged and max_iter and not stuck else 4
-    info = info + 10 * bool(seen.null.size) if finite and np.isfinite(fit.chi2) else NOT_A_NUMBER
-    stderr = np.sqrt(variance * (root * root).sum(axis=1))
-    stderr[(placed @ seen.null).any(axis=1)] = np.nan
-    if info == NOT_A_NUMBER:
-        warn(
-            OdrWarning(
-                cite(
-                    "not-converged",
-                    "The data, or the model at beta0, hold NaN or infinity. Nothing was fitted.",
-                )
-            )
-        )
-    elif seen.null.size or (info == 4 and fit.n_iter < max_iter):
-        cause = (
-            "Some parameters have no effect of their own"
-            if seen.null.size
-            else "No step would help"
-        )
-        warn(
-            OdrWarning(
-                cite(
-                    "not-converged",
-                    f"{cause}, so this is no sound minimum. Try another beta0, or ifixb.",
-                )
-            )
-        )
-    factor = np.nan_to_num(fit.factor, posinf=0, neginf=0)
-    values = np.linalg.svd(
-        factor / (np.abs(factor).max(axis=0, initial=0) + 1e-300), compute_uv=False
-    )
-    y_shape = np.shape(job.data.y) or (
-        projections.fitted.shape if len(projections.fitted) > 1 else (len(problem),)
-    )
-    in_x = float((projections.u**2).sum())
-    details = {
-        "delta": (projections.X - problem.x).reshape(job.data.x.shape),
-        "eps": (projections.fitted - problem.y).reshape(y_shape),
-        "xplus": projections.X.reshape(job.data.x.shape).copy(),
-        "y": projections.fitted.reshape(y_shape),
-        "res_var": variance,
-        "sum_square": fit.chi2,
-        "sum_square_delta": in_x,
-        "sum_square_eps": max(fit.chi2 - in_x, 0.0),
-        "inv_condnum": float(values[-1] / values[0]) if values.any() else 0.0,
-        "rel_error": EPS,
-        "info": info,
-    }
-    return fit.params.copy(), stderr, root @ root.T, details
 
 
 def odr(
@@ -402,6 +346,7 @@ def odr(
         ``beta``, ``sd_beta``, ``cov_beta``, and perhaps a dict of the rest. `Output` takes it.
     """
     job = ODR(Data(x, y, we, wd), Model(fcn, fjacb, fjacd, extra_args), beta0, **options)
-    found = dict(vars(job.run()))
-    del found["stopreason"]
-    return (*map(found.pop, ("beta", "sd_beta", "cov_beta")), *[found] * bool(full_output))
+    details = dict(vars(job.run()))
+    del details["stopreason"]
+    estimates = tuple(details.pop(name) for name in ("beta", "sd_beta", "cov_beta"))
+    return (*estimates, details) if full_output else estimates

@@ -19,12 +19,13 @@ from ..._utils.linalg import Array, positive_part, psd_inverse, quadratic_forms
 from ..._utils.warnings import cite, warn
 from ...exceptions import InputWarning
 from ...results import Summary, p_clause
+from .branches import find_nearer_branches
 from .fitting import CurveFit
 from .function import UserFunction
 from .inputs import Options, TrainingRows
 from .parameters import Curve
 from .problem import ParameterSpace, Problem, multiply_rows, parameter_derivatives
-from .projections import find_nearer_branches, project
+from .projections import project
 from .rows import make_problem
 
 # The usual level of a test. Below it, the summary advises on the lack of fit.
