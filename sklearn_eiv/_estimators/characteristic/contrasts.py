@@ -18,60 +18,68 @@ import numpy as np
 from scipy import special
 
 from ..._utils.linalg import Array
-from .table import Table
+from .table import IMAGINARY, REAL, Table
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
-_K = 3
-_SIDE = np.arange(-_K, _K + 1)
+_HALF_SIDE = 3  # the lattice's points on each side of zero
+_SIDE = np.arange(-_HALF_SIDE, _HALF_SIDE + 1)
+_WIDE_SIDE = np.arange(-2 * _HALF_SIDE, 2 * _HALF_SIDE + 1)  # holds the sums of two points
 # One of each pair of points that swapping and conjugation relate.
-_PAIRS = np.array([(i, j) for i in range(1, _K + 1) for j in _SIDE if abs(j) > i or j == -i])
-_RIDGE = 3e-3
+_PAIRS = np.array(
+    [(i, j) for i in range(1, _HALF_SIDE + 1) for j in _SIDE if abs(j) > i or j == -i]
+)
+_RIDGE = 3e-3  # of each variance, as nearby points give nearly the same condition
+_NEARBY = np.array([0.999, 1.001])  # factors of the slope, for central differences
 
 
 def _ratio(table: Table, t1: Array, t2: Array) -> Array:
-    """f on product grids."""
+    """Return f on product grids."""
     zero = np.zeros((len(t1), 1))
     phi = table.at(np.hstack([zero, t1]), np.hstack([zero, t2]))
     return phi[..., 1:, 1:] / (phi[..., 1:, :1] * phi[..., :1, 1:])
 
 
 def _mirrored(table: Table, slopes: Array, half_width: float) -> Array:
-    """``f(b t2, t1 / b)`` at the quadrature nodes."""
+    """Return ``f(b t2, t1 / b)`` at the quadrature nodes."""
     t = half_width * _NODES
     return _ratio(table, slopes[:, None] * t, t / slopes[:, None]).swapaxes(-1, -2)
 
 
 def _integral(values: Array, half_width: float) -> Array:
+    """Return the integral of the squared modulus over the square."""
     return np.abs(values) ** 2 @ _WEIGHTS @ _WEIGHTS * half_width**2
 
 
 def integral_contrast(table: Table, slopes: Array, half_width: float) -> Array:
-    """The paper's ``F_n(b)`` over a square, ``(samples, slopes)``."""
+    """Return the paper's ``F_n(b)`` over a square, ``(samples, slopes)``."""
     t = half_width * _NODES[None]
     return _integral(_ratio(table, t, t) - _mirrored(table, slopes, half_width), half_width)
 
 
 def least_modulus(table: Table, bounds: tuple[float, float], half_widths: Array) -> Array:
-    """The paper's C for each square: the least modulus of either denominator, for any slope.
+    """Return the paper's C for each square: the least modulus of a denominator, for any slope.
 
     Moment generating functions are at least 1 and it is their size that does harm (Comment 1), so
     one over the largest takes its place.
     """
-    t, zero = np.linspace(-table.reach, table.reach, 401)[None], np.zeros((1, 1))
+    middle = 200
+    t = np.linspace(-table.reach, table.reach, 2 * middle + 1)[None]
+    zero = np.zeros((1, 1))
     margins = np.abs([table.at(t, zero)[0, 0, :, 0], table.at(zero, t)[0, 0, 0]])
-    margins = margins if table.unit != 1 else 1 / margins
-    x, y = np.minimum.accumulate(np.minimum(margins[:, 200:], margins[:, 200::-1]), axis=1)
+    if table.unit == REAL:
+        margins = 1 / margins
+    either_sign = np.minimum(margins[:, middle:], margins[:, middle::-1])
+    least_of_x, least_of_y = np.minimum.accumulate(either_sign, axis=1)
     slopes = np.append(np.geomspace(*bounds, 9), 1.0)[:, None]
-    least = np.interp(half_widths * slopes, t[0, 200:], x) * np.interp(
-        half_widths / slopes, t[0, 200:], y
-    )
-    return least.min(axis=0)
+    in_x = np.interp(half_widths * slopes, t[0, middle:], least_of_x)
+    in_y = np.interp(half_widths / slopes, t[0, middle:], least_of_y)
+    return (in_x * in_y).min(axis=0)
 
 
 def variance_bound(table: Table, slope: float, half_width: float, modulus: float) -> float:
-    """Theorem 2' for one row: ``36 area / (C^2 integral |df/db|^2)``."""
-    below, above = _mirrored(table.whole(), slope * np.array([0.999, 1.001]), half_width)[0]
+    """Return the bound of Theorem 2' for one row: ``36 area / (C^2 integral |df/db|^2)``."""
+    below, above = _mirrored(table.whole(), slope * _NEARBY, half_width)[0]
     information = _integral((above - below) / (0.002 * slope), half_width)
     return float(36 * 4 * half_width**2 / max(float(modulus**2 * information), 1e-300))
 
@@ -84,37 +92,40 @@ class Conditions:
     covariance: Array
 
     def weight(self) -> Array:
-        """The inverse of the covariance with a ridge, for nearby points say nearly the same."""
+        """Return the inverse of the covariance, with a ridge."""
         size = self.value.shape[-1]
         diagonal = np.einsum("...ii->...i", self.covariance)
         ridge = _RIDGE * np.abs(diagonal) + 1e-14 * np.abs(diagonal).max() + 1e-30
         return np.linalg.inv(self.covariance + ridge[..., None] * np.eye(size))
 
     def statistic(self) -> Array:
-        """The quadratic form, for one row."""
+        """Return the quadratic form, for one row."""
         return np.einsum("...i,...ij,...j->...", self.value, self.weight(), self.value)
 
 
 def _wide_lattice(table: Table, slopes: Array, spacing: float) -> Array:
-    """phi on a lattice that holds the sums of the conditions' points."""
-    steps, root = spacing * np.arange(-2 * _K, 2 * _K + 1), np.sqrt(slopes)[:, None]
+    """Return phi on a lattice that holds the sums of the conditions' points."""
+    steps = spacing * _WIDE_SIDE
+    root = np.sqrt(slopes)[:, None]
     return table.at(steps * root, steps / root)
 
 
 def _lattice(wide: Array) -> tuple[Array, Array]:
-    """phi at the conditions' points, flattened, and the mean products of its rows' terms."""
-    i, j = np.repeat(_SIDE, len(_SIDE)) + _K, np.tile(_SIDE, len(_SIDE)) + _K
-    return wide[..., i + _K, j + _K], wide[..., i + i[:, None], j + j[:, None]]
+    """Return phi at the conditions' points, flattened, and the mean products of its rows' terms."""
+    i = np.repeat(_SIDE, len(_SIDE)) + _HALF_SIDE
+    j = np.tile(_SIDE, len(_SIDE)) + _HALF_SIDE
+    return wide[..., i + _HALF_SIDE, j + _HALF_SIDE], wide[..., i + i[:, None], j + j[:, None]]
 
 
 def _point(i: Array, j: Array) -> Array:
-    return (i + _K) * len(_SIDE) + j + _K
+    """Return the position of a lattice point in the flattened lattice."""
+    return (i + _HALF_SIDE) * len(_SIDE) + j + _HALF_SIDE
 
 
 def _real_conditions(
     unit: complex, phi: Array, products: Array, value: Array, gradient: Array, kept: Array
 ) -> Conditions:
-    """Even and odd parts of conditions that are listed at t, then at -t."""
+    """Return the even and odd parts of conditions that are listed at t, then at -t."""
     half = value.shape[-1] // 2
     combine = np.kron([[1, 1], [1 / unit, -1 / unit]], np.eye(half))[kept] / 2
     gradient = combine @ gradient
@@ -124,16 +135,17 @@ def _real_conditions(
 
 
 def largest_spacing(table: Table, slopes: Array) -> float:
-    """The spacing of the lattice, made smaller if the table does not reach."""
+    """Return the spacing of the lattice, made smaller if the table does not reach."""
     stretch = np.sqrt(np.maximum(slopes, 1 / slopes).max())
-    return float(min(0.3 if table.unit != 1 else 0.15, table.reach / (2 * _K * stretch)))
+    return float(min(0.15 if table.unit == REAL else 0.3, table.reach / (2 * _HALF_SIDE * stretch)))
 
 
 def lattice_conditions(table: Table, slopes: Array, spacing: float) -> Conditions:
-    """psi, cleared of its denominators, at a few points."""
+    """Return psi, cleared of its denominators, at a few points."""
     phi, products = _lattice(_wide_lattice(table, slopes, spacing))
     i, j = np.vstack([_PAIRS, -_PAIRS]).T
-    value, gradient = 0, np.zeros((*phi.shape[:2], len(i), phi.shape[-1]), dtype=phi.dtype)
+    value = 0
+    gradient = np.zeros((*phi.shape[:2], len(i), phi.shape[-1]), dtype=phi.dtype)
     for sign, (a, b) in (1, (i, j)), (-1, (j, i)):
         points = _point(a, b), _point(b, 0 * a), _point(0 * a, a)
         first, second, third = (phi[..., point] for point in points)
@@ -152,15 +164,14 @@ def _pvalue(conditions: Conditions, direction: Array, n: float) -> float:
 
     The ridge makes the statistic a weighted sum of chi-squares, matched here in mean and variance.
     """
-    value, covariance, weight = (
-        conditions.value[0, 0],
-        conditions.covariance[0, 0],
-        conditions.weight()[0, 0],
-    )
+    value = conditions.value[0, 0]
+    covariance = conditions.covariance[0, 0]
+    weight = conditions.weight()[0, 0]
     along = weight @ direction
     weight = weight - np.outer(along, along) / max(direction @ along, 1e-300)
     product = weight @ covariance
-    mean, half_variance = np.trace(product), np.sum(product * product.T)
+    mean = np.trace(product)
+    half_variance = np.sum(product * product.T)
     if not (mean > 0 and half_variance > 0):
         return 1.0
     statistic = max(n * value @ weight @ value, 0) * mean / half_variance
@@ -170,7 +181,7 @@ def _pvalue(conditions: Conditions, direction: Array, n: float) -> float:
 def lack_of_fit_pvalue(table: Table, slope: float, spacing: float) -> float:
     """Test that psi is zero, at or near this slope."""
     whole = table.whole()
-    below, above = lattice_conditions(whole, slope * np.array([0.999, 1.001]), spacing).value[0]
+    below, above = lattice_conditions(whole, slope * _NEARBY, spacing).value[0]
     return _pvalue(
         lattice_conditions(whole, np.array([slope]), spacing), above - below, table.weight
     )
@@ -184,22 +195,26 @@ def normality_pvalue(table: Table, correlation: float) -> float:
     """
     spacing = 0.2
     wide = _wide_lattice(table.whole(), np.ones(1), spacing)
-    t = spacing * np.arange(-2 * _K, 2 * _K + 1)
+    t = spacing * _WIDE_SIDE
+    zero = 2 * _HALF_SIDE
     implied = (
-        wide[..., 2 * _K, None] * wide[..., 2 * _K, None, :] * np.exp(-correlation * np.outer(t, t))
+        wide[..., zero, None] * wide[..., zero, None, :] * np.exp(-correlation * np.outer(t, t))
     )
-    (phi, _), (null, products) = _lattice(wide), _lattice(implied)
-    i = np.append(np.arange(1, _K + 1), -np.arange(1, _K + 1))
-    joint, first, second = _point(i, i), _point(i, 0 * i), _point(0 * i, i)
+    phi, _ = _lattice(wide)
+    null, products = _lattice(implied)
+    i = np.append(np.arange(1, _HALF_SIDE + 1), -np.arange(1, _HALF_SIDE + 1))
+    joint = _point(i, i)
+    first = _point(i, 0 * i)
+    second = _point(0 * i, i)
     gradient = np.zeros((1, 1, len(i), phi.shape[-1]), dtype=complex)
     for sign, point in (1, joint), (-1, first), (-1, second):
         gradient[..., np.arange(len(i)), point] = sign / null[..., point]
     value = np.log(phi[..., joint] / (phi[..., first] * phi[..., second]))
-    conditions = _real_conditions(1j, null, products, value, gradient, np.ones(len(i), bool))
-    return _pvalue(conditions, np.append(i[:_K] ** 2, np.zeros(_K)), table.weight)
+    conditions = _real_conditions(IMAGINARY, null, products, value, gradient, np.ones(len(i), bool))
+    return _pvalue(conditions, np.append(i[:_HALF_SIDE] ** 2, np.zeros(_HALF_SIDE)), table.weight)
 
 
 def has_light_tails(table: Table, correlation: float) -> bool:
-    """Whether the characteristic function of x + y falls faster than a normal one's."""
+    """Tell whether the characteristic function of x + y falls faster than a normal one's."""
     t = np.array([[0.5]])
     return bool(abs(table.whole().at(t, t).item()) < np.exp(-0.25 * (1 + correlation)))

@@ -14,7 +14,9 @@ from ..._input.fit_data import read_data, scan
 from ..._utils.params import check_between, check_choice
 from ..._utils.random import Seed, make_generator
 from .record import SlopeRecord, slope_record
-from .solver import Options, SlopeFit, solve_slope, standardise
+from .search import Options, SlopeFit
+from .solver import solve_slope
+from .units import standardise
 
 
 class CharacteristicFunctionSlope(FormulaRegressor[SlopeRecord]):
@@ -158,20 +160,26 @@ class CharacteristicFunctionSlope(FormulaRegressor[SlopeRecord]):
         feature = data.columns.position(self.feature, "feature")
         noisy = np.arange(data.columns.count) == feature
         design = make_design(scan(data).moments, data.columns.labels, noisy)
-        problem = unidentified(design)
-        if problem is None:
+
+        note = unidentified(design)
+        if note is None:
             units = standardise(design, options.bounds)
             fit = solve_slope(data.rows, units, options)
         else:
-            units, fit = None, SlopeFit(0.0, (-np.inf, np.inf), notes=[problem])
+            units = None
+            fit = SlopeFit(0.0, (-np.inf, np.inf), notes=[note])
         fit.notes.extend(check_meta_estimators(self, data.columns, ()))
+
         return self._store(slope_record(data, design, settings, units, fit))
 
     def _options(self) -> Options:
+        """Return the checked parameters."""
         check_choice(self.method, "method", ("characteristic", "moment_generating"))
         check_choice(self.weighting, "weighting", ("auto", "uniform", "optimal"))
         automatic = isinstance(self.region, str) and self.region == "auto"
-        bounds, fraction, seed = None, None, 0
+        bounds = None
+        fraction = None
+        seed = 0
         if self.slope_bounds is not None:
             ends = read_numbers(self.slope_bounds, "slope_bounds")
             if ends.shape != (2,) or not ends[0] < ends[1]:

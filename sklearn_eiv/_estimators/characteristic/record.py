@@ -13,8 +13,9 @@ from ..._families.linear.record import LinearRecord
 from ..._input.fit_data import Data
 from ..._utils.linalg import Array
 from .covariance import Fallback, jackknife_covariance, make_fallback
-from .solver import SlopeFit, Standardised
+from .search import SlopeFit
 from .table import N_GROUPS
+from .units import Standardised
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,25 +45,33 @@ class SlopeRecord(LinearRecord):
 def slope_record(
     data: Data, design: Design, settings: Settings, units: Standardised | None, fit: SlopeFit
 ) -> SlopeRecord:
-    """With no ``units`` the design allowed no search."""
-    feature, fallback = int(design.noisy.argmax()), None
-    slopes, error = design.least_squares.copy(), np.zeros((len(design.noisy) + 1,) * 2)
-    residual_variance, unit = float(design.residual_moment[0, 0]), 1.0
+    """Return the record. ``units`` is None if the design allowed no search."""
+    feature = int(design.noisy.argmax())
+    slopes = design.least_squares.copy()
+    unit = 1.0
+    variance = 0.0
+    residual_variance = float(design.residual_moment[0, 0])
     covariance: Compute = None
+    fallback = None
     if units is not None:
-        unit, r, slopes[-1] = units.slope_unit, units.correlation, fit.slope * units.y_scale
-        share = np.clip(1 - r / fit.slope, 0, 1) if fit.slope else 0.0
-        error[feature, feature] = share * (units.y_scale / unit) ** 2
+        unit = units.slope_unit
+        slopes[-1] = fit.slope * units.y_scale
+        # In standard units, least squares gives r, which is the slope times the reliability.
+        error_share = np.clip(1 - units.correlation / fit.slope, 0, 1) if fit.slope else 0.0
+        variance = float(error_share * (units.y_scale / unit) ** 2)
         if design.residual_root.any():
-            residual_variance = max(1 - fit.slope * r, 0.0) * units.y_scale**2
+            residual_variance = max(1 - fit.slope * units.correlation, 0.0) * units.y_scale**2
         if fit.refits is not None and design.dof > 0:
             covariance = partial(jackknife_covariance, data.rows, units, fit)
         elif settings.cov_type and design.dof > 0:
             fallback = make_fallback(data.rows, units, fit)
-    variance, order = float(error[feature, feature]), 1 if unit > 0 else -1
+
+    error = np.zeros((len(design.noisy) + 1,) * 2)
+    error[feature, feature] = variance
     observed = float(design.moments.covariance[feature, feature])
     reliability = 1 - variance / observed if variance else 1.0
     low, high = sorted(float(bound * unit) for bound in fit.bounds)
+    ascending = 1 if unit > 0 else -1
     answer = LinearFit(
         slopes=slopes,
         covariance=covariance,
@@ -87,8 +96,8 @@ def slope_record(
         residual_variance_=residual_variance,
         identification_pvalue_=fit.identification_pvalue,
         lack_of_fit_pvalue_=fit.lack_of_fit_pvalue,
-        contrast_slopes_=(fit.curve[0] * unit)[::order],
-        contrast_=fit.curve[1][::order],
+        contrast_slopes_=(fit.curve[0] * unit)[::ascending],
+        contrast_=fit.curve[1][::ascending],
         weighting_=fit.weighting,
         region_=fit.region,
         variance_bound_=fit.variance_bound * unit**2,

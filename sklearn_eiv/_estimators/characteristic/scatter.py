@@ -5,7 +5,6 @@ it to its own variable alone. If both errors are skewed it goes with both, but t
 ``(e, e, x, y)`` is then zero, while a scatter that follows a skewed x makes that large too.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,24 +13,29 @@ from ..._blocks.rows import Block, Rows
 from ..._utils.linalg import Array
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning
+from .units import Standardised
 
-_LIMIT = 2.0  # standard errors, for x and for y
-_SHARE = 0.3  # of the cumulant that a variance linear in x would give
-Columns = Callable[[Block], tuple[Array, Array, Array]]
+_MIN_Z = 2.0  # the squared residual must go with both x and y by this many standard errors
+_MIN_CUMULANT_SHARE = 0.3  # of the cumulant that a variance linear in x would give
+# On a symmetric x the cumulant says nothing, and the contrast's own test has power. So the mean of
+# x^2 y must be at least this over the root of n.
+_MIN_SKEWNESS = 6.0
 
 
-def uneven_scatter(rows: Rows, columns: Columns, slope: float, r: float) -> list[Warning]:
-    """A warning, if it does. ``columns`` ends in x and y, in standard units with correlation r."""
-    sums = rows.sum(partial(_sums, columns, slope))
-    with_x, with_y, with_both, square, skew = sums[1:] / sums[0]
-    variance = 1 - 2 * slope * r + slope**2
-    z = np.array([with_x, with_y]) * np.sqrt(sums[0] / max(square - variance**2, 1e-300))
-    cumulant = with_both - variance * r - 2 * (r - slope) * (1 - slope * r)
-    expected = with_x * skew * slope / r
-    # On a symmetric x the cumulant says nothing, and the contrast's own test has power.
-    if abs(skew) * np.sqrt(sums[0]) < 6:
+def check_uneven_scatter(rows: Rows, units: Standardised, slope: float) -> list[Warning]:
+    """Return a warning if the scatter about this standardised slope changes with x."""
+    r = units.correlation
+    n, *sums = rows.sum(partial(_sums, units, slope))
+    with_x, with_y, with_both, fourth_moment, skewness = np.array(sums) / n
+    if abs(skewness) * np.sqrt(n) < _MIN_SKEWNESS:
         return []
-    if z[0] * z[1] < 0 or np.abs(z).min() < _LIMIT or cumulant * expected < _SHARE * expected**2:
+    variance = 1 - 2 * slope * r + slope**2
+    z = np.array([with_x, with_y]) * np.sqrt(n / max(fourth_moment - variance**2, 1e-300))
+    if z[0] * z[1] < 0 or np.abs(z).min() < _MIN_Z:
+        return []
+    cumulant = with_both - variance * r - 2 * (r - slope) * (1 - slope * r)
+    expected = with_x * skewness * slope / r
+    if cumulant * expected < _MIN_CUMULANT_SHARE * expected**2:
         return []
     message = (
         f"The scatter of y {'grows' if z[0] > 0 else 'falls'} with x. That biases the slope, and "
@@ -40,8 +44,9 @@ def uneven_scatter(rows: Rows, columns: Columns, slope: float, r: float) -> list
     return [ErrorModelWarning(cite("unknown-errors", message))]
 
 
-def _sums(columns: Columns, slope: float, block: Block) -> Array:
-    _, x, y = columns(block)
+def _sums(units: Standardised, slope: float, block: Block) -> Array:
+    """Return a block's sums of 1, ``e^2 x``, ``e^2 y``, ``e^2 x y``, ``e^4`` and ``x^2 y``."""
+    _, x, y = units.columns(block)
     square = (y - slope * x) ** 2
-    own = [np.ones(len(x)), square * x, square * y, square * x * y, square**2, x * x * y]
-    return np.array(own) @ block.counts
+    terms = [np.ones(len(x)), square * x, square * y, square * x * y, square**2, x * x * y]
+    return np.array(terms) @ block.counts

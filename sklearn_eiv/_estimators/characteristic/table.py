@@ -15,9 +15,13 @@ import numpy as np
 from ..._blocks.rows import Block, Rows
 from ..._utils.linalg import Array
 
-HALF_SIZE = 40
-N_GROUPS = 20
-_ORDER = 8
+# The factor in the exponent, for the characteristic and the moment generating function.
+IMAGINARY: complex = 1j
+REAL: complex = 1
+
+HALF_SIZE = 40  # grid points on each side of zero
+N_GROUPS = 20  # of the jackknife
+_ORDER = 8  # grid points in each interpolation
 _DENOMINATORS = np.array([np.prod([i - j for j in range(_ORDER) if j != i]) for i in range(_ORDER)])
 
 # Gives a block's standardised x and y, and its rows' weights.
@@ -30,8 +34,8 @@ class Table:
 
     values: Array  # (samples, 2 HALF_SIZE + 1, 2 HALF_SIZE + 1)
     step: float
-    unit: complex  # 1j or 1
-    weight: float
+    unit: complex  # IMAGINARY or REAL
+    weight: float  # the rows' total
 
     @property
     def reach(self) -> float:
@@ -39,12 +43,13 @@ class Table:
         return self.step * (HALF_SIZE - 1)
 
     def whole(self) -> "Table":
-        """The table of all rows, which comes first."""
+        """Return the table of all rows, which comes first."""
         return replace(self, values=self.values[:1])
 
     def at(self, t1: Array, t2: Array) -> Array:
-        """Values on products of (grids, i) and (grids, j) points: (samples, grids, i, j)."""
-        (left, rows), (right, columns) = self._interpolation(t1), self._interpolation(t2)
+        """Return values ``(samples, grids, i, j)`` at points ``(grids, i)`` by ``(grids, j)``."""
+        left, rows = self._interpolation(t1)
+        right, columns = self._interpolation(t2)
         values = self.values[:, rows, columns]
         # Real weights times a real view take a quarter of the work of a complex product.
         flat = left.reshape(-1, left.shape[-1]) @ np.ascontiguousarray(values).view(float)
@@ -52,7 +57,7 @@ class Table:
         return half @ right.swapaxes(1, 2).astype(values.dtype)
 
     def _interpolation(self, t: Array) -> tuple[Array, slice]:
-        """Lagrange weights over the part of the grid that they touch, and that part."""
+        """Return Lagrange weights over the part of the grid that they touch, and that part."""
         position = t / self.step + HALF_SIZE
         first = np.clip(np.floor(position) - _ORDER // 2 + 1, 0, 2 * HALF_SIZE + 1 - _ORDER)
         gaps = (position - first)[..., None] - np.arange(_ORDER)
@@ -71,7 +76,7 @@ def shuffled_groups(block: Block) -> list[Array]:
 
 
 def leave_group_out(total: Array, by_group: Array) -> Array:
-    """Sums without each group, from the whole sum and the groups' sums with weights sqrt(w).
+    """Return sums without each group, from the whole sum and the groups' sums with weights sqrt(w).
 
     A row of weight w stands for w copies, which should fall into groups independently. Giving it
     ``w / G`` in every group, plus ``sqrt(w)`` times its own group's indicator less ``1 / G``, has
@@ -91,39 +96,50 @@ def tabulate(rows: Rows, sample: Sample, step: float, unit: complex, jackknife: 
     # Each block of sums holds t >= 0 in two parts: cosine and sine, or growth and decay.
     index = np.abs(np.arange(-HALF_SIZE, size))
     sign = np.sign(np.arange(-HALF_SIZE, size))
-    parts = np.column_stack([1 + 0 * sign, unit * sign] if unit != 1 else [sign >= 0, sign < 0])
+    if unit == REAL:
+        parts = np.column_stack([sign >= 0, sign < 0])
+    else:
+        parts = np.column_stack([np.ones_like(sign), unit * sign])
     terms = (
         sums[:, index[:, None], a, index, b] * np.outer(parts[:, a], parts[:, b])
         for a in range(2)
         for b in range(2)
     )
-    values, weight = reduce(np.add, terms), float(total[0, 0])
+    values = reduce(np.add, terms)
+    # The sum at t = 0 is the sample's total weight.
+    weight = float(total[0, 0])
     return Table(values / (sums[:, 0, 0, 0, 0, None, None] if weight else 1.0), step, unit, weight)
 
 
-def _waves(v: Array, step: float, unit: complex) -> Array:
-    """Both parts at each multiple of the step, by recurrence: ``(2 (HALF_SIZE + 1), rows)``."""
-    waves = np.empty((HALF_SIZE + 1, 2, len(v)))
-    if unit == 1:
-        waves[0], waves[1] = 1, np.exp([step * v, -step * v])
+def _exponentials(v: Array, step: float, unit: complex) -> Array:
+    """Return both parts at each multiple of the step, ``(2 (HALF_SIZE + 1), rows)``."""
+    parts = np.empty((HALF_SIZE + 1, 2, len(v)))
+    if unit == REAL:
+        parts[0] = 1
+        parts[1] = np.exp([step * v, -step * v])
         for k in range(2, HALF_SIZE + 1):
-            np.multiply(waves[k - 1], waves[1], out=waves[k])
+            np.multiply(parts[k - 1], parts[1], out=parts[k])
     else:
-        waves[0], waves[1, 0], waves[1, 1] = [[1], [0]], np.cos(step * v), np.sin(step * v)
-        twice = 2 * waves[1, 0]
+        parts[0] = [[1], [0]]
+        parts[1, 0] = np.cos(step * v)
+        parts[1, 1] = np.sin(step * v)
+        # Chebyshev's recurrence is far quicker than a sine and a cosine at each multiple.
+        twice = 2 * parts[1, 0]
         for k in range(2, HALF_SIZE + 1):
-            np.multiply(waves[k - 1], twice, out=waves[k])
-            waves[k] -= waves[k - 2]
-    return waves.reshape(-1, len(v))
+            np.multiply(parts[k - 1], twice, out=parts[k])
+            parts[k] -= parts[k - 2]
+    return parts.reshape(-1, len(v))
 
 
 def _sums(
     sample: Sample, step: float, unit: complex, jackknife: bool, block: Block
 ) -> tuple[Array, Array | None]:
+    """Return a block's sums of the parts' products, and each group's for the jackknife."""
     x, y, weight = sample(block)
     groups = shuffled_groups(block) if jackknife else [np.arange(len(x))]
     order = np.concatenate(groups)
-    left, right = _waves(x[order], step, unit), _waves(y[order], step, unit)
+    left = _exponentials(x[order], step, unit)
+    right = _exponentials(y[order], step, unit)
     total = None
     if weight is not None:
         root = np.sqrt(weight[order])
@@ -131,4 +147,6 @@ def _sums(
         total = (left * root) @ right.T
     edges = np.cumsum([0, *map(len, groups)])
     by_group = np.array([left[:, a:b] @ right[:, a:b].T for a, b in pairwise(edges)])
-    return by_group.sum(axis=0) if total is None else total, by_group if jackknife else None
+    if total is None:
+        total = by_group.sum(axis=0)
+    return total, by_group if jackknife else None
