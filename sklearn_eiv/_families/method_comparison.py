@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 from sklearn.base import BaseEstimator
 
+from .._base.coefficients_from_design import Compute
 from .._blocks.design import Design, make_design
 from .._covariance.satterthwaite import CovarianceEstimate, SatterthwaiteDof
 from .._input.fit_data import Data, read_data, scan
@@ -16,6 +17,8 @@ from .._utils.warnings import cite
 from ..exceptions import IdentificationWarning
 from .linear.fit import LinearFit, Settings, linear_record, read_settings
 from .linear.record import LinearRecord
+
+_RELATION_LEVEL = 0.05  # above this p-value, a 95% interval cannot settle the sign of the slope
 
 SHARED_ATTRIBUTES = """
     naive_coef_, naive_intercept_ : ndarray of shape (1,), float
@@ -43,25 +46,27 @@ class Pairs:
 
     @property
     def centre(self) -> tuple[float, float]:
-        """The origin, if there is no intercept."""
+        """The means of x and y, or the origin if there is no intercept."""
         return float(self.design.centre[0]), float(self.design.y_centre[0])
 
     @property
     def correlation(self) -> float:
-        """About the centre."""
+        """The correlation of x and y about the centre."""
         explained = self.design.least_squares[0, 0] * np.sign(self.design.whiten[0, 0])
         return float(explained / (np.hypot(explained, self.design.residual_root[0, 0]) or 1))
 
     @property
     def t_statistic(self) -> float:
-        """Of the hypothesis that x and y are unrelated."""
-        explained, left = abs(self.design.least_squares[0, 0]), abs(self.design.residual_root[0, 0])
-        if not left:
+        """The t statistic for the hypothesis that x and y are unrelated."""
+        explained = abs(self.design.least_squares[0, 0])
+        residual = abs(self.design.residual_root[0, 0])
+        if not residual:
             return np.inf if explained else 0.0
-        return float(explained / left * np.sqrt(max(self.design.dof, 0)))
+        return float(explained / residual * np.sqrt(max(self.design.dof, 0)))
 
     @property
     def pvalue(self) -> float:
+        """The two-sided p-value of `t_statistic`."""
         return float(2 * special.stdtr(self.design.dof, -self.t_statistic))
 
 
@@ -74,21 +79,25 @@ def read_pairs(
     fit_intercept: bool = True,
     allow_lazy: bool = False,
 ) -> Pairs:
-    """Check a call of ``fit``."""
-    options = estimator.cov_type, estimator.predict_from, fit_intercept
-    settings, name = read_settings(*options, cov_types=cov_types), type(estimator).__name__
+    """Return the checked arguments of ``fit``."""
+    name = type(estimator).__name__
+    settings = read_settings(
+        estimator.cov_type, estimator.predict_from, fit_intercept, cov_types=cov_types
+    )
     data = read_data(X, y, weight, allow_lazy=allow_lazy, any_width=True)
     if data.columns.count > 1:
         raise ValueError(
             f"{name} takes one predictor, and X has {data.columns.count} columns. For several, use "
             "OrthogonalEIVRegressor or YorkRegressor."
         )
-    moments, labels, noisy = scan(data, min_rows=3).moments, data.columns.labels, np.ones(1, bool)
+    moments = scan(data, min_rows=3).moments
     if moments.weight < 3:
         raise ValueError(
             f"sample_weight counts copies of rows. It adds up to {moments.weight:.4g}, and at "
             "least 3 rows are needed."
         )
+    labels = data.columns.labels
+    noisy = np.ones(1, bool)
     design = make_design(moments, labels, noisy)
     if not design.rank:
         raise ValueError(f"Column {labels[0]!r} is constant, so no line can be fitted to it.")
@@ -97,13 +106,15 @@ def read_pairs(
     return Pairs(data, design, settings)
 
 
-def unrelated(pvalue: float) -> list[Warning]:
-    """These lines have a slope whether or not there is a relation."""
+def check_related(pvalue: float) -> list[Warning]:
+    """Return a warning unless x and y are related. These lines have a slope either way."""
+    if pvalue < _RELATION_LEVEL:
+        return []
     message = (
         f"x and y may be unrelated (p = {pvalue:.2g}), so even the sign of the slope is in doubt. "
         "Do not rely on the line or its intervals. Measure more rows, over a wider range."
     )
-    return [IdentificationWarning(cite("slope-not-bounded", message))] * (not pvalue < 0.05)
+    return [IdentificationWarning(cite("slope-not-bounded", message))]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,36 +131,39 @@ class Line:
     statistics: dict[str, float | str | None] = field(default_factory=dict)
 
 
-def _inner(
+def _inner_covariance(
     pairs: Pairs, covariance: Callable[[], Array], tails: SatterthwaiteDof | None
 ) -> CovarianceEstimate:
-    scale, first = np.array([1, 1 / pairs.design.whiten[0, 0]]), 2 - pairs.design.n_params
-    return CovarianceEstimate((covariance() * scale * scale[:, None])[first:, first:], tails=tails)
+    """Return the covariance of a line's level and slope, in the design's inner coordinates."""
+    scale = np.array([1, 1 / pairs.design.whiten[0, 0]])
+    kept = slice(0 if pairs.design.fit_intercept else 1, None)
+    return CovarianceEstimate((covariance() * scale * scale[:, None])[kept, kept], tails=tails)
 
 
 def line_record(pairs: Pairs, line: Line) -> LinearRecord:
-    """Take a line to the record. Least squares stands in for one that is vertical."""
-    design, (x, y), covariance = pairs.design, pairs.centre, line.covariance
+    """Return the record of a line. Least squares stands in for one that is vertical."""
+    design = pairs.design
     if not np.isfinite(line.slope):
-        notes: list[Warning] = [
-            IdentificationWarning(
-                cite(
-                    "slope-not-bounded",
-                    "The best line is vertical. The coefficients are the uncorrected ones, with no "
-                    "intervals.",
-                )
-            )
-        ]
+        message = (
+            "The best line is vertical. The coefficients are the uncorrected ones, with no "
+            "intervals."
+        )
         plain = LinearFit(
-            slopes=design.least_squares, covariance=None, notes=notes, error_mean=np.zeros((2, 2))
+            slopes=design.least_squares,
+            covariance=None,
+            notes=[IdentificationWarning(cite("slope-not-bounded", message))],
+            error_mean=np.zeros((2, 2)),
         )
         return linear_record(pairs.data, design, pairs.settings, plain, None)
+
+    x_centre, y_centre = pairs.centre
+    covariance: Compute = line.covariance
+    if not isinstance(line.covariance, str):
+        covariance = partial(_inner_covariance, pairs, line.covariance, line.tails)
     fit = LinearFit(
         slopes=np.array([[line.slope / design.whiten[0, 0]]]),
-        level=line.intercept + line.slope * x - y,
-        covariance=covariance
-        if isinstance(covariance, str)
-        else partial(_inner, pairs, covariance, line.tails),
+        level=line.intercept + line.slope * x_centre - y_centre,
+        covariance=covariance,
         notes=line.notes,
         error_model=line.error_model,
         error_mean=np.diag(line.error_variances),

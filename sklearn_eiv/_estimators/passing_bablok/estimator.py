@@ -8,10 +8,16 @@ from numpy.typing import ArrayLike
 
 from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
-from ..._families.method_comparison import SHARED_ATTRIBUTES, read_pairs
+from ..._blocks.rows import Partition
+from ..._families.method_comparison import SHARED_ATTRIBUTES, Pairs, check_related, read_pairs
+from ..._utils.linalg import Array
 from ..._utils.params import MAX_REFITS, check_between, check_integer
 from ..._utils.random import Seed, make_generator
-from .record import PassingBablokRecord, fit_record
+from .checks import check_intervals, check_scales
+from .record import PassingBablokRecord, rank_record
+from .solver import bootstrap_lines, solve_ranks
+
+MAX_ROWS = 50_000_000
 
 
 @with_sections(SHARED_ATTRIBUTES)
@@ -94,11 +100,49 @@ class PassingBablokRegressor(FormulaRegressor[PassingBablokRecord]):
         self
             The fitted estimator.
         """
+        # Read.
         given = np.ravel(np.array(self.confidence_levels, dtype=object))
         levels = np.array([check_between(level, "confidence_levels", 0, 1) for level in given])
         if not len(levels):
             raise ValueError("confidence_levels is empty. To skip intervals, set cov_type=None.")
-        count = check_integer(self.n_resamples, "n_resamples", 20, MAX_REFITS)
+        n_resamples = check_integer(self.n_resamples, "n_resamples", 20, MAX_REFITS)
         pairs = read_pairs(self, X, y, sample_weight, ("ranks", "bootstrap"))
-        rng = make_generator(self.random_state if self.cov_type == "bootstrap" else 0)
-        return self._store(fit_record(pairs, levels, count, rng))
+        cov_type = pairs.settings.cov_type
+        rng = make_generator(self.random_state) if cov_type == "bootstrap" else None
+        if cov_type != "ranks":
+            # The bootstrap suffers as much from ties, which one classical interval shows.
+            levels = np.array([0.95] if cov_type else [])
+        x, y = _repeated_rows(pairs)
+
+        # Solve.
+        fit = solve_ranks(x, y, levels)
+        resamples = None
+        if rng is not None and np.isfinite(fit.slope):
+            resamples = bootstrap_lines(x, y, fit, n_resamples, rng)
+        is_exact_line = not pairs.design.residual_root.any()
+        # Kendall's test cannot reject with four rows, even if they lie exactly on a line.
+        notes = [] if is_exact_line and len(x) <= 4 else check_related(fit.pvalue)
+        notes = notes or check_scales(fit)
+        notes += check_intervals(fit, levels, x, is_exact_line, uses_ranks=cov_type == "ranks")
+
+        # Store.
+        kept_levels = levels if cov_type == "ranks" else levels[:0]
+        return self._store(rank_record(pairs, x, y, fit, kept_levels, resamples, notes))
+
+
+def _repeated_rows(pairs: Pairs) -> tuple[Array, Array]:
+    """Return x and y, with each row as often as its weight says."""
+    rows = pairs.data.rows
+    assert isinstance(rows, Partition)
+    if pairs.design.n > MAX_ROWS:
+        raise ValueError(
+            f"There are {pairs.design.n:,.0f} rows, counting weights, and the limit is "
+            f"{MAX_ROWS:,}."
+        )
+    block = rows.take(slice(0, len(rows)))
+    if block.weight is None:
+        return block.X[:, 0], block.y[:, 0]
+    if (block.weight % 1).any():
+        raise ValueError("sample_weight counts copies of rows, so here it must be whole numbers.")
+    counts = block.weight.astype(np.int64)
+    return np.repeat(block.X[:, 0], counts), np.repeat(block.y[:, 0], counts)

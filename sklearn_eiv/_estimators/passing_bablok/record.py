@@ -1,4 +1,4 @@
-"""What a Passing-Bablok fit keeps, and what it warns of."""
+"""What a Passing-Bablok fit keeps."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,30 +6,19 @@ from functools import partial
 import numpy as np
 
 from ..._base.relation import NewRows
-from ..._blocks.rows import Block, Partition, block_slices
+from ..._blocks.rows import Block, block_slices
 from ..._diagnostics.uneven_scatter import spread_line
 from ..._families.linear.record import LinearRecord
-from ..._families.method_comparison import Line, Pairs, line_record, unrelated
+from ..._families.method_comparison import Line, Pairs, line_record
 from ..._utils.linalg import Array
 from ..._utils.params import check_level
-from ..._utils.warnings import cite
-from ...exceptions import ErrorModelWarning, IdentificationWarning, UnavailableError
+from ...exceptions import UnavailableError
 from ...results import Summary, p_clause
-from .lattice import on_lattice
-from .solver import Ranking, bootstrap_lines, intercept_at, kendall, linearity_pvalue
+from .linearity import linearity_pvalue
+from .solver import RankFit
 
-MAX_ROWS = 50_000_000
+_LINEARITY_LEVEL = 0.05
 _RANKS = "Passing and Bablok's intervals come from ranks. Fit with cov_type='bootstrap'."
-_BOTH_SIGNS = (
-    "x has both signs, so the classical interval of the intercept is far too narrow: it may cover "
-    "less than a quarter of the time. The slope's is unharmed. Use cov_type='bootstrap'."
-)
-_NO_WIDTH = (
-    "So many pairs have the same slope that its interval has no width, on one side or both. The "
-    "readings are rounded too coarsely for this method, which is then biased and overstates its "
-    "precision. Use more digits, or WeightedDemingRegressor or OrthogonalEIVRegressor."
-)
-_UNBOUNDED = "There are too few distinct rows to bound the slope, so its interval is infinite."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,7 +30,7 @@ class PassingBablokRecord(LinearRecord):
     spread_line: Array  # the residuals' standard deviation: a floor, and a share of the fitted y
 
     def _percentiles(self, X: Array, confidence_level: float) -> Array:
-        """Of the resamples' combinations, with ``X`` as ``(rows, 2)``."""
+        """Return limits of combinations ``(rows, 2)`` of the resamples' intercept and slope."""
         assert self.resamples is not None
         tails = (1 + check_level(confidence_level) * np.array([-1, 1])) / 2
         return np.vstack(
@@ -59,7 +48,7 @@ class PassingBablokRecord(LinearRecord):
         return super().variance(rows, observation)
 
     def point_errors(self, block: Block, feature: int, target: int) -> Array:
-        """None were stated, and the fit does not rest on those that it implies."""
+        """Return zeros: no errors were stated, and the fit does not use those it implies."""
         return np.zeros((len(block.X), 2, 2))
 
     def limits(self, rows: NewRows, confidence_level: float, observation: bool = False) -> Array:
@@ -73,13 +62,13 @@ class PassingBablokRecord(LinearRecord):
             return self._percentiles(np.eye(2), confidence_level)[None]
         if not len(self.levels):
             return super().intervals(confidence_level)
-        found = np.isclose(self.levels, check_level(confidence_level), rtol=1e-12, atol=0)
-        if not found.any():
+        matches = np.isclose(self.levels, check_level(confidence_level), rtol=1e-12, atol=0)
+        if not matches.any():
             raise UnavailableError(
                 f"These intervals need the rows, so fit finds them, at the confidence_levels "
                 f"{self.levels.tolist()}. Add {confidence_level} to those, and fit again."
             )
-        return self.rank_limits[found][:1].copy()
+        return self.rank_limits[matches][:1].copy()
 
     def summary(self, title: str, confidence_level: float) -> Summary:
         table = super().summary(title, confidence_level)
@@ -90,95 +79,44 @@ class PassingBablokRecord(LinearRecord):
         return replace(table, lower=lower, upper=upper, statistics=figures)
 
 
-def _copies(pairs: Pairs) -> tuple[Array, Array]:
-    """x and y, with each row as often as its weight says."""
-    rows = pairs.data.rows
-    assert isinstance(rows, Partition)
-    if pairs.design.n > MAX_ROWS:
-        raise ValueError(
-            f"There are {pairs.design.n:,.0f} rows, counting weights, and the limit is "
-            f"{MAX_ROWS:,}."
-        )
-    block = rows.take(slice(0, len(rows)))
-    x, y = block.X[:, 0], block.y[:, 0]
-    if block.weight is None:
-        return x, y
-    if (block.weight % 1).any():
-        raise ValueError("sample_weight counts copies of rows, so here it must be whole numbers.")
-    return np.repeat(x, counts := block.weight.astype(np.int64)), np.repeat(y, counts)
-
-
 def _covariance(centre: float, resamples: Array | None) -> Array:
+    """Return the resamples' covariance of the line's height at the centre, and its slope."""
     if resamples is None:
         return np.full((2, 2), np.nan)
     return np.cov([[1, centre], [0, 1]] @ resamples)
 
 
-def _doubts(slope: float, limits: Array, exact: bool, both_signs: bool) -> list[Warning]:
-    low, high = limits
-    found = {
-        _BOTH_SIGNS: both_signs and not exact,
-        _NO_WIDTH: slope in (low, high) and np.isfinite(slope) and not exact,
-        _UNBOUNDED: np.isinf([low, high]).any(),
-    }
-    return [
-        IdentificationWarning(cite("passing-bablok-doubts", message))
-        for message, holds in found.items()
-        if holds
-    ]
-
-
-def fit_record(
-    pairs: Pairs, levels: Array, n_resamples: int, rng: np.random.Generator
+def rank_record(
+    pairs: Pairs,
+    x: Array,
+    y: Array,
+    fit: RankFit,
+    levels: Array,
+    resamples: Array | None,
+    notes: list[Warning],
 ) -> PassingBablokRecord:
-    """Fit the line. A falling one is the mirror image of that of -y."""
-    (x, y), cov_type = _copies(pairs), pairs.settings.cov_type
-    whole_x, whole_y = on_lattice(x, y)
-    sign, pvalue = kendall(whole_x, whole_y)
-    points = whole_x, -whole_y if sign < 0 else whole_y
-    # The bootstrap suffers as much from ties, which the classical interval shows.
-    levels = levels if cov_type == "ranks" else np.array([0.95] * bool(cov_type))
-    ranking = Ranking.of(*points)
-    slopes = sign * ranking.with_limits(levels)
-    intercepts = np.array([intercept_at(x, y, slope) for slope in slopes])
-    limits = np.sort(np.stack([intercepts[1:], slopes[1:]]).reshape(2, -1, 2).swapaxes(0, 1))
-    intercept, slope, linearity, resamples = intercepts[0], slopes[0], np.nan, None
-    spread, variance = np.zeros(2), 0.0
-    notes = unrelated(pvalue) * bool(len(x) > 4 or pairs.design.residual_root.any())
-    if np.isfinite(slope):
-        linearity = linearity_pvalue(x, y, intercept, slope)
-        fitted = intercept + slope * x
+    """Return the record. ``levels`` is empty unless the intervals are the classical ones."""
+    linearity = np.nan
+    spread = np.zeros(2)
+    residual_variance = 0.0
+    if np.isfinite(fit.slope):
+        linearity = linearity_pvalue(x, y, fit.intercept, fit.slope)
+        fitted = fit.intercept + fit.slope * x
         spread = spread_line(np.abs(fitted), np.abs(y - fitted))
-        variance = np.mean((spread[0] + spread[1] * np.abs(fitted)) ** 2)
-        if cov_type == "bootstrap":
-            resamples = bootstrap_lines(x, y, points, sign, n_resamples, rng)
-        if not notes and not 0.5 < abs(slope) < 2 and ranking.pull_of_units(abs(slope)) > 1:
-            message = (
-                f"The slope is {slope:.4g}, and this method assumes that both measurements are on "
-                "about one scale. Here the units move the slope by more than its standard error. "
-                "Convert y to the units of x first."
-            )
-            notes.append(ErrorModelWarning(cite("passing-bablok-doubts", message)))
-    if len(levels):
-        middle, exact = (
-            limits[np.abs(levels - 0.95).argmin(), 1],
-            not pairs.design.residual_root.any(),
-        )
-        notes += _doubts(slope, middle, exact, cov_type == "ranks" and x.min() < 0 < x.max())
-    levels = levels if cov_type == "ranks" else levels[:0]
+        residual_variance = np.mean((spread[0] + spread[1] * np.abs(fitted)) ** 2)
     # The method takes the variance of y's error to be the slope times that of x's.
-    size = abs(slope) if 0 < abs(slope) < np.inf else 1.0
+    size = abs(fit.slope) if 0 < abs(fit.slope) < np.inf else 1.0
     line = Line(
-        intercept=intercept,
-        slope=slope,
+        intercept=fit.intercept,
+        slope=fit.slope,
         covariance=_RANKS if len(levels) else partial(_covariance, pairs.centre[0], resamples),
-        error_variances=variance / (size + size**2) * np.array([1, size]),
+        error_variances=residual_variance / (size + size**2) * np.array([1, size]),
         error_model="Errors of any law, and of like size in x and y",
         notes=notes,
         statistics={"p for linearity": linearity},
     )
     record = line_record(pairs, line)
-    if linearity < 0.05:
+    if linearity < _LINEARITY_LEVEL:
         record.advice.append(
             f"The relation does not look straight (cusum test, {p_clause(linearity)}), so no one "
             "line may describe it. Compare the methods over a narrower range."
@@ -186,8 +124,8 @@ def fit_record(
     return PassingBablokRecord(
         **vars(record),
         linearity_pvalue_=linearity,
-        levels=levels if np.isfinite(slope) else levels[:0],
-        rank_limits=limits,
+        levels=levels if np.isfinite(fit.slope) else levels[:0],
+        rank_limits=fit.limits,
         resamples=resamples,
         spread_line=spread,
     )

@@ -12,7 +12,7 @@ import numpy as np
 from ..._utils.linalg import Array
 from .inversions import count_inversions, pick_inversions
 
-_MAX_DEPTH = 12
+_MAX_DEPTH = 12  # cuts within cuts; beyond this, only rounding tells the slopes apart
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class Cut:
 
 
 def tied_pairs(is_new: Array) -> int:
-    """The pairs within runs of sorted values, given which of all but the first start a run."""
+    """Return the number of tied pairs in sorted values, given which differ from the one before."""
     sizes = np.diff(np.flatnonzero(np.concatenate([[True], is_new, [True]])))
     return int(sizes @ (sizes - 1)) // 2
 
 
 def _stable_order(key: Array) -> Array:
-    """NumPy's other sort is much the faster, so ties are put in order afterwards."""
+    """Return the order of a stable sort. A quick sort, with ties ordered afterwards, is faster."""
     order = np.argsort(key)
     ranked = key[order]
     is_tie = ranked[1:] == ranked[:-1]
@@ -43,55 +43,63 @@ def _stable_order(key: Array) -> Array:
 
 
 def _relative(first: Array, second: Array) -> Array:
-    """The places in the second order, listed in the first."""
+    """Return each point's place in the second order, listed in the first order."""
     places = np.empty(len(second), np.int32)
     places[second] = np.arange(len(second), dtype=np.int32)
     return places[first]
 
 
 class Slopes:
-    """Those of the pairs whose x differ. Integer points make every comparison exact."""
+    """The slopes of all pairs whose x differ. Integer points make every comparison exact."""
 
     def __init__(self, x: Array, y: Array) -> None:
         order = _stable_order(x)
         if not (is_new := np.diff(x[order]) != 0).all():
             order = np.argsort(y)
             order = order[_stable_order(x[order])]
-        self.x, self.y, n = x[order], y[order], len(x)
+        n = len(x)
+        self.x = x[order]
+        self.y = y[order]
         self.falling = _stable_order(-self.x)
+        # The numbers of pairs of each kind.
         self.identical = tied_pairs(is_new | (np.diff(self.y) != 0))
         self.vertical = tied_pairs(is_new) - self.identical
         self.finite = n * (n - 1) // 2 - self.vertical - self.identical
         self.first = Cut(-np.inf, False, np.arange(n, dtype=np.int32), 0)
         self.last = Cut(np.inf, True, self.falling, self.finite)
-        self.budget = max(3 * n, 50_000)
+        self.max_listed = max(3 * n, 50_000)
 
     def cut(self, rise: float, run: float, after: bool, near: Cut | None = None) -> Cut:
-        """At the slope ``rise / run``. The count is quickest from a cut that is ``near``."""
-        key, slope, near = run * self.y - rise * self.x, rise / run, near or self.first
+        """Return the cut at the slope ``rise / run``. Counting from a ``near`` cut is quickest."""
+        near = near or self.first
+        slope = rise / run
+        key = run * self.y - rise * self.x
         order = self.falling[_stable_order(key[self.falling])] if after else _stable_order(key)
         between = count_inversions(_relative(near.order, order))
         sign = 1 if (slope, after) > (near.slope, near.after) else -1
         return Cut(slope, after, order, near.count + sign * between)
 
     def _between(self, low: Cut, high: Cut, picks: Array | None) -> tuple[Array, Array]:
-        """The rises and runs of some of the pairs between two cuts, or all."""
+        """Return the rises and runs of some of the pairs between two cuts, or all."""
         pairs = pick_inversions(_relative(low.order, high.order), picks, high.count - low.count)
-        x, y = self.x[high.order], self.y[high.order]
+        x = self.x[high.order]
+        y = self.y[high.order]
         return y[pairs[0]] - y[pairs[1]], x[pairs[0]] - x[pairs[1]]
 
     def select(self, ranks: Array) -> Array:
-        """The slopes of these ranks, from 1. Beyond the finite ones they are infinite."""
+        """Return the slopes of these ranks, from 1. Beyond the finite ones they are infinite."""
         wanted = np.unique(ranks[(ranks >= 1) & (ranks <= self.finite)])
-        found = self._select(wanted, self.first, self.last, 0) if len(wanted) else {}
-        return np.array([found.get(rank, np.inf if rank > 0 else -np.inf) for rank in ranks])
+        by_rank = self._select(wanted, self.first, self.last, 0) if len(wanted) else {}
+        return np.array([by_rank.get(rank, np.inf if rank > 0 else -np.inf) for rank in ranks])
 
     def _select(self, ranks: Array, low: Cut, high: Cut, depth: int) -> dict[int, float]:
+        """Return the slope of each rank. All of them lie between the two cuts."""
         total = high.count - low.count
         if low.slope == high.slope:
             return dict.fromkeys(ranks, low.slope)
-        size, picks = total, None
-        if total > self.budget:
+        size = total
+        picks = None
+        if total > self.max_listed:
             size = max(len(self.x) // (1 if depth else 4), 5000)
             # The answer does not depend on the sample, so its seed is no concern of users.
             spots = np.arange(size) + np.random.default_rng(depth).random(size)
@@ -104,17 +112,17 @@ class Slopes:
             values = np.sort(slopes)[spots] if len(slopes) else np.full(len(ranks), high.slope)
             return dict(zip(ranks, values, strict=True))
         order = np.argsort(slopes)
-        sample, left = _Sample(self, rise[order], run[order], low, high), ranks
-        found: dict[int, float] = {}
-        del rise, run, slopes, order
+        sample = _Sample(self, rise[order], run[order], low, high)
+        del rise, run, slopes, order  # so that the recursion holds one copy at each depth
+        by_rank: dict[int, float] = {}
+        # Ranks that are closer than the sample's error share their cuts.
         for group in np.split(ranks, np.flatnonzero(np.diff(spots) > 2 * len(picks) ** 0.5) + 1):
-            cuts = sample.round(group)
-            for lower, upper in pairwise(cuts):
-                inside = np.isin(left, group) & (left > lower.count) & (left <= upper.count)
-                if inside.any():
-                    found |= self._select(left[inside], lower, upper, depth + 1)
-                    left = left[~inside]
-        return found
+            for lower, upper in pairwise(sample.cuts_around(group)):
+                inside = group[(group > lower.count) & (group <= upper.count)]
+                inside = inside[~np.isin(inside, list(by_rank))]
+                if len(inside):
+                    by_rank |= self._select(inside, lower, upper, depth + 1)
+        return by_rank
 
 
 @dataclass(frozen=True)
@@ -128,27 +136,31 @@ class _Sample:
     high: Cut
 
     def _slope(self, spot: float) -> tuple[float, float]:
+        """Return the rise and the positive run of the pair at this place in the sample."""
         at = int(np.clip(spot, 0, len(self.rise) - 1))
         sign = 1 if self.run[at] > 0 else -1
         return sign * self.rise[at], sign * self.run[at]
 
     def _cut(self, spot: float, after: bool, near: Cut) -> Cut:
+        """Return the cut at the slope that has this place in the sample."""
         rise, run = self._slope(spot)
         # Where many slopes are tied at an end, the cut goes on their other side.
         for end in self.low, self.high:
             after = not end.after if rise / run == end.slope else after
         return self.slopes.cut(rise, run, after, near)
 
-    def round(self, ranks: Array) -> list[Cut]:
-        """Cuts from low to high, of which two are likely to be close round these ranks."""
-        low, size = self.low, len(self.rise)
+    def cuts_around(self, ranks: Array) -> list[Cut]:
+        """Return cuts from low to high, of which two are likely to enclose these ranks closely."""
+        low = self.low
+        size = len(self.rise)
         density = size / (self.high.count - low.count)
         spot = (ranks[0] - low.count) * density
         if (ranks[-1] - ranks[0]) * density > size**0.5 / 4:
             spot -= 1.5 * size**0.5
-        cuts = [first := self._cut(spot, False, low)]
+        first = self._cut(spot, False, low)
+        cuts = [first]
         # Its count shows the sample's error, so the next needs little to spare.
-        missed = (ranks[0] - first.count) * density, (ranks[-1] - first.count) * density
+        missed = (ranks[[0, -1]] - first.count) * density
         if missed[0] <= 0:
             cuts.append(self._cut(spot + missed[0] - 3 * (1 - missed[0]) ** 0.5, False, first))
         if missed[1] > 0:

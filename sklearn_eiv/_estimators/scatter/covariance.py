@@ -17,11 +17,15 @@ from .solver import regression
 def scatter_covariance(
     likelihood: Likelihood, point: Array, robust: bool
 ) -> tuple[CovarianceEstimate, float]:
-    """Also return the factor by which the sandwich widens the scatter's standard error."""
-    frame, (mean, root) = likelihood.frame, likelihood.unpack(point)
-    design, slopes = frame.design, regression(root)
+    """Return the covariance, and the sandwich's factor on the scatter's standard error."""
+    frame = likelihood.frame
+    design = frame.design
+    mean, root = likelihood.unpack(point)
+    slopes = regression(root)
     inverse = inverse_information(likelihood.sums(point)[2])
-    relation, columns = np.append(-slopes, 1), []
+    relation = np.append(-slopes, 1)
+    # The derivatives of the coefficients in each of the likelihood's parameters.
+    columns = []
     for change in np.eye(len(point)):
         d_mean, d_root = likelihood.unpack(change)
         d_slopes = np.linalg.solve(root[:-1, :-1].T, relation @ d_root[:, :-1])
@@ -33,10 +37,11 @@ def scatter_covariance(
     influence = partial(_influence, partial(row_scores, frame, mean, root), bread)
     line = np.append(-mean @ relation, relation)
     precision = partial(precisions, frame, line, point[-1] ** 2)
-    found = influence_sandwich(likelihood.rows, design, influence, precision, len(root) ** 2)
-    widening = np.sqrt(found.matrix[-1, -1] * design.dof / inverse[-1, -1]) if point[-1] else 1.0
-    return found.leading(-1), float(widening)
+    sandwich = influence_sandwich(likelihood.rows, design, influence, precision, len(root) ** 2)
+    widening = np.sqrt(sandwich.matrix[-1, -1] * design.dof / inverse[-1, -1]) if point[-1] else 1.0
+    return sandwich.leading(-1), float(widening)
 
 
 def _influence(scores: partial[Array], bread: Array, block: Block) -> Array:
+    """Return each row's influence on the coefficients and on the scatter."""
     return scores(block) @ bread.T

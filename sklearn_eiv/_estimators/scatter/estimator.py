@@ -210,10 +210,13 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
 def _record(
     data: Data, likelihood: Likelihood, settings: Settings, bars: ErrorBarSummary, fit: ScatterFit
 ) -> ScatterRecord:
-    design, point = likelihood.frame.design, fit.point
+    """Return the record of a fit, with the covariance that was asked for."""
+    design = likelihood.frame.design
+    point = fit.point
     profile: Profile | None = None
 
     def covariance() -> Array | CovarianceEstimate:
+        """Return the covariance, and trace the profile, which only intervals need."""
         nonlocal profile
         if fit.wide is not None:
             matrix, stderr = wide_covariance(likelihood.rows, likelihood.frame, fit.wide)
@@ -226,7 +229,12 @@ def _record(
             profile = scatter_profile(likelihood, point, widening)
         return matrix
 
-    added, loadings = 0.0 if point is None else error_variance(likelihood, point), design.loadings()
+    from_errors = 0.0 if point is None else error_variance(likelihood, point)
+    dof_change = None
+    if design.dof > 0 and design.n_exact:
+        # To first order, the exact columns' share of the rows is the share of excess correction.
+        excess = (design.least_squares[:, 0] - fit.slopes) * likelihood.frame.n_exact / design.n
+        dof_change = design.with_zero_level(excess)
     answer = LinearFit(
         slopes=fit.slopes[:, None],
         covariance=covariance if fit.identified else None,
@@ -236,16 +244,12 @@ def _record(
         error_constant=bars.constant if data.errors else None,
         scatter_variance=fit.scatter_variance,
         level=fit.level,
-        # To first order, the exact columns' share of the rows is the share of excess correction.
-        dof_change=design.with_zero_level(
-            (design.least_squares[:, 0] - fit.slopes) * likelihood.frame.n_exact / design.n
-        )
-        if design.dof > 0 and design.n_exact
-        else None,
+        dof_change=dof_change,
         dof_advice="Use AdditiveEIVRegressor(dof_correction=True)",
-        total_variance=None if fit.wide else fit.scatter_variance + added,
+        total_variance=None if fit.wide else fit.scatter_variance + from_errors,
         statistics={"Log-likelihood": fit.log_likelihood},
     )
+    loadings = design.loadings()
     line = replace(
         linear_record(data, design, settings, answer, data.rows),
         latent_mean_=design.centre + fit.latent_mean @ loadings,

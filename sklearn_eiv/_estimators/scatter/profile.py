@@ -11,6 +11,9 @@ from ..._utils.optimize import minimise
 from .likelihood import Likelihood
 from .solver import error_variance
 
+_MAX_POINTS = 40  # tried on each side of the maximum
+_MAX_ROOT = 4.0  # the trace stops at this signed root, which is past any usual confidence level
+
 
 @dataclass(frozen=True, eq=False)
 class Profile:
@@ -21,12 +24,14 @@ class Profile:
     widening: float  # of the scatter's standard error, by the sandwich
 
     def interval(self, critical: Array) -> tuple[float, float]:
-        """The standard deviations at which the signed root reaches plus and minus a value."""
-        (roots, logs), offset = self.curve, self.offset
+        """Return the standard deviations at which the signed root is plus and minus a value."""
+        roots, logs = self.curve
+        offset = self.offset
         if len(roots) < 2:
             return 0.0, np.inf
         wanted = critical * self.widening * np.array([-1, 1])
         inside = np.clip(wanted, roots[0], roots[-1])
+        # Beyond the traced part, the curve goes on straight.
         slopes = (np.diff(logs) / np.diff(roots))[[0, -1]]
         ends = np.exp(PchipInterpolator(roots, logs)(inside) + slopes * (wanted - inside)) - offset
         low, high = np.sqrt(np.where(ends > 1e-12 * offset, ends, 0))
@@ -34,39 +39,58 @@ class Profile:
 
 
 def normal_profile(variance: float, stderr: float) -> Profile:
-    """The curve of a variance whose estimate is normal."""
+    """Return the profile of a variance whose estimate is normal."""
     roots = np.linspace(-8, 8, 33)
     return Profile(np.array([roots, np.log(variance + (roots + 10) * stderr)]), 10 * stderr, 1.0)
 
 
 def scatter_profile(likelihood: Likelihood, point: Array, widening: float) -> Profile:
-    """Trace the profile outwards from the maximum."""
-    frame, n = likelihood.frame, likelihood.frame.design.n
-    offset = max(0.5 * error_variance(likelihood, point) / frame.y_scale**2, 1e-12 * point[-1] ** 2)
-    least, centre = likelihood(point)[0], np.log(point[-1] ** 2 + offset)
-    stride, trace = 0.6 if n < 2000 else 2.0, [(0.0, centre)]
-
-    def rest(std: float, others: Array) -> tuple[float, Array, Array]:
-        value, gradient, hessian = likelihood(np.append(others, std))
-        return value, gradient[:-1], hessian[:-1, :-1]
-
+    """Return the profile, traced outwards from the maximum at ``point``."""
+    y_scale = likelihood.frame.y_scale
+    offset = max(0.5 * error_variance(likelihood, point) / y_scale**2, 1e-12 * point[-1] ** 2)
+    centre = np.log(point[-1] ** 2 + offset)
+    least = likelihood(point)[0]
+    trace = [(0.0, centre)]
     for sign in (1, -1) if point[-1] else (1,):
-        others, position, reached, step = point[:-1], centre, 0.0, stride * np.sqrt(2 / n)
-        for _ in range(40):
-            trial = max(position + sign * step, np.log(offset))
-            std = np.sqrt(max(np.exp(trial) - offset, 0))
-            found = minimise(partial(rest, std), others, max_iter=20, tol=1e-2 / n)
-            rise = np.sqrt(2 * n * max(found.value - least, 0)) - reached
-            if rise > 2 * stride:
-                step = abs(trial - position) / 3
-                continue
-            others, position = found.point, trial
-            step *= np.clip(stride / max(rise, 1e-9), 0.5, 3)
-            if rise > 1e-9:
-                reached += rise
-                trace.append((sign * reached, position))
-            if reached > 4 or position <= np.log(offset):
-                break
+        trace += _trace_side(likelihood, point[:-1], least, centre, offset, sign)
     curve = np.array(sorted(trace)).T
-    curve[1] += 2 * np.log(frame.y_scale)
-    return Profile(curve, offset * frame.y_scale**2, widening)
+    curve[1] += 2 * np.log(y_scale)
+    return Profile(curve, offset * y_scale**2, widening)
+
+
+def _trace_side(
+    likelihood: Likelihood, others: Array, least: float, position: float, offset: float, sign: int
+) -> list[tuple[float, float]]:
+    """Return pairs of a signed root and a position, ``log(variance + offset)``, on one side.
+
+    ``others`` holds the other parameters at the maximum, where the value is ``least``.
+    """
+    n = likelihood.frame.design.n
+    # The rise of the root that each step aims at. With many rows the curve is nearly straight.
+    stride = 0.6 if n < 2000 else 2.0
+    step = stride * np.sqrt(2 / n)
+    root = 0.0
+    trace = []
+    for _ in range(_MAX_POINTS):
+        trial = max(position + sign * step, np.log(offset))
+        std = np.sqrt(max(np.exp(trial) - offset, 0))
+        best = minimise(partial(_given_scatter, likelihood, std), others, max_iter=20, tol=1e-2 / n)
+        rise = np.sqrt(2 * n * max(best.value - least, 0)) - root
+        if rise > 2 * stride:
+            step = abs(trial - position) / 3
+            continue
+        others = best.point
+        position = trial
+        step *= np.clip(stride / max(rise, 1e-9), 0.5, 3)
+        if rise > 1e-9:
+            root += rise
+            trace.append((sign * root, position))
+        if root > _MAX_ROOT or position <= np.log(offset):
+            break
+    return trace
+
+
+def _given_scatter(likelihood: Likelihood, std: float, others: Array) -> tuple[float, Array, Array]:
+    """Return the value, and the derivatives in the other parameters."""
+    value, gradient, hessian = likelihood(np.append(others, std))
+    return value, gradient[:-1], hessian[:-1, :-1]

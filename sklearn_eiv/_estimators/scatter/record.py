@@ -20,6 +20,7 @@ class ScatterRecord(ErrorBarRecord):
     profile: Profile | None = None
 
     def scatter_limits(self, confidence_level: float) -> tuple[float, float]:
+        """Return the confidence limits of the scatter's standard deviation."""
         covariance = self.covariance()
         critical = critical_value(covariance.joint_dof(), confidence_level)
         if self.profile is None:
@@ -38,9 +39,11 @@ class ScatterRecord(ErrorBarRecord):
         prior[-1, -1] += self.scatter_variance
         # The ridge serves collinear exact columns, and exact rows when there is no scatter.
         prior, scale = unit_diagonal(prior)
-        prior, to_standard = prior + 1e-12 * np.eye(len(scale)), np.diag(1 / scale)
+        prior = prior + 1e-12 * np.eye(len(scale))
+        to_standard = np.diag(1 / scale)
         mean = np.append(self.latent_mean_, self.mean(NewRows(self.latent_mean_[None])))
-        constant, result = self.constant_beside(rows.errors, strict=True), []
+        constant = self.constant_beside(rows.errors, strict=True)
+        result = []
         for block in rows.blocks(prior.size):
             errors = row_errors(block, constant).transformed(to_standard)
             centred = (np.hstack([block.X, block.y]) - mean) / scale

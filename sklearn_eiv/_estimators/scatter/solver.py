@@ -1,23 +1,30 @@
-"""Maximum likelihood for a line with error bars and scatter, and the scatter's profile."""
+"""Maximum likelihood for a line with error bars and scatter.
+
+A *point* holds the likelihood's parameters. Its last entry is the scatter's standard deviation, in
+units of the least-squares residual's.
+"""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ..._blocks.design import Design, unidentified
-from ..._blocks.rows import Block, Rows
+from ..._blocks.rows import Rows
 from ..._solvers.corrected_moments import Restate, is_positive_definite, no_room
-from ..._solvers.error_bars import Frame, precisions, typical_moments
+from ..._solvers.error_bars import Frame, typical_moments
 from ..._utils.linalg import Array, psd_inverse
 from ..._utils.optimize import Minimum, minimise, not_converged
 from ..._utils.warnings import cite
-from ...exceptions import ErrorModelWarning, IdentificationWarning
+from ...exceptions import IdentificationWarning
+from .checks import check_small_scatter
 from .likelihood import Likelihood
 from .wide import MAX_NEWTON_COLUMNS, WideFit, solve_wide
 
-_TILTS = 4
+_MAX_TILTS = 4  # changes of frame, in search of convergence
+_SMALL_SCATTER = 0.2  # below this, the causes of a small scatter are checked
+_TINY_SCATTER = 1e-3  # below this, the likelihood needs a tilted frame to keep its digits
+_NO_SCATTER = 1e-5  # a search that is still going below this has met an unbounded likelihood
+_MIN_LATENT_STD = 1e-4  # a true x with less spread than this, in inner units, has none
 _UNBOUNDED = (
     "The likelihood is unbounded: with no scatter, the relation can pass exactly through the rows "
     "that have no error, or next to none. Give them error bars, or use YorkRegressor if there is "
@@ -47,7 +54,8 @@ class ScatterFit:
 def scatter_likelihood(rows: Rows, design: Design, constant: Array) -> Likelihood:
     """Set up the likelihood on the least-squares residual, which keeps very precise data exact."""
     frame = Frame(design, constant)
-    typical, relation = typical_moments(rows, frame).error, frame.to_user @ frame.least_squares()
+    typical = typical_moments(rows, frame).error
+    relation = frame.to_user @ frame.least_squares()
     variance = design.residual_moment[0, 0] + frame.y_scale**2 * relation @ typical @ relation
     return Likelihood(rows, replace(frame, residual_scale=float(np.sqrt(variance)) or 1.0), typical)
 
@@ -55,35 +63,63 @@ def scatter_likelihood(rows: Rows, design: Design, constant: Array) -> Likelihoo
 def solve_scatter(
     likelihood: Likelihood, error_mean: Array, restate: Restate, max_iter: int, tol: float
 ) -> ScatterFit:
-    """Maximise the likelihood, coming down from too much scatter.
-
-    One very precise row can give the likelihood a spike at zero scatter, with the line through that
-    row. The steps are kept short so as to stop at the broad maximum above it.
-    """
-    frame, design = likelihood.frame, likelihood.frame.design
-    problem = unidentified(design)
-    if problem is not None:
-        return _least_squares(frame, problem)
+    """Return the fit of highest likelihood, or least squares if the data define none."""
+    frame = likelihood.frame
+    design = frame.design
+    note = unidentified(design)
+    if note is not None:
+        return _least_squares(frame, note)
     if not is_positive_definite(design, likelihood.typical[:-1, :-1]):
         raise no_room(design, error_mean[:-1, :-1], restate)
     to_user = frame.to_user[:, frame.n_exact :]
     error = to_user.T @ likelihood.typical @ to_user
-    if not design.residual_root.any() and error[-1, -1] == 0:
+    is_exact_line = not design.residual_root.any() and error[-1, -1] == 0
+    if is_exact_line:
         return _least_squares(frame, None)
     if len(error) > MAX_NEWTON_COLUMNS + 1:
-        found = solve_wide(likelihood.rows, frame, max_iter, tol)
-        if found is None:
+        wide = solve_wide(likelihood.rows, frame, max_iter, tol)
+        if wide is None:
             raise no_room(design, error_mean[:-1, :-1], restate)
-        return _wide_solution(likelihood, found, error, max_iter)
+        return _wide_solution(likelihood, wide, error, max_iter)
+
+    likelihood, best = _maximise(likelihood, _start(likelihood, error), max_iter, tol)
+    if abs(best.point[-1]) < _TINY_SCATTER:
+        # The covariance and the profile need the tilted frame's digits too.
+        likelihood, point = _tilted(likelihood, best.point)
+        no_scatter = np.append(point[:-1], 0.0)
+        value = likelihood(no_scatter)[0]
+        if not best.converged and (np.isinf(value) or abs(point[-1]) < _NO_SCATTER):
+            note = IdentificationWarning(cite("uneven-error-bars", _UNBOUNDED))
+            return _least_squares(frame, note)
+        # The two frames round the likelihood differently.
+        least = max(best.value, likelihood(point)[0])
+        best = replace(best, point=no_scatter if value <= least + 10 * tol + 1e-14 else point)
+    return _solution(likelihood, best, max_iter)
+
+
+def _start(likelihood: Likelihood, error: Array) -> Array:
+    """Return a point near the moment estimate, with too much scatter."""
+    frame = likelihood.frame
     observed = np.eye(len(error))
-    observed[-1, -1] = design.residual_moment[0, 0] / frame.y_scale**2
+    observed[-1, -1] = frame.design.residual_moment[0, 0] / frame.y_scale**2
     # A shrunken covariance, positive definite, that is near observed - error for small errors.
-    start = observed @ psd_inverse(observed + error) @ observed
-    start[-1, -1] += 0.1
-    point = likelihood.pack(np.zeros((frame.n_exact, len(error))), np.linalg.cholesky(start))
-    best = minimise(likelihood, point, max_iter=max_iter, tol=tol, longest=_longest_step)
-    for _ in range(_TILTS):
-        if best.converged or abs(best.point[-1]) >= 1e-3:
+    latent = observed @ psd_inverse(observed + error) @ observed
+    latent[-1, -1] += 0.1
+    return likelihood.pack(np.zeros((frame.n_exact, len(error))), np.linalg.cholesky(latent))
+
+
+def _maximise(
+    likelihood: Likelihood, start: Array, max_iter: int, tol: float
+) -> tuple[Likelihood, Minimum]:
+    """Return the maximum, and the likelihood in whose frame it lies.
+
+    One very precise row can give the likelihood a spike at zero scatter, with the line through that
+    row. The steps come down from too much scatter, and are kept short so as to stop at the broad
+    maximum above it.
+    """
+    best = minimise(likelihood, start, max_iter=max_iter, tol=tol, longest=_longest_step)
+    for _ in range(_MAX_TILTS):
+        if best.converged or abs(best.point[-1]) >= _TINY_SCATTER:
             break
         if np.isinf(likelihood(np.append(best.point[:-1], 0.0))[0]):
             break
@@ -95,25 +131,13 @@ def solve_scatter(
             likelihood, point, max_iter=max_iter, tol=tol, project=likelihood.with_best_mean
         )
         best = replace(again, n_iter=best.n_iter + again.n_iter)
-    if abs(best.point[-1]) < 1e-3:
-        # The covariance and the profile need those digits too.
-        likelihood, point = _tilted(likelihood, best.point)
-        best = replace(best, point=point)
-        flat = np.append(best.point[:-1], 0.0)
-        value = likelihood(flat)[0]
-        if not best.converged and (np.isinf(value) or abs(best.point[-1]) < 1e-5):
-            return _least_squares(
-                frame, IdentificationWarning(cite("uneven-error-bars", _UNBOUNDED))
-            )
-        # The two frames round the likelihood differently.
-        least = max(best.value, likelihood(best.point)[0])
-        best = replace(best, point=flat) if value <= least + 10 * tol + 1e-14 else best
-    return _solution(likelihood, best, max_iter)
+    return likelihood, best
 
 
 def _tilted(likelihood: Likelihood, point: Array) -> tuple[Likelihood, Array]:
-    """The same likelihood and point, in a frame where that point's slopes are zero."""
-    frame, (mean, root) = likelihood.frame, likelihood.unpack(point)
+    """Return the same likelihood and point, in a frame where that point's slopes are zero."""
+    frame = likelihood.frame
+    mean, root = likelihood.unpack(point)
     slopes = regression(root)
     tilt = frame.tilt + frame.y_scale * np.append(np.zeros(frame.design.n_exact), slopes)
     mean = np.column_stack([mean[:, :-1], mean @ np.append(-slopes, 1)])
@@ -122,127 +146,115 @@ def _tilted(likelihood: Likelihood, point: Array) -> tuple[Likelihood, Array]:
 
 
 def _wide_solution(likelihood: Likelihood, fit: WideFit, error: Array, max_iter: int) -> ScatterFit:
-    """True X gets its corrected moments, at which the likelihood is then evaluated."""
-    frame, k, q = likelihood.frame, likelihood.frame.n_exact, len(error) - 1
-    latent, linear = np.eye(q) - error[:-1, :-1], np.column_stack([np.eye(q), fit.ratio[k:]])
-    psi, mean = linear.T @ latent @ linear, np.zeros((k, q + 1))
-    psi[-1, -1], mean[:, -1] = psi[-1, -1] + fit.scatter + 1e-12, fit.ratio[:k]
-    whole = np.eye(frame.design.rank)
-    whole[-q:, -q:] = latent
+    """Return the solution of a wide fit. The likelihood is taken at X's corrected moments."""
+    frame = likelihood.frame
+    k = frame.n_exact
+    q = len(error) - 1
+    noisy_covariance = np.eye(q) - error[:-1, :-1]
+    with_y = np.column_stack([np.eye(q), fit.ratio[k:]])
+    psi = with_y.T @ noisy_covariance @ with_y
+    psi[-1, -1] = psi[-1, -1] + fit.scatter + 1e-12
+    mean = np.zeros((k, q + 1))
+    mean[:, -1] = fit.ratio[:k]
+    latent_covariance = np.eye(frame.design.rank)
+    latent_covariance[-q:, -q:] = noisy_covariance
+    level, slopes = frame.parameters(fit.ratio)
     return ScatterFit(
-        *frame.parameters(fit.ratio),
-        fit.scatter * frame.y_scale**2,
-        _user_log_likelihood(frame, likelihood.value(mean, psi)),
-        np.zeros(len(whole)),
-        whole,
-        None,
-        fit.n_iter,
-        True,
-        [] if fit.converged else [not_converged(fit.n_iter, max_iter)],
-        fit,
+        level=level,
+        slopes=slopes,
+        scatter_variance=fit.scatter * frame.y_scale**2,
+        log_likelihood=_user_log_likelihood(frame, likelihood.value(mean, psi)),
+        latent_mean=np.zeros(len(latent_covariance)),
+        latent_covariance=latent_covariance,
+        point=None,
+        n_iter=fit.n_iter,
+        identified=True,
+        notes=[] if fit.converged else [not_converged(fit.n_iter, max_iter)],
+        wide=fit,
     )
 
 
 def _longest_step(point: Array, step: Array) -> float:
-    """The scatter may fall by half at most, until it is negligible."""
+    """Return the share of a step to take: the scatter may at most halve, until it is negligible."""
     fall = -step[-1] / point[-1] if abs(point[-1]) > 0.02 else 0.0
     return 0.5 / max(fall, 0.5)
 
 
-def _doubts_near_zero(likelihood: Likelihood, relation: Array, std: float) -> list[Warning]:
-    """A scatter near zero may come from overstated errors, or from a few very precise rows."""
-    frame, design = likelihood.frame, likelihood.frame.design
-    chi2, *sums = likelihood.rows.sum(partial(_precision_sums, frame, relation, std))
-    # Bars that are a share of the values are uneven only in absolute terms, which does no harm.
-    effective = max(sums[0] ** 2 / sums[1], sums[2] ** 2 / (sums[3] + 1e-300))
-    if effective < min(design.n_params + 1, design.n / 4):
-        message = (
-            "The scatter is estimated near 0 because the relation passes through a few rows that "
-            "are far more precise than the rest. The estimate is biased and the intervals are too "
-            "narrow. Check those rows' error bars, or use AdditiveEIVRegressor."
-        )
-        return [IdentificationWarning(cite("uneven-error-bars", message))]
-    if std == 0 and design.dof > 0 and special.chdtr(design.dof, chi2) < 1e-3:
-        message = (
-            "The scatter is estimated at 0, and the stated errors explain more scatter than the "
-            f"data have (reduced chi-square {chi2 / design.dof:.3g}). They may be overstated."
-        )
-        return [ErrorModelWarning(cite("error-too-large", message))]
-    return []
-
-
-def _precision_sums(frame: Frame, relation: Array, std: float, block: Block) -> Array:
-    precision = precisions(frame, relation, std**2, block)
-    residual = relation @ frame.inner(frame.centred(block))
-    relative = precision * (block.y[:, 0] / frame.y_scale) ** 2
-    return (
-        np.array([precision * residual**2, precision, precision**2, relative, relative**2])
-        @ block.counts
-    )
-
-
 def _user_log_likelihood(frame: Frame, value: float) -> float:
-    """Add the normal density of the exact columns, and change to the user's units."""
+    """Return the log-likelihood in the user's units, with the exact columns' normal density."""
     design = frame.design
     units = np.log(np.abs(design.whiten[design.kept].diagonal())).sum() - np.log(frame.y_scale)
     return float(design.n * (units - value - design.n_exact * (1 + np.log(2 * np.pi)) / 2))
 
 
-def _least_squares(frame: Frame, problem: IdentificationWarning | None) -> ScatterFit:
+def _least_squares(frame: Frame, note: IdentificationWarning | None) -> ScatterFit:
+    """Return the uncorrected fit. It is exact, unless the note says why nothing else is found."""
     design = frame.design
-    variance, size = float(design.residual_moment[0, 0]), design.rank - design.n_exact + 1
+    variance = float(design.residual_moment[0, 0])
+    size = design.rank - design.n_exact + 1
     log_variance = np.log(variance / frame.y_scale**2) if variance else -np.inf
-    value = _user_log_likelihood(frame, (log_variance + size * (1 + np.log(2 * np.pi))) / 2)
-    latent = np.zeros(design.rank), np.eye(design.rank)
-    notes: list[Warning] = [] if problem is None else [problem]
+    value = (log_variance + size * (1 + np.log(2 * np.pi))) / 2
     return ScatterFit(
-        0.0, design.least_squares[:, 0], variance, value, *latent, None, 1, not notes, notes
+        level=0.0,
+        slopes=design.least_squares[:, 0],
+        scatter_variance=variance,
+        log_likelihood=_user_log_likelihood(frame, value),
+        latent_mean=np.zeros(design.rank),
+        latent_covariance=np.eye(design.rank),
+        point=None,
+        n_iter=1,
+        identified=note is None,
+        notes=[] if note is None else [note],
     )
 
 
 def regression(root: Array) -> Array:
-    """The regression of true y on true x, from the Cholesky factor of their covariance."""
+    """Return the slopes of true y on true x, from the Cholesky factor of their covariance."""
     return np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
 
 
 def _solution(likelihood: Likelihood, best: Minimum, max_iter: int) -> ScatterFit:
-    frame, point = likelihood.frame, best.point
-    mean, root = likelihood.unpack(point)
+    """Return the fit at the maximum, or least squares if its relation is vertical."""
+    frame = likelihood.frame
+    scatter_std = best.point[-1]
+    mean, root = likelihood.unpack(best.point)
     latent_root = root[:-1, :-1]
-    if np.linalg.svd(latent_root, compute_uv=False).min(initial=1) < 1e-4:
-        problem = IdentificationWarning(
-            cite(
-                "slope-not-bounded",
-                "The errors account for all the spread of the noisy columns, so the best fit is "
-                "vertical. The coefficients are the uncorrected ones, with no standard errors.",
-            )
+    if np.linalg.svd(latent_root, compute_uv=False).min(initial=1) < _MIN_LATENT_STD:
+        message = (
+            "The errors account for all the spread of the noisy columns, so the best fit is "
+            "vertical. The coefficients are the uncorrected ones, with no standard errors."
         )
-        return _least_squares(frame, problem)
-    slopes = regression(root)
-    ratio = np.append(mean @ np.append(-slopes, 1), slopes)
+        return _least_squares(frame, IdentificationWarning(cite("slope-not-bounded", message)))
+    noisy_slopes = regression(root)
+    coefficients = np.append(mean @ np.append(-noisy_slopes, 1), noisy_slopes)
     notes: list[Warning] = [] if best.converged else [not_converged(best.n_iter, max_iter)]
-    if abs(point[-1]) < 0.2:
-        notes += _doubts_near_zero(likelihood, np.append(-ratio, 1), point[-1])
-    linear = np.hstack([np.eye(len(mean) - 1), mean[1:, :-1]])
-    latent = linear.T @ linear
-    latent[len(linear) :, len(linear) :] += latent_root @ latent_root.T
+    if abs(scatter_std) < _SMALL_SCATTER:
+        notes += check_small_scatter(likelihood, np.append(-coefficients, 1), scatter_std)
+
+    # True X is the exact columns, and a regression on them with a covariance of its own.
+    on_exact = np.hstack([np.eye(len(mean) - 1), mean[1:, :-1]])
+    latent_covariance = on_exact.T @ on_exact
+    latent_covariance[len(on_exact) :, len(on_exact) :] += latent_root @ latent_root.T
+    level, slopes = frame.parameters(coefficients)
     return ScatterFit(
-        *frame.parameters(ratio),
-        float(point[-1] * frame.y_scale) ** 2,
-        _user_log_likelihood(frame, best.value),
-        np.append(np.zeros(len(linear)), mean[0, :-1]),
-        latent,
-        point,
-        best.n_iter,
-        True,
-        notes,
+        level=level,
+        slopes=slopes,
+        scatter_variance=float(scatter_std * frame.y_scale) ** 2,
+        log_likelihood=_user_log_likelihood(frame, best.value),
+        latent_mean=np.append(np.zeros(len(on_exact)), mean[0, :-1]),
+        latent_covariance=latent_covariance,
+        point=best.point,
+        n_iter=best.n_iter,
+        identified=True,
+        notes=notes,
         likelihood=likelihood,
     )
 
 
 def error_variance(likelihood: Likelihood, point: Array) -> float:
-    """What a typical row's errors add to the variance of its residual, in the user's units."""
-    frame, root = likelihood.frame, likelihood.unpack(point)[1]
+    """Return what a typical row's errors add to its residual's variance, in the user's units."""
+    frame = likelihood.frame
+    _, root = likelihood.unpack(point)
     relation = np.append(-regression(root), 1)
     user = frame.y_scale * frame.to_user[:, frame.n_exact :] @ relation
     return float(user @ likelihood.typical @ user)

@@ -24,30 +24,32 @@ MAX_NEWTON_COLUMNS = 40
 
 
 def _parts(frame: Frame, relation: Array, block: Block) -> tuple[Array, Array, Array]:
-    """z, the residuals, and their covariance with z's errors."""
+    """Return z, the residuals, and their covariance with z's errors."""
     z = frame.inner(frame.centred(block))
-    pull = frame.to_user.T @ row_errors(block, frame.constant).times(frame.to_user @ relation)
-    return z, relation @ z, pull
+    cross = frame.to_user.T @ row_errors(block, frame.constant).times(frame.to_user @ relation)
+    return z, relation @ z, cross
 
 
-def _weights(relation: Array, pull: Array, scatter: float) -> Array:
-    return 1 / (np.abs(relation @ pull) + scatter + 1e-12)
+def _weights(relation: Array, cross: Array, scatter: float) -> Array:
+    """Return one over the variance of each row's residual."""
+    return 1 / (np.abs(relation @ cross) + scatter + 1e-12)
 
 
 def _moment_sums(
     frame: Frame, relation: Array, scatter: float, block: Block
 ) -> tuple[Array, float]:
-    z, _, pull = _parts(frame, relation, block)
-    weight = block.counts * _weights(relation, pull, scatter)
+    """Return a block's corrected, weighted sums of ``z z'``, and its total weight."""
+    z, _, cross = _parts(frame, relation, block)
+    weight = block.counts * _weights(relation, cross, scatter)
     error = frame.to_user.T @ row_errors(block, frame.constant).total(weight) @ frame.to_user
     return (z * weight) @ z.T - error, float(weight.sum())
 
 
 def _influence(frame: Frame, relation: Array, scatter: float, bread: Array, block: Block) -> Array:
-    """On the slopes, and on the scatter's variance."""
-    z, residual, pull = _parts(frame, relation, block)
-    score = np.vstack([(z * residual - pull)[:-1], residual**2 - relation @ pull - scatter])
-    return (bread @ score * _weights(relation, pull, scatter)).T
+    """Return each row's influence on the slopes, and on the scatter's variance."""
+    z, residual, cross = _parts(frame, relation, block)
+    score = np.vstack([(z * residual - cross)[:-1], residual**2 - relation @ cross - scatter])
+    return (bread @ score * _weights(relation, cross, scatter)).T
 
 
 @dataclass(frozen=True)
@@ -111,9 +113,9 @@ def solve_wide(rows: Rows, frame: Frame, max_iter: int, tol: float) -> WideFit |
 
 
 def wide_covariance(rows: Rows, frame: Frame, fit: WideFit) -> tuple[CovarianceEstimate, float]:
-    """The sandwich of the inner parameters, and the standard error of the scatter's variance."""
+    """Return the inner parameters' sandwich, and the standard error of the scatter's variance."""
     bread = block_diag(np.linalg.inv(fit.moments[:-1, :-1]), frame.y_scale)
     known = frame, np.append(-fit.ratio, 1), fit.scatter
     influence = partial(_influence, *known, bread * frame.y_scale / fit.total)
-    found = influence_sandwich(rows, frame.design, influence, partial(precisions, *known))
-    return found.leading(-1), float(np.sqrt(found.matrix[-1, -1]))
+    sandwich = influence_sandwich(rows, frame.design, influence, partial(precisions, *known))
+    return sandwich.leading(-1), float(np.sqrt(sandwich.matrix[-1, -1]))

@@ -1,14 +1,24 @@
 """The line whose slope is the ratio of two spreads."""
 
+from functools import partial
 from typing import Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
-from ..._families.method_comparison import SHARED_ATTRIBUTES, read_pairs
+from ..._families.method_comparison import (
+    SHARED_ATTRIBUTES,
+    Line,
+    Pairs,
+    check_related,
+    line_record,
+    read_pairs,
+)
 from ...results import TestResult, read_coefficients
-from .record import AxisRecord, fit_record
+from .record import AxisRecord
+from .solver import Axis, jackknife, model_covariance, solve_axis
 
 
 @with_sections(SHARED_ATTRIBUTES)
@@ -82,9 +92,11 @@ class StandardizedMajorAxisRegressor(FormulaRegressor[AxisRecord]):
         self
             The fitted estimator.
         """
-        options = ("model", "jackknife"), self.fit_intercept
-        pairs = read_pairs(self, X, y, sample_weight, *options, allow_lazy=True)
-        return self._store(fit_record(pairs))
+        pairs = read_pairs(
+            self, X, y, sample_weight, ("model", "jackknife"), self.fit_intercept, allow_lazy=True
+        )
+        axis = solve_axis(pairs.design, pairs.correlation)
+        return self._store(_record(pairs, axis))
 
     def exact_test(self, coef: ArrayLike) -> TestResult:
         """Test a value of the slope, such as 1 for isometry, by Pitman's test.
@@ -101,3 +113,30 @@ class StandardizedMajorAxisRegressor(FormulaRegressor[AxisRecord]):
             An F test of no correlation between the residuals and the scores along that axis.
         """
         return self._fitted().pitman_test(float(read_coefficients(coef, (1,))[0]))
+
+
+def _record(pairs: Pairs, axis: Axis) -> AxisRecord:
+    """Return the record of the axis, with the covariance that was asked for."""
+    design = pairs.design
+    x_centre, y_centre = pairs.centre
+    uses_model = pairs.settings.cov_type == "model"
+    if uses_model:
+        covariance = partial(model_covariance, design, axis)
+    else:
+        covariance = partial(jackknife, pairs.data.rows, design, axis)
+    line = Line(
+        intercept=y_centre - axis.slope * x_centre,
+        slope=axis.slope,
+        covariance=covariance,
+        error_variances=axis.error_share * np.array([axis.x_std, axis.y_std]) ** 2,
+        error_model="Error variances in proportion to the variances of x and y",
+        notes=check_related(pairs.pvalue),
+        statistics={"Correlation": pairs.correlation},
+    )
+    return AxisRecord(
+        **vars(line_record(pairs, line)),
+        correlation_=pairs.correlation,
+        correlation_pvalue=pairs.pvalue,
+        relative_stderr=float(np.sqrt(axis.unexplained / design.dof)),
+        pitman=uses_model,
+    )

@@ -8,12 +8,16 @@ from sklearn.utils import Tags
 
 from ..._base.pipelines import with_sections
 from ..._base.regressor import FormulaRegressor
-from ..._families.method_comparison import SHARED_ATTRIBUTES, read_pairs
+from ..._blocks.rows import Block, Partition
+from ..._families.method_comparison import SHARED_ATTRIBUTES, Pairs, check_related, read_pairs
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.relative import check_positive
 from ..._input.errors.spec import read_constant_part
+from ..._utils.optimize import not_converged
 from ..._utils.params import check_between, check_integer
-from .record import WeightedDemingRecord, fit_record
+from .checks import check_errors
+from .record import WeightedDemingRecord, deming_record
+from .solver import Problem, solve_deming
 
 
 @with_sections(SHARED_ATTRIBUTES)
@@ -109,12 +113,41 @@ class WeightedDemingRegressor(FormulaRegressor[WeightedDemingRecord]):
         self
             The fitted estimator.
         """
-        limits = check_integer(self.max_iter, "max_iter", 1), check_between(self.tol, "tol", 0)
+        # Read.
+        max_iter = check_integer(self.max_iter, "max_iter", 1)
+        tol = check_between(self.tol, "tol", 0)
         pairs = read_pairs(self, X, y, sample_weight, ("jackknife", "hc3"), self.fit_intercept)
-        variances = self.x_error_variance, self.y_error_variance
-        of_x, of_y = read_constant_part(pairs.data.columns, [], *variances).diagonal()
-        if not of_y:
+        x_variance, y_variance = read_constant_part(
+            pairs.data.columns, [], self.x_error_variance, self.y_error_variance
+        ).diagonal()
+        if not y_variance:
             raise ValueError("y_error_variance must be above 0. If y is exact, swap x and y.")
         instead = "use PassingBablokRegressor or OrthogonalEIVRegressor"
         check_positive(pairs.data, np.ones(2, bool), instead)
-        return self._store(fit_record(pairs, of_x / of_y, *limits))
+        design = pairs.design
+        block = _counted_rows(pairs)
+        centred_x, centred_y = (values[:, 0] for values in design.centred(block))
+        ratio = x_variance / y_variance
+        problem = Problem(
+            centred_x, centred_y, block.counts, pairs.centre, ratio, design.fit_intercept
+        )
+
+        # Solve.
+        fit = solve_deming(problem, design.dof, max_iter, tol)
+        notes = check_related(pairs.pvalue)
+        if not notes and design.residual_root.any():
+            notes = check_errors(problem, fit)
+        if not fit.converged:
+            notes.insert(0, not_converged(fit.n_iter, max_iter))
+
+        # Store.
+        return self._store(deming_record(pairs, block, problem, fit, notes))
+
+
+def _counted_rows(pairs: Pairs) -> Block:
+    """Return all the rows that have a weight. This estimator takes them only in memory."""
+    rows = pairs.data.rows
+    assert isinstance(rows, Partition)
+    block = rows.counted(slice(0, len(rows)))
+    assert block is not None
+    return block
