@@ -28,7 +28,7 @@ _GRID = 1e-3  # in standard deviations of the error
 
 
 def _pvalue_of_trends(error: Array, others: Array) -> float:
-    """Whether the error is related to other columns, as when one group reports too much."""
+    """Return the p-value that the error is unrelated to other columns, by Bonferroni's bound."""
     others = others[:, np.ptp(others, axis=0) > 0]
     scores = (error - error.mean())[:, None] * (others - others.mean(axis=0))
     z = scores.sum(axis=0) / np.sqrt(np.maximum((scores**2).sum(axis=0), 1e-300))
@@ -36,26 +36,27 @@ def _pvalue_of_trends(error: Array, others: Array) -> float:
 
 
 def _misfit(error: Array, beside: Array) -> float:
-    """The score test that an error has mean zero and no trend, which allows for uneven sizes."""
+    """Return the robust score statistic that an error has mean zero and no trend."""
     scores = error[:, None] * np.column_stack([np.ones(len(error)), beside - beside.mean()])
     total = scores.sum(axis=0)
     return float(total @ psd_inverse(scores.T @ scores) @ total)
 
 
 def _grows_with(error: Array, true: Array) -> bool:
-    """Whether sizes in proportion to the true values fit better than equal ones.
+    """Tell whether sizes in proportion to the true values fit better than equal ones.
 
     The likelihoods are Laplace's, which a few wild errors do not sway.
     """
     if error[true == 0].any() or not true.any():
         return False
-    size, scale = np.abs(error[true != 0]), np.abs(true[true != 0])
+    size = np.abs(error[true != 0])
+    scale = np.abs(true[true != 0])
     gain = np.log(size.mean()) - np.log((size / scale).mean()) - np.log(scale).mean()
     return bool(2 * len(size) * gain > _MARGIN)
 
 
 def kind_of_error(observed: Array, true: Array, exact: Array) -> str:
-    """One column's kind: exact, additive, multiplicative, berkson or biased."""
+    """Return the kind of one column's error: exact, additive, multiplicative, berkson or biased."""
     error = observed - true
     if not error.any():
         return "exact"
@@ -64,13 +65,15 @@ def kind_of_error(observed: Array, true: Array, exact: Array) -> str:
         return "biased"
     if _pvalue_of_trends(error, exact) < _LEVEL:
         return "biased"
-    kind, classical = "additive", _misfit(error, true)
     if _grows_with(error, true):
-        kind, classical = (
-            "multiplicative",
-            _misfit(error[true != 0] / true[true != 0], true[true != 0]),
-        )
-    berkson, limit = _misfit(error, observed), special.chdtri(2, _LEVEL)
+        kind = "multiplicative"
+        classical = _misfit(error[true != 0] / true[true != 0], true[true != 0])
+    else:
+        kind = "additive"
+        classical = _misfit(error, true)
+    # A classical error is unrelated to the true value, and a Berkson error to the reading.
+    berkson = _misfit(error, observed)
+    limit = special.chdtri(2, _LEVEL)
     if berkson < limit and (berkson + _MARGIN < classical or classical >= limit):
         return "berkson"
     return kind if classical < limit else "biased"
@@ -101,22 +104,22 @@ def departures_from_classical(
     # see that, so the errors are put on a grid.
     centred = np.round((error - np.median(error)) / (_GRID * error.std() or 1.0))
     ranks = mean_ranks(true)
-    found = []
+    departures = []
     # Ranks have more power when the error has heavy tails, and less when only extremes are shrunk.
     trend = max(_z_of_trend(error, true), _z_of_trend(mean_ranks(centred), ranks), key=abs)
     if is_beyond(trend, _TREND_LEVEL):
-        found.append(f"{'rises' if trend > 0 else 'falls'} with the true value")
+        departures.append(f"{'rises' if trend > 0 else 'falls'} with the true value")
     if is_beyond(_z_of_mean(error), _MEAN_LEVEL):
-        found.append("does not have a mean of zero")
+        departures.append("does not have a mean of zero")
     size = mean_ranks(np.abs(centred))
     if is_beyond(_z_of_trend(size, ranks), _SIZE_LEVEL):
-        found.append("changes in size with the true value")
+        departures.append("changes in size with the true value")
     for description, values in others.items():
         present = ~np.isnan(values)
         z = _z_of_trend(error[present], values[present]) if present.any() else 0.0
         if is_beyond(z, _OTHERS_LEVEL / len(others)):
-            found.append(f"is related to {description}")
-    return found
+            departures.append(f"is related to {description}")
+    return departures
 
 
 def variance_dof(error: Array) -> int:
@@ -147,7 +150,8 @@ def check_pairs(
     """Return the warnings about column j of two tables, whose error looks most like ``kind``."""
     label = labels[j]
     rows = np.flatnonzero(~np.isnan(readings[:, j] + true[:, j]))
-    w, x = readings[rows, j], true[rows, j]
+    w = readings[rows, j]
+    x = true[rows, j]
     if notes := gold_checks.check_filled(readings[:, j], true[:, j], "true", label):
         return notes
     is_label = len(np.union1d(w, x)) <= 2

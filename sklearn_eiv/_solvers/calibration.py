@@ -13,6 +13,8 @@ from scipy import special
 from .._blocks.rows import block_slices
 from .._utils.linalg import Array, positive_part, psd_inverse, quadratic_forms, unit_diagonal
 
+_RIDGE = 1e-13  # serves the exact cells of columns that have no variance left
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -26,38 +28,50 @@ class Calibration:
 def calibrate(
     X: Array, std: Array, mean: Array, latent: Array, observed: Array, coef: Array
 ) -> Calibration:
-    """Calibrate rows. ``observed`` is the training covariance, ``coef`` is (targets, columns)."""
-    latent, scale = unit_diagonal(latent)
-    latent = positive_part(latent) * scale * scale[:, None]
+    """Return the calibration of rows whose cells have errors of these standard deviations.
+
+    ``latent`` and ``observed`` are the covariances of the true and the observed training columns.
+    ``coef`` is (targets, columns).
+    """
+    correlation, latent_std = unit_diagonal(latent)
+    latent = positive_part(correlation) * latent_std * latent_std[:, None]
     noisy = std.any(axis=0) & (observed.diagonal() > 0)
-    exact, centred = ~noisy, X - mean
-    precision = np.zeros_like(latent)
-    precision[np.ix_(exact, exact)] = psd_inverse(latent[np.ix_(exact, exact)])
-    # Takes a row to what the exact columns leave of the noisy ones, in standard units.
+    exact = np.ix_(~noisy, ~noisy)
+    exact_precision = np.zeros_like(latent)
+    exact_precision[exact] = psd_inverse(latent[exact])
+    # This takes a row to what the exact columns leave of the noisy ones, in standard units.
     scale = np.sqrt(observed.diagonal()[noisy])
-    partial = (np.eye(len(mean)) - precision @ latent)[:, noisy] / scale
-    inner, same = partial.T @ latent @ partial, bool((std == std[:1]).all())
-    estimate, (spread, sampling) = X.copy(), np.empty((2, len(X), len(coef)))
-    for rows in [slice(None)] if same else block_slices(len(X), inner.size):
-        variance = (std[rows][: 1 if same else None, noisy] / scale) ** 2
-        # The small ridge serves exact cells of columns that have no variance left.
-        inverse = np.linalg.inv(inner + np.eye(len(scale)) * (variance[:, None] + 1e-13))
-        solved = (inverse @ (centred[rows] @ partial)[:, :, None])[:, :, 0]
-        estimate[rows, noisy] -= variance * solved * scale
+    to_residual = (np.eye(len(mean)) - exact_precision @ latent)[:, noisy] / scale
+    residual_covariance = to_residual.T @ latent @ to_residual
+
+    centred = X - mean
+    estimate = X.copy()
+    spread, sampling = np.empty((2, len(X), len(coef)))
+    # Rows with equal errors share one inverse.
+    equal_errors = bool((std == std[:1]).all())
+    blocks = [slice(None)] if equal_errors else block_slices(len(X), residual_covariance.size)
+    for rows in blocks:
+        error_variance = (std[rows][: 1 if equal_errors else None, noisy] / scale) ** 2
+        error_covariance = np.eye(len(scale)) * (error_variance[:, None] + _RIDGE)
+        inverse = np.linalg.inv(residual_covariance + error_covariance)
+        solved = (inverse @ (centred[rows] @ to_residual)[:, :, None])[:, :, 0]
+        estimate[rows, noisy] -= error_variance * solved * scale
+        leverage = solved @ to_residual.T + centred[rows] @ exact_precision
         for target, slopes in enumerate(coef[:, noisy] * scale):
-            leverage, pull = solved @ partial.T + centred[rows] @ precision, variance * slopes
-            gain = (inverse @ pull[:, :, None])[:, :, 0]
-            spread[rows, target] = np.maximum(((slopes - gain) * pull).sum(axis=1), 0)
-            gain = gain @ partial.T
+            pull = error_variance * slopes
+            attenuation = (inverse @ pull[:, :, None])[:, :, 0]
+            spread[rows, target] = np.maximum(((slopes - attenuation) * pull).sum(axis=1), 0)
+            attenuation = attenuation @ to_residual.T
+            # This is the variance of a bilinear form in the sample mean and covariance.
             sampling[rows, target] = (
-                quadratic_forms(gain, observed) * (1 + quadratic_forms(leverage, observed))
-                + (gain @ observed * leverage).sum(axis=1) ** 2
+                quadratic_forms(attenuation, observed) * (1 + quadratic_forms(leverage, observed))
+                + (attenuation @ observed * leverage).sum(axis=1) ** 2
             )
     return Calibration(estimate, spread, sampling)
 
 
 def reading_variance(scatter: float, stderr: float, y_error: Array) -> Array:
-    """The variance to allow for a new reading of y, when the scatter's own is uncertain.
+    """Return the variance to allow for a new reading of y, when the scatter's own is uncertain.
 
     A scatter found by subtraction can be near zero by chance. It is replaced by its mean under a
     normal law cut off at zero, and the total is widened as Student's t widens a 95% interval.
@@ -67,4 +81,5 @@ def reading_variance(scatter: float, stderr: float, y_error: Array) -> Array:
     z = scatter / stderr
     hazard = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / special.ndtr(z)
     total = scatter + stderr * hazard + y_error
-    return total + (1 + 1.96**2) / 4 * stderr**2 * (1 - hazard * (z + hazard)) / total
+    variance_of_scatter = stderr**2 * (1 - hazard * (z + hazard))
+    return total + (1 + 1.96**2) / 4 * variance_of_scatter / total

@@ -5,7 +5,7 @@ Gallo's section 2. In inner coordinates ``Z'Z / n`` is the identity, S becomes a
 eigenvalues are the shares of variance that the error claims, and ``(I - H) b = b_LS - h``.
 
 The small-sample correction is Fuller's modification. With ``lambda`` the largest multiple of the
-error that ``[X y]`` has room for, S and s are multiplied by
+error that the moments of ``[X y]`` allow, S and s are multiplied by
 ``min(1, lambda - 1/n) - (k + 2)/n``, so that the corrected matrix stays positive definite.
 """
 
@@ -27,7 +27,8 @@ _LINEAR_REMEDY = (
     "set small_sample_correction=True on AdditiveEIVRegressor or MultiplicativeEIVRegressor, use "
     "a penalised fit such as ElasticNetEIVRegressorCV"
 )
-_FULL = 1 - 1e-10
+_FULL = 1 - 1e-10  # an error that claims this share of a variance leaves only rounding
+_NOTABLE_LOSS_OF_DOF = 0.95  # exact columns that leave less of the error are worth mentioning
 
 
 @dataclass(frozen=True)
@@ -71,65 +72,83 @@ def solve_corrected(
     n_exact: int | None = None,
 ) -> CorrectedFit:
     """Solve the corrected normal equations, for S = ``error`` and s = ``xy_error``."""
-    least_squares = design.least_squares[:, 0]
-    naive_variance = float(design.residual_moment[0, 0])
-    share, cross = design.whiten.T @ error @ design.whiten, xy_error @ design.whiten
+    inner_error = design.whiten.T @ error @ design.whiten  # H
+    inner_xy_error = xy_error @ design.whiten  # h
+    error_shares, directions = np.linalg.eigh(inner_error)
+
     problem = unidentified(design)
-    notes: list[Warning] = [] if problem is None else [problem]
-    shrink = 1.0 if problem is None else 0.0
-    values, vectors = np.linalg.eigh(share)
-    modified, left = options.small_sample_correction, None
-    if problem is None and design.noisy.any():
+    notes: list[Warning] = []
+    shrink = 1.0
+    dof_factor = None  # what dof_correction would have made of shrink
+    if problem is not None:
+        notes.append(problem)
+        shrink = 0.0
+    elif design.noisy.any():
+        if n_exact is None:
+            n_exact = design.n_exact + design.fit_intercept
         # Projecting out k exact columns leaves (n - k) / n of the error's sum of squares.
-        n_exact = design.n_exact + design.fit_intercept if n_exact is None else n_exact
-        if modified:
-            shrink = _fuller_factor(design, share, cross, notes)
+        if options.small_sample_correction:
+            shrink = _fuller_factor(design, inner_error, inner_xy_error, notes)
         elif not options.dof_correction:
-            left = 1 - n_exact / design.n if design.dof > 0 else None
-        elif unable := not_a_count(design, "dof_correction is not applied"):
-            notes.append(unable)
+            dof_factor = 1 - n_exact / design.n if design.dof > 0 else None
+        elif weights_warning := not_a_count(design, "dof_correction is not applied"):
+            notes.append(weights_warning)
         else:
             shrink = 1 - n_exact / design.n
-    if shrink * values.max(initial=0) >= _FULL:
-        advice = "" if modified else " small_sample_correction=True shrinks the correction instead."
-        if left is not None and left * values.max() < _FULL and left < 0.95:
-            raise ErrorModelError(
-                cite(
-                    "error-too-large",
-                    f"The stated error leaves the noisy columns no variance of their own, but the "
-                    f"exact columns, such as dummies, absorb {1 - left:.0%} of it. Set "
-                    "dof_correction=True, which allows for that.",
-                )
-            )
-        raise no_room(design, error, restate, advice)
-    inverse = (vectors / (1 - shrink * values)) @ vectors.T
-    pull = shrink * (share @ least_squares - cross)
+
+    largest_share = error_shares.max(initial=0)
+    if shrink * largest_share >= _FULL:
+        if dof_factor is not None:
+            _raise_if_dof_correction_helps(dof_factor, largest_share)
+        advice = " small_sample_correction=True shrinks the correction instead."
+        raise error_too_large(
+            design, error, restate, "" if options.small_sample_correction else advice
+        )
+
+    # Solving for the change from least squares keeps the digits of a small correction.
+    least_squares = design.least_squares[:, 0]
+    inverse = (directions / (1 - shrink * error_shares)) @ directions.T
+    pull = shrink * (inner_error @ least_squares - inner_xy_error)
     change = inverse @ pull
     slopes = least_squares + change
-    observed_variance = naive_variance + float(change @ change)
-    claimed = shrink * float(slopes @ share @ slopes - 2 * slopes @ cross)
-    if claimed > observed_variance * (1 + 1e-9):
-        notes.append(negative_variance(observed_variance - claimed))
-    variance, total = (
-        max(observed_variance - claimed, 0.0),
-        float(design.moments.covariance[-1, -1]),
-    )
+    dof_change = None
+    if dof_factor is not None:
+        along_directions = dof_factor * pull @ directions / (1 - dof_factor * error_shares)
+        dof_change = directions @ along_directions - change
+
+    observed_variance = float(design.residual_moment[0, 0]) + float(change @ change)
+    from_errors = shrink * float(slopes @ inner_error @ slopes - 2 * slopes @ inner_xy_error)
+    if from_errors > observed_variance * (1 + 1e-9):
+        notes.append(negative_variance(observed_variance - from_errors))
+    residual_variance = max(observed_variance - from_errors, 0.0)
+    y_variance = float(design.moments.covariance[-1, -1])
     return CorrectedFit(
-        slopes,
-        design.whiten @ slopes,
-        design.padded(inverse, 1.0),
-        shrink,
-        variance,
-        observed_variance,
-        1 - variance / total if total > 0 else float(variance == 0),
-        problem is None,
-        notes,
-        None if left is None else vectors @ (left * pull @ vectors / (1 - left * values)) - change,
+        slopes=slopes,
+        coef=design.whiten @ slopes,
+        bread=design.padded(inverse, 1.0),
+        shrink=shrink,
+        residual_variance=residual_variance,
+        observed_variance=observed_variance,
+        r2=1 - residual_variance / y_variance if y_variance > 0 else float(residual_variance == 0),
+        identified=problem is None,
+        notes=notes,
+        dof_change=dof_change,
     )
+
+
+def _raise_if_dof_correction_helps(dof_factor: float, largest_share: float) -> None:
+    """Raise if the error is too large only because the exact columns absorb much of it."""
+    if dof_factor * largest_share < _FULL and dof_factor < _NOTABLE_LOSS_OF_DOF:
+        message = (
+            "The stated error leaves the noisy columns no variance of their own, but the exact "
+            f"columns, such as dummies, absorb {1 - dof_factor:.0%} of it. Set "
+            "dof_correction=True, which allows for that."
+        )
+        raise ErrorModelError(cite("error-too-large", message))
 
 
 def negative_variance(value: float) -> ErrorModelWarning:
-    """The warning for a residual variance that is set to zero."""
+    """Return the warning for a residual variance that is set to zero."""
     return ErrorModelWarning(
         cite(
             "error-too-large",
@@ -140,30 +159,30 @@ def negative_variance(value: float) -> ErrorModelWarning:
     )
 
 
-def _fuller_factor(design: Design, share: Array, cross: Array, notes: list[Warning]) -> float:
+def _fuller_factor(design: Design, error: Array, xy_error: Array, notes: list[Warning]) -> float:
+    """Return the multiple of the inner errors that Fuller's modification subtracts."""
     problem = not_a_count(design, "small_sample_correction is not applied")
     if problem is not None:
         notes.append(problem)
         return 1.0
-    # The error covariance of the inner columns and the least-squares residual, giving y the least
-    # error variance that its covariance with the x errors allows.
-    b, size = design.least_squares[:, 0], float(design.residual_root[0, 0])
-    mixed = cross - share @ b
-    own = (cross @ psd_inverse(share) @ cross if cross.any() else 0.0) - (cross + mixed) @ b
-    size = max(abs(size), 1e-12 * float(np.linalg.norm(b))) or 1.0
-    joint = np.block([[share, mixed[:, None] / size], [mixed / size, own / size**2]])
-    room = 1 / max(np.linalg.eigvalsh(joint)[-1], 1e-300) - 1 / design.n
-    shrink = max(min(1.0, room) - (design.n_params + 2) / design.n, 0.0)
-    if room < 1:
-        notes.append(
-            ErrorModelWarning(
-                cite(
-                    "error-too-large",
-                    "The stated error is about as large as the data allow, or larger, so "
-                    f"small_sample_correction subtracted only {shrink:.1%} of it.",
-                )
-            )
+    # Build the error covariance of the inner columns and the least-squares residual. Here y is
+    # given the least error variance that its covariance with the x errors allows.
+    b = design.least_squares[:, 0]
+    y_error = xy_error @ psd_inverse(error) @ xy_error if xy_error.any() else 0.0
+    with_residual = xy_error - error @ b
+    of_residual = y_error - (xy_error + with_residual) @ b
+    residual_std = abs(float(design.residual_root[0, 0]))
+    residual_std = max(residual_std, 1e-12 * float(np.linalg.norm(b))) or 1.0
+    border = with_residual / residual_std
+    joint = np.block([[error, border[:, None]], [border, of_residual / residual_std**2]])
+    largest_multiple = 1 / max(np.linalg.eigvalsh(joint)[-1], 1e-300) - 1 / design.n
+    shrink = max(min(1.0, largest_multiple) - (design.n_params + 2) / design.n, 0.0)
+    if largest_multiple < 1:
+        message = (
+            "The stated error is about as large as the data allow, or larger, so "
+            f"small_sample_correction subtracted only {shrink:.1%} of it."
         )
+        notes.append(ErrorModelWarning(cite("error-too-large", message)))
     return shrink
 
 
@@ -172,10 +191,10 @@ def is_positive_definite(design: Design, error: Array) -> bool:
     return np.linalg.eigvalsh(design.whiten.T @ error @ design.whiten).max(initial=0) < _FULL
 
 
-def no_room(
+def error_too_large(
     design: Design, error: Array, restate: Restate, advice: str = "", remedy: str = _LINEAR_REMEDY
 ) -> ErrorModelError:
-    """The error that names the worst column and the largest value that would fit."""
+    """Return an error that names the worst column, and the largest value that the data allow."""
     whiten = design.whiten
     values, vectors = np.linalg.eigh(whiten.T @ error @ whiten)
     direction = whiten @ vectors[:, -1]
@@ -183,20 +202,21 @@ def no_room(
     groups = linked_groups(error)
     others = error * (groups != groups[column])
     if is_positive_definite(design, others):
+        # The other groups of errors can stay as they are, and only this one need shrink.
         left = np.eye(design.rank) - whiten.T @ others @ whiten
         root = whiten @ np.linalg.inv(np.linalg.cholesky(left)).T
         multiple = 1 / np.linalg.eigvalsh(root.T @ (error - others) @ root)[-1]
         alone = np.count_nonzero(groups == groups[column]) == 1
     else:
-        multiple, alone = 1 / values[-1], False
+        multiple = 1 / values[-1]
+        alone = False
     stated, limit = restate(column, float(multiple))
     company = "" if alone else ", with other columns' errors reduced in proportion"
     cause = (
         "Check that a standard deviation was not squared twice, and that X was not scaled after "
         "the error was stated."
     )
-    spread = design.spread[column] ** 2
-    if error[column, column] < spread:
+    if error[column, column] < design.spread[column] ** 2:
         cause = (
             "The column alone has room for its error, but the other columns explain nearly all of "
             "the rest. With columns this correlated a correct statement can do that by chance, as "

@@ -18,11 +18,16 @@ from ..exceptions import IdentificationWarning
 from .glm_families import Family, Poisson
 
 MAX_ITER = 100
+# These are relative to the size of the mean loss.
+_FLAT_CURVATURE = 1e-6  # a direction with less may be one in which the classes are separated
+_NO_CURVATURE = 1e-14  # one with less is flat to within rounding
+_VANISHED_STEP = 1e-4  # in inner coordinates; at a maximum, Newton's steps are far smaller
+_MAX_LISTED = 8  # columns that a warning names
 
 
 @dataclass(frozen=True)
 class GlmFit:
-    """``information`` is the mean over the rows."""
+    """A maximum-likelihood fit. ``information`` is the mean over the rows."""
 
     params: Array
     information: Array
@@ -32,8 +37,9 @@ class GlmFit:
 
 
 def weighted_products(left: Array, weight: Array, right: Array | None = None) -> Array:
-    """The sum over rows of ``kron(weight, left right')``, for ``(size, size, rows)`` weights."""
-    size, k = len(weight), len(left)
+    """Return the rows' sum of ``kron(weight, left right')``, for (size, size, rows) weights."""
+    size = len(weight)
+    k = len(left)
     total = np.empty((size, k, size, k))
     for a in range(size):
         for b in range(a, size):
@@ -41,9 +47,8 @@ def weighted_products(left: Array, weight: Array, right: Array | None = None) ->
                 scaled = left * np.sqrt(np.maximum(weight[a, a], 0))
                 total[a, :, a] = scaled @ scaled.T
             else:
-                total[a, :, b] = total[b, :, a] = (left * weight[a, b]) @ (
-                    left if right is None else right
-                ).T
+                other = left if right is None else right
+                total[a, :, b] = total[b, :, a] = (left * weight[a, b]) @ other.T
     return total.reshape(size * k, size * k)
 
 
@@ -55,27 +60,31 @@ def glm_sums(
     weight: Array | None,
     offset: Array | float = 0.0,
 ) -> tuple[float, Array, Array]:
-    """The loss of rows ``z``, shaped ``(k, rows)``, with its gradient and Hessian."""
+    """Return the loss of rows ``z``, shaped ``(k, rows)``, with its gradient and Hessian."""
     eta = params.reshape(family.size, len(z)) @ z + offset
     cumulant, mean, variance = family.evaluate(eta)
-    loss, excess = cumulant - (response * eta).sum(axis=0), mean - response
+    loss = cumulant - (response * eta).sum(axis=0)
+    excess = mean - response
     if weight is not None:
-        loss, excess, variance = loss * weight, excess * weight, variance * weight
+        loss = loss * weight
+        excess = excess * weight
+        variance = variance * weight
     return float(loss.sum()), (excess @ z.T).ravel(), weighted_products(z, variance)
 
 
 def log_exposure(block: Block) -> Array | float:
-    """A block's offset."""
+    """Return a block's offset."""
     return np.log(block.errors["exposure"][:, 0]) if "exposure" in block.errors else 0.0
 
 
 def _block_sums(family: Family, design: Design, params: Array, block: Block) -> tuple:
-    z, response = design.inner_columns(block.X), family.response(block.y[:, 0])
+    z = design.inner_columns(block.X)
+    response = family.response(block.y[:, 0])
     return glm_sums(family, params, z, response, block.weight, log_exposure(block))
 
 
 def fit_glm(rows: Rows, design: Design, family: Family, start: Array | None = None) -> GlmFit:
-    """Fit to rows of any size."""
+    """Return the fit to rows of any size, with one pass over them for each step."""
 
     def sums(params: Array) -> tuple[float, Array, Array]:
         return rows.sum(partial(_block_sums, family, design, params), threads=True)
@@ -91,32 +100,44 @@ def maximise(
     weight: float,
     scale: float = 1.0,
 ) -> GlmFit:
-    """Minimise a summed loss, whose mean is of the size of ``scale``."""
+    """Return the fit that minimises a summed loss, whose mean is of the size of ``scale``."""
     if not start.size:
         return GlmFit(start, np.zeros((0, 0)), 1, np.zeros((0, 0)), [])
-    last: list[Array] = []
+    # The last evaluation is kept, as it usually saves one more pass over the rows.
+    last: dict[str, Array] = {}
 
     def objective(params: Array) -> tuple[float, Array, Array]:
         loss, gradient, hessian = sums(params)
-        last[:] = params, gradient / weight, hessian / weight
-        return loss / weight / scale, last[1] / scale, last[2] / scale
+        last.update(params=params, gradient=gradient / weight, hessian=hessian / weight)
+        return loss / weight / scale, last["gradient"] / scale, last["hessian"] / scale
 
-    found = minimise(objective, start.ravel(), max_iter=MAX_ITER, tol=1e-12)
-    if np.abs(found.point - last[0]).max() > 1e-9:
-        objective(found.point)
-    # At a maximum the steps have vanished. Where the classes are separated they never shrink.
-    values, vectors = np.linalg.eigh(last[2])
-    steps = last[1] @ vectors / np.maximum(values, 1e-17 * scale)
-    flat = values < 1e-6 * scale
-    flat &= (np.abs(steps[flat]) > 1e-4).any() or values[0] < 1e-14 * scale
-    notes: list[Warning] = [not_converged(found.n_iter, MAX_ITER + 1)] * (
-        not (found.converged or flat.any())
-    )
-    return GlmFit(found.point.reshape(start.shape), last[2], found.n_iter, vectors[:, flat], notes)
+    minimum = minimise(objective, start.ravel(), max_iter=MAX_ITER, tol=1e-12)
+    if np.abs(minimum.point - last["params"]).max() > 1e-9:
+        objective(minimum.point)
+    unbounded = _unbounded_directions(last["gradient"], last["hessian"], scale)
+    notes: list[Warning] = []
+    if not minimum.converged and not unbounded.size:
+        notes.append(not_converged(minimum.n_iter, MAX_ITER + 1))
+    params = minimum.point.reshape(start.shape)
+    return GlmFit(params, last["hessian"], minimum.n_iter, unbounded, notes)
+
+
+def _unbounded_directions(gradient: Array, hessian: Array, scale: float) -> Array:
+    """Return the directions in which the likelihood rises for ever, as columns.
+
+    At a maximum Newton's steps have vanished. Where the classes are separated they never shrink.
+    """
+    curvatures, directions = np.linalg.eigh(hessian)
+    steps = gradient @ directions / np.maximum(curvatures, 1e-17 * scale)
+    is_flat = curvatures < _FLAT_CURVATURE * scale
+    still_moving = (np.abs(steps[is_flat]) > _VANISHED_STEP).any()
+    if still_moving or curvatures[0] < _NO_CURVATURE * scale:
+        return directions[:, is_flat]
+    return directions[:, :0]
 
 
 def unbounded_parameters(design: Design, fit: GlmFit) -> Array:
-    """Which of one target's parameters, in the user's order, run off to infinity."""
+    """Return which of one target's parameters, in the user's order, run off to infinity."""
     jacobian = design.to_parameters()
     directions = (
         fit.unbounded.T.reshape(-1, jacobian.shape[1]) if fit.unbounded.size else jacobian[:0]
@@ -126,12 +147,14 @@ def unbounded_parameters(design: Design, fit: GlmFit) -> Array:
 
 
 def separation(design: Design, fit: GlmFit, family: Family) -> list[Warning]:
-    """A warning, if there is no maximum."""
+    """Return a warning if the likelihood has no maximum."""
     if not fit.unbounded.size:
         return []
-    moved = unbounded_parameters(design, fit)[int(design.fit_intercept) :]
-    names = [repr(name) for name, own in zip(design.names, moved, strict=True) if own]
-    listed = ", ".join(names[:8] or ["the intercept"]) + " and others" * (len(names) > 8)
+    is_unbounded = unbounded_parameters(design, fit)[int(design.fit_intercept) :]
+    names = [repr(design.names[j]) for j in np.flatnonzero(is_unbounded).tolist()]
+    listed = ", ".join(names[:_MAX_LISTED] or ["the intercept"])
+    if len(names) > _MAX_LISTED:
+        listed += " and others"
     cause = "The rows whose count is zero" if isinstance(family, Poisson) else "The classes"
     message = (
         f"{cause} are perfectly separated by {listed}, in all rows or in a rare category, so the "

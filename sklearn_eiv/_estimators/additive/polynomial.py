@@ -18,8 +18,8 @@ from ..._solvers.corrected_moments import (
     CorrectedFit,
     Restate,
     Shrinkage,
+    error_too_large,
     is_positive_definite,
-    no_room,
     solve_corrected,
 )
 from ..._utils.linalg import Array, triangular_factor
@@ -125,7 +125,7 @@ def _check_columns_keep_variance(design: Design, error: Array, restate: Restate)
     moments = design.moments.of([*range(n_columns), -1])
     line = make_design(moments, design.names[:n_columns], np.ones(n_columns, bool))
     if unidentified(design) is None and not is_positive_definite(line, error):
-        raise no_room(line, error, restate)
+        raise error_too_large(line, error, restate)
 
 
 def _moments_of_constant_errors(basis: PolynomialBasis, variances: Array) -> tuple[Array, Array]:

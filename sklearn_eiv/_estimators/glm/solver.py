@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._blocks.design import Design, make_design, unidentified
 from ..._covariance.satterthwaite import CovarianceEstimate
-from ..._solvers.corrected_moments import is_positive_definite, no_room
+from ..._solvers.corrected_moments import error_too_large, is_positive_definite
 from ..._solvers.glm import GlmFit, fit_glm, separation, unbounded_parameters
 from ..._solvers.glm_families import Poisson
 from ..._utils.linalg import Array, psd_inverse
@@ -81,7 +81,7 @@ def _check_errors_fit_data(problem: Problem) -> None:
     if not is_positive_definite(design, problem.error_covariance):
         restate, _ = problem.errors.describe(labels)
         remedy = "wrap a penalised model in EIVClassifier or EIVRegressor"
-        raise no_room(design, problem.error_covariance, restate, remedy=remedy)
+        raise error_too_large(design, problem.error_covariance, restate, remedy=remedy)
 
 
 def _fit_naive(problem: Problem) -> GlmFit:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._blocks.design import Design, unidentified
 from ..._blocks.rows import Rows
-from ..._solvers.corrected_moments import Restate, is_positive_definite, no_room
+from ..._solvers.corrected_moments import Restate, error_too_large, is_positive_definite
 from ..._solvers.error_bars import Frame, typical_moments
 from ..._utils.linalg import Array, psd_inverse
 from ..._utils.optimize import Minimum, minimise, not_converged
@@ -70,7 +70,7 @@ def solve_scatter(
     if note is not None:
         return _least_squares(frame, note)
     if not is_positive_definite(design, likelihood.typical[:-1, :-1]):
-        raise no_room(design, error_mean[:-1, :-1], restate)
+        raise error_too_large(design, error_mean[:-1, :-1], restate)
     to_user = frame.to_user[:, frame.n_exact :]
     error = to_user.T @ likelihood.typical @ to_user
     is_exact_line = not design.residual_root.any() and error[-1, -1] == 0
@@ -79,7 +79,7 @@ def solve_scatter(
     if len(error) > MAX_NEWTON_COLUMNS + 1:
         wide = solve_wide(likelihood.rows, frame, max_iter, tol)
         if wide is None:
-            raise no_room(design, error_mean[:-1, :-1], restate)
+            raise error_too_large(design, error_mean[:-1, :-1], restate)
         return _wide_solution(likelihood, wide, error, max_iter)
 
     likelihood, best = _maximise(likelihood, _start(likelihood, error), max_iter, tol)

@@ -9,7 +9,7 @@ from ..._blocks.design import make_design, unidentified
 from ..._input.columns import Columns
 from ..._input.errors.raw_table import RawErrors
 from ..._input.fit_data import read_data, scan
-from ..._solvers.corrected_moments import is_positive_definite, no_room
+from ..._solvers.corrected_moments import error_too_large, is_positive_definite
 from ..._solvers.error_bars import Frame, typical_moments
 from ..._solvers.multiplicative_moments import centred_columns, noise_moment, restate_noise
 from ..._utils.linalg import Array, psd_root
@@ -74,5 +74,5 @@ def latent_moments(
         observed = typical.covariance
     error = noise_moment(design, share) + additive
     if unidentified(design) is None and not is_positive_definite(design, error):
-        raise no_room(design, error, partial(restate_noise, share, error))
+        raise error_too_large(design, error, partial(restate_noise, share, error))
     return (mean, observed - error, observed), notes

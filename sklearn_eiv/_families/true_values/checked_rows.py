@@ -80,6 +80,7 @@ def read_checked_rows(
 
 
 def _refuse_second_description(name: str, label: str, other: str | None) -> None:
+    """Raise if ``other`` is an argument that already describes the column's error."""
     if other is None:
         return
     message = f"{other} and {name} both describe the error of column {label!r}: give only one."
@@ -101,7 +102,9 @@ def _require_pairs(is_paired: Array, name: str, label: str) -> None:
 def _with_gold(
     rows: CheckedRows, gold: list[GoldColumn], y: Array, described: dict[int, str]
 ) -> CheckedRows:
-    weight, labels = rows.weight, rows.cells.columns.labels
+    """Return the rows with their checked gold columns, and the warnings and figures of those."""
+    weight = rows.weight
+    labels = rows.cells.columns.labels
     counted = weight > 0
     gold = [column for column in gold if (column.is_checked & counted).any()]
     if not gold:
@@ -114,8 +117,10 @@ def _with_gold(
             f"x_true has gold values for {len(gold):,} columns, and the limit is "
             f"{MAX_GOLD_COLUMNS}."
         )
-    notes, statistics = list(rows.notes), dict(rows.statistics)
-    words, usable = [], []
+    notes = list(rows.notes)
+    statistics = dict(rows.statistics)
+    words = []
+    usable = []
     for column in sorted(gold, key=lambda column: -np.count_nonzero(column.is_checked & counted)):
         label = labels[column.position]
         _refuse_second_description("x_true", label, described.get(column.position))
@@ -139,7 +144,8 @@ def _check_numbers(
     column: GoldColumn, y: Array, weight: Array, label: str
 ) -> tuple[GoldColumn, list[Warning]]:
     """Return a column of true numbers without its wild values, and the warnings about it."""
-    true, reading = column.true, column.reading
+    true = column.true
+    reading = column.reading
     assert not isinstance(true, LabelColumn)
     paired = np.flatnonzero(column.is_paired & (weight > 0))
     gold_checks.require_variety(true[paired], "x_true", label)
@@ -177,7 +183,8 @@ def _check_labels(
     column: GoldColumn, y: Array, weight: Array, label: str
 ) -> tuple[GoldColumn, list[Warning]]:
     """Return a column of true labels with those that only the readings have, and its warnings."""
-    true, reading = column.true, column.reading
+    true = column.true
+    reading = column.reading
     assert isinstance(true, LabelColumn)
     counted = weight > 0
     _require_one_type(true, label)
@@ -231,7 +238,8 @@ def _check_recorded_labels(
     column: GoldColumn, y: Array, weight: Array, label: str
 ) -> list[Warning]:
     """Return a warning if gold labels look filled in or misplaced. The readings are like labels."""
-    true, reading = column.true, column.reading
+    true = column.true
+    reading = column.reading
     assert isinstance(true, LabelColumn) and isinstance(reading, LabelColumn)
     present = ~is_empty(reading) & (weight > 0)
     commonest = np.bincount(true.codes[column.is_checked]).argmax()
@@ -258,7 +266,9 @@ def _lacking_warning(lacking: list[object], label: str) -> Warning:
 def _with_repeats(
     rows: CheckedRows, second: Array, y: Array, described: dict[int, str]
 ) -> CheckedRows:
-    cells, weight = rows.cells, rows.weight
+    """Return the rows with the error that second readings show, and its warnings and figures."""
+    cells = rows.cells
+    weight = rows.weight
     labels = cells.columns.labels
     second = np.where(weight[:, None] > 0, second, np.nan)
     positions = np.flatnonzero(~np.isnan(second).all(axis=0)).tolist()
@@ -266,7 +276,8 @@ def _with_repeats(
         raise gold_checks.no_rows("x_repeat")
     differs = [j for j in positions if np.nansum(np.abs(second[:, j] - cells.numbers[j])) > 0]
     positions = differs or positions
-    first, second = cells.matrix(positions), second[:, positions].T
+    first = cells.matrix(positions)
+    second = second[:, positions].T
     is_paired = ~np.isnan(first + second)
 
     notes = list(rows.notes)
@@ -308,7 +319,10 @@ def _with_repeats(
 def _check_pairs(first: Array, second: Array, y: Array, weight: Array, label: str) -> list[Warning]:
     """Return the first warning about one column's two readings."""
     present = ~np.isnan(first) & (weight > 0)
-    first, second, y, weight = first[present], second[present], y[:, present], weight[present]
+    first = first[present]
+    second = second[present]
+    y = y[:, present]
+    weight = weight[present]
     paired = ~np.isnan(second)
     notes = gold_checks.check_filled(first, second, "x_repeat", label)
     notes = notes or check_repeated_labels(first[paired], second[paired], label)
@@ -325,7 +339,8 @@ def _describe_repeats(
     first: Array, second: Array, variance: float, weight: Array, label: str
 ) -> dict[str, float | str | None]:
     """Return the figures of a column's error, which must leave the column some variance."""
-    present, paired = ~np.isnan(first), ~np.isnan(first + second)
+    present = ~np.isnan(first)
+    paired = ~np.isnan(first + second)
     total = float(np.cov(first[present], aweights=weight[present]))
     if variance >= total and variance > 0:
         message = (

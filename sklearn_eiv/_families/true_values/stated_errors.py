@@ -21,8 +21,9 @@ from ..._utils.linalg import Array
 from ..._utils.params import check_width
 from ..._utils.random import stratified
 
-MAX_MODELLED = 1000
-MAX_BY_CELL = 100
+MAX_MODELLED = 1000  # columns; the mixture's matrices grow with the square of their number
+MAX_BY_CELL = 100  # columns, where each row has a matrix of its own
+_EMPTY_STD = 1e4  # the error of an empty cell, in standard deviations of its column
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,41 +41,59 @@ class Scale:
     high: Array
 
     def inner(self, values: Array) -> Array:
-        """NaN where a cell is empty, or has no logarithm."""
+        """Return values in those units, with NaN where a cell is empty or has no logarithm."""
         inner = values.copy()
         inner[self.logged] = np.log(np.abs(np.where(values == 0, np.nan, values)[self.logged]))
         return (inner - self.centre[:, None]) / self.unit[:, None]
 
     def outer(self, inner: Array, values: Array) -> Array:
-        """Values stay within the range of the readings, so that steps such as log accept them."""
+        """Return estimates in the user's units, given the readings that they replace.
+
+        They stay within the range of the readings, so that steps such as log accept them.
+        """
         result = inner * self.unit[:, None] + self.centre[:, None]
         signs = np.sign(np.where(np.isnan(values), (self.low + self.high)[:, None], values))
         result[..., self.logged, :] = np.exp(result[..., self.logged, :]) * signs[self.logged]
         # A logged value keeps its sign, so it needs no such limit.
-        low, high = (
-            np.where(self.logged, far, own)[:, None]
-            for far, own in ((-np.inf, self.low), (np.inf, self.high))
-        )
+        low = np.where(self.logged, -np.inf, self.low)[:, None]
+        high = np.where(self.logged, np.inf, self.high)[:, None]
         return np.clip(result, np.fmin(low, values), np.fmax(high, values))
 
     def exact_numbers(self, cells: Cells) -> dict[int, Array]:
-        """The numeric columns that are conditioned on."""
+        """Return the numeric columns that are conditioned on."""
         signs = {j: np.sign(cells.numbers[j]) for j in self.signed}
         return {j: v for j, v in cells.numbers.items() if j not in self.positions} | signs
 
-    def readings(self, values: Array, std: Array | None, own: bool, features: Array) -> Readings:
-        """``std`` is the cells' additive errors. If ``own``, they are the only errors."""
-        w, variance, error = self.inner(values), np.zeros(values.shape), self.error
+    def readings(
+        self, values: Array, std: Array | None, features: Array, std_is_all: bool = False
+    ) -> Readings:
+        """Return the rows as the mixture takes them.
+
+        ``std`` is the cells' additive errors. They replace the training rows' additive errors, and
+        with ``std_is_all`` their multiplicative noise too.
+        """
+        w = self.inner(values)
+        variance = np.zeros(values.shape)
+        error = self.error
         if std is not None:
             variance = np.minimum((std / self.unit[:, None]) ** 2, EMPTY) * ~self.logged[:, None]
-            error = error * np.outer(self.logged, self.logged) * (not own)
-        if not own:
+            error = error * np.outer(self.logged, self.logged)
+        if std_is_all:
+            error = np.zeros_like(error)
+        else:
             w -= (self.shift / self.unit)[:, None]
         variance[np.isnan(w)] = EMPTY
-        shared, ones = variance.min(axis=1, initial=EMPTY), np.ones(values.shape[1])
+        # Where nothing is left once the shared variance is taken out, all rows share one inverse.
+        shared = variance.min(axis=1, initial=EMPTY)
         variance -= shared[:, None]
-        c, by_cell = np.vstack([ones, features]), variance if variance.any() else None
-        return Readings(np.nan_to_num(w), c, error + np.diag(shared), by_cell, ones)
+        ones = np.ones(values.shape[1])
+        return Readings(
+            w=np.nan_to_num(w),
+            c=np.vstack([ones, features]),
+            constant=error + np.diag(shared),
+            variance=variance if variance.any() else None,
+            weight=ones,
+        )
 
     def evaluate(
         self,
@@ -84,7 +103,7 @@ class Scale:
         function: Callable[[Posterior], Array],
         repeats: Repeats | None = None,
     ) -> Array:
-        """A function of each block's posterior, in the user's units. Exact cells stay.
+        """Return a function of the rows' posterior, in the user's units. Exact cells stay.
 
         Cells that have second readings take the mean of both, with its smaller error.
         """
@@ -114,43 +133,49 @@ class Scale:
         values: Array,
         function: Callable[[Posterior], Array],
     ) -> Array:
+        """Return what `evaluate` does, for rows that have one reading."""
         blocks = rows.blocks(sum(len(part.gate) for part in blend))
         inner = np.concatenate([function(Posterior(blend, block)) for _, block in blocks], axis=-1)
-        variance = rows.constant.diagonal()[:, None] + (
-            0 if rows.variance is None else rows.variance
-        )
+        variance = rows.constant.diagonal()[:, None]
+        if rows.variance is not None:
+            variance = variance + rows.variance
         return np.where(variance == 0, values, self.outer(inner, values))
 
 
 def _scale(cells: Cells, errors: RawErrors, positions: list[int]) -> Scale:
-    gaps = any(np.isnan(cells.numbers[j]).any() for j in positions)
-    if errors.row_std is None and not gaps:
+    """Return the scale of the columns at these positions, from the rows that have weight."""
+    has_gaps = any(np.isnan(cells.numbers[j]).any() for j in positions)
+    if errors.row_std is None and not has_gaps:
         check_width(len(positions), "noisy columns", MAX_MODELLED)
     else:
         check_width(len(positions), "columns with per-row errors or empty cells", MAX_BY_CELL)
     counted = slice(None) if errors.weight is None else errors.weight > 0
-    values, pick = cells.matrix(positions)[:, counted], np.ix_(positions, positions)
-    covariance, logged = errors.log_covariance[pick], errors.share.diagonal()[positions] > 0
-    shift, covariance = -covariance.diagonal() / 2, covariance + errors.mean_additive[pick]
-    low, high, zeros = np.nanmin(values, axis=1), np.nanmax(values, axis=1), np.zeros(len(values))
+    values = cells.matrix(positions)[:, counted]
+    chosen = np.ix_(positions, positions)
+    logged = errors.share.diagonal()[positions] > 0
+    log_covariance = errors.log_covariance[chosen]
+    covariance = log_covariance + errors.mean_additive[chosen]
+    low = np.nanmin(values, axis=1)
+    # This first scale only takes logarithms. The centres and units are found from its values.
     scale = Scale(
         positions=positions,
         logged=logged,
         signed=np.array(positions)[logged & (low <= 0)].tolist(),
-        shift=shift,
-        centre=zeros,
-        unit=zeros + 1,
+        shift=-log_covariance.diagonal() / 2,
+        centre=np.zeros(len(values)),
+        unit=np.ones(len(values)),
         error=covariance,
         low=low,
-        high=high,
+        high=np.nanmax(values, axis=1),
     )
-    inner, variance = scale.inner(values), covariance.diagonal().copy()
+    inner = scale.inner(values)
+    variance = covariance.diagonal().copy()
     if errors.row_std is not None:
         for i in np.flatnonzero(~logged & (variance > 0)):
             # The mean would let a few useless rows set the unit.
-            own = errors.row_std[counted, positions[i]] ** 2
-            covariance[i, i] = np.minimum(own, np.nanvar(inner[i])).mean()
-            variance[i] = min(np.median(own[own > 0]), np.nanvar(inner[i]))
+            by_row = errors.row_std[counted, positions[i]] ** 2
+            covariance[i, i] = np.minimum(by_row, np.nanvar(inner[i])).mean()
+            variance[i] = min(np.median(by_row[by_row > 0]), np.nanvar(inner[i]))
     # A column that is here only for its empty cells has no error to measure it by.
     unit = np.sqrt(np.where(variance > 0, variance, np.nanvar(inner, axis=1) / 4))
     unit[unit == 0] = 1
@@ -159,22 +184,22 @@ def _scale(cells: Cells, errors: RawErrors, positions: list[int]) -> Scale:
 
 
 def random_draws(count: int, rng: np.random.Generator) -> Callable[[Posterior], Array]:
-    """Draws that are stratified within each row, and independent between rows."""
+    """Return a sampler that is stratified within each row, and independent between rows."""
 
-    def draw(at: Posterior) -> Array:
-        normal = special.ndtri(stratified(rng, (count, *at.pull.shape[1:])))
-        return at.draws(stratified(rng, (count, at.pull.shape[2])), normal)
+    def draw(posterior: Posterior) -> Array:
+        normal = special.ndtri(stratified(rng, (count, *posterior.pull.shape[1:])))
+        return posterior.draws(stratified(rng, (count, posterior.pull.shape[2])), normal)
 
     return draw
 
 
 def fixed_draws(count: int) -> Callable[[Posterior], Array]:
-    """The same quantiles for every row, so that no row's result depends on the others."""
+    """Return a sampler of the same quantiles in every row, so that no row depends on another."""
 
-    def draw(at: Posterior) -> Array:
-        order = np.random.default_rng(0).random((1 + at.pull.shape[1], count)).argsort().T
+    def draw(posterior: Posterior) -> Array:
+        order = np.random.default_rng(0).random((1 + posterior.pull.shape[1], count)).argsort().T
         normal = special.ndtri((order[:, 1:, None] + 0.5) / count)
-        return at.draws((order[:, :1] + 0.5) / count, normal / normal.std())
+        return posterior.draws((order[:, :1] + 0.5) / count, normal / normal.std())
 
     return draw
 
@@ -182,29 +207,33 @@ def fixed_draws(count: int) -> Callable[[Posterior], Array]:
 def _training_rows(
     cells: Cells, errors: RawErrors, scale: Scale, y: Array, index: Array
 ) -> tuple[Features, Readings]:
-    """y holds further rows of numbers to condition on, and ``index`` fits of them."""
+    """Return how the exact columns become features, and the rows to fit a mixture to.
+
+    ``y`` holds further rows of numbers to condition on, and ``index`` holds fits of them.
+    """
     weight = np.ones(len(cells)) if errors.weight is None else errors.weight
-    weight, values = weight * np.count_nonzero(weight) / weight.sum(), cells.matrix(scale.positions)
+    weight = weight * np.count_nonzero(weight) / weight.sum()
+    values = cells.matrix(scale.positions)
     targets = np.vstack([np.nan_to_num(scale.inner(values)), _new_part(y, y[:0], weight)])
     numbers = {j: v for j, v in scale.exact_numbers(cells).items() if j not in cells.unused}
     labels = {j: v for j, v in cells.labels.items() if j not in cells.unused}
     features, columns = fit_features(numbers, labels, targets, weight)
     # A fit to all rows, beside fits that leave a row out, would give that row's reading away.
-    for more in (y,) if features.learnt else (index, y):
-        columns = np.vstack([columns, _new_part(more, columns, weight)])
+    for extra in (y,) if features.learnt else (index, y):
+        columns = np.vstack([columns, _new_part(extra, columns, weight)])
     std = None if errors.row_std is None else errors.row_std.T[scale.positions]
-    rows = scale.readings(values, std, False, columns)
-    return features, replace(rows, weight=weight)
+    return features, replace(scale.readings(values, std, columns), weight=weight)
 
 
 def _new_part(rows: Array, known: Array, weight: Array) -> Array:
-    """What the known rows leave unexplained, standardised, so that no ridge can hide it."""
+    """Return what the known rows leave unexplained, standardised so that no ridge can hide it."""
     rows = rows - (rows @ weight / weight.sum())[:, None]
-    size, gram = np.sqrt(rows**2 @ weight), (known * weight) @ known.T
+    norm_before = np.sqrt(rows**2 @ weight)
+    gram = (known * weight) @ known.T
     rows -= (rows * weight) @ known.T @ np.linalg.solve(gram + 1e-3 * np.eye(len(gram)), known)
-    left = np.sqrt(rows**2 @ weight)
-    new = left > 1e-3 * size
-    return rows[new] * (np.sqrt(weight.sum()) / left[new, None])
+    norm_after = np.sqrt(rows**2 @ weight)
+    is_new = norm_after > 1e-3 * norm_before
+    return rows[is_new] * (np.sqrt(weight.sum()) / norm_after[is_new, None])
 
 
 def draw_given(
@@ -221,10 +250,12 @@ def draw_given(
     ``varying`` holds, for each draw, more standardised rows to condition on.
     """
     scale = _scale(cells, errors, np.flatnonzero(errors.noisy).tolist())
-    rows, values = _training_rows(cells, errors, scale, y, index)[1], cells.matrix(scale.positions)
-    blend, draws = None, []
-    for more in varying or [rows.c[:0]]:
-        version = replace(rows, c=np.vstack([rows.c, more]))
+    _, rows = _training_rows(cells, errors, scale, y, index)
+    values = cells.matrix(scale.positions)
+    blend = None  # the mixture that is fitted for the first draw serves them all
+    draws = []
+    for extra in varying or [rows.c[:0]]:
+        version = replace(rows, c=np.vstack([rows.c, extra]))
         blend = blend or fit_mixture(version, None, rng)
         draw = random_draws(1 if varying else count, rng)
         draws.append(scale.evaluate(blend, version, values, draw, errors.repeats))
@@ -233,7 +264,7 @@ def draw_given(
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TrueValues:
-    """The mixture serves the modelled columns. Other numeric ones have only their moments."""
+    """A mixture for the modelled columns, and the moments of all numeric columns."""
 
     numeric: list[int]
     mean: Array
@@ -252,7 +283,7 @@ class TrueValues:
         keep_factors: bool = False,
         repeats: Repeats | None = None,
     ) -> dict[int, Array]:
-        """The columns that change: their means ``(n,)``, or their draws ``(count, n)``.
+        """Return the columns that change: their means ``(n,)``, or their draws ``(count, n)``.
 
         ``std`` is the rows' own errors, ``(n, p)``. With None they have the training rows'. They
         take the place of multiplicative noise too, unless that is to be kept.
@@ -260,21 +291,24 @@ class TrueValues:
         changed = self._unmodelled(cells, std, fill)
         if self.scale is None or self.features is None:
             return changed
-        scale, cells = self.scale, replace(cells, numbers=cells.numbers | changed)
+        scale = self.scale
+        cells = replace(cells, numbers=cells.numbers | changed)
         values = cells.matrix(scale.positions)
         if np.isinf(values).any():
             label = cells.columns.labels[scale.positions[np.isinf(values).any(axis=1).argmax()]]
             raise ValueError(f"Input X contains infinity in column {label!r}. Drop those rows.")
         features = self.features.of(scale.exact_numbers(cells), cells.labels, len(cells))
-        own = None if std is None else std.T[scale.positions]
-        rows = scale.readings(values, own, std is not None and not keep_factors, features)
-        function = draw or (lambda at: at.expected(scale.unit * scale.logged))
+        if std is None:
+            rows = scale.readings(values, None, features)
+        else:
+            rows = scale.readings(values, std.T[scale.positions], features, not keep_factors)
+        function = draw or (lambda posterior: posterior.expected(scale.unit * scale.logged))
         result = scale.evaluate(self.blend, rows, values, function, repeats)
         result = result if fill else np.where(np.isnan(values), np.nan, result)
         return changed | {j: result[..., i, :] for i, j in enumerate(scale.positions)}
 
     def _unmodelled(self, cells: Cells, std: Array | None, fill: bool) -> dict[int, Array]:
-        """Best linear estimates, for errors and empty cells that the mixture was not fitted for."""
+        """Return best linear estimates, for errors and gaps that the mixture was not fitted for."""
         modelled = [] if self.scale is None else self.scale.positions
         additive = [] if self.scale is None else np.compress(~self.scale.logged, modelled).tolist()
         wanted = [
@@ -285,13 +319,18 @@ class TrueValues:
         ]
         if not wanted:
             return {}
-        X, spread = cells.matrix(self.numeric).T, np.sqrt(self.observed.diagonal())
-        empty, typical = ~np.isfinite(X), np.sqrt(np.abs(self.observed - self.latent).diagonal())
-        own = np.where(empty, 1e4 * spread, typical if std is None else std[:, self.numeric])
-        moments, found = (self.mean, self.latent, self.observed), np.where(empty, self.mean, X)
-        found = calibrate(found, own, *moments, X[:0]).latent
-        found = found if fill else np.where(empty, X, found)
-        return {j: found[:, self.numeric.index(j)] for j in wanted}
+        X = cells.matrix(self.numeric).T
+        is_empty = ~np.isfinite(X)
+        if std is None:
+            cell_std = np.sqrt(np.abs(self.observed - self.latent).diagonal())
+        else:
+            cell_std = std[:, self.numeric]
+        cell_std = np.where(is_empty, _EMPTY_STD * np.sqrt(self.observed.diagonal()), cell_std)
+        filled = np.where(is_empty, self.mean, X)
+        estimates = calibrate(filled, cell_std, self.mean, self.latent, self.observed, X[:0]).latent
+        if not fill:
+            estimates = np.where(is_empty, X, estimates)
+        return {j: estimates[:, self.numeric.index(j)] for j in wanted}
 
 
 def fit_true_values(
@@ -302,25 +341,22 @@ def fit_true_values(
     rng: np.random.Generator,
 ) -> TrueValues:
     """Model the columns at these positions, given the others, with ``size`` components."""
-    numeric, weight = (
-        list(cells.numbers),
-        np.ones(len(cells)) if errors.weight is None else errors.weight,
-    )
+    numeric = list(cells.numbers)
+    weight = np.ones(len(cells)) if errors.weight is None else errors.weight
     X = cells.matrix(numeric)
     present = np.isfinite(X)
     counts = np.maximum(present @ weight, 1e-300)
     mean = np.where(present, X, 0) @ weight / counts
     X = np.where(present, X - mean[:, None], 0)
-    observed, pick = (
-        (X * weight) @ X.T / np.sqrt(np.outer(counts, counts)),
-        np.ix_(numeric, numeric),
-    )
-    error = errors.mean_additive[pick] + errors.share[pick] * (observed + np.outer(mean, mean))
+    observed = (X * weight) @ X.T / np.sqrt(np.outer(counts, counts))
+    chosen = np.ix_(numeric, numeric)
+    error = errors.mean_additive[chosen] + errors.share[chosen] * (observed + np.outer(mean, mean))
     moments = TrueValues(
         numeric=numeric, mean=mean, latent=observed - error, observed=observed, blend=[]
     )
     if not positions:
         return moments
     scale = _scale(cells, errors, positions)
-    features, rows = _training_rows(cells, errors, scale, *np.empty((2, 0, len(cells))))
+    nothing = np.empty((0, len(cells)))
+    features, rows = _training_rows(cells, errors, scale, y=nothing, index=nothing)
     return replace(moments, scale=scale, features=features, blend=fit_mixture(rows, size, rng))

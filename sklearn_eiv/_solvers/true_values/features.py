@@ -14,6 +14,7 @@ from ..ridge import cross_validated_ridge
 
 MAX_INDICATORS = 12  # more levels than this are replaced by their means of the noisy columns
 MAX_FEATURES = 40  # more are replaced by their predictions of those columns, and the best few
+_MIN_WITHIN_DOF = 10  # with fewer, labels are nearly identifiers and their means are noise
 
 
 @dataclass(frozen=True)
@@ -33,16 +34,17 @@ class Levels:
     values: Array  # (features, names + 1), the last for a label that is new
 
     def of(self, labels: Labels) -> Array:
+        """Return the features of each row of a column."""
         place = {name: i for i, name in enumerate(self.names)}
         return self.values[:, [place.get(name, -1) for name in labels.levels]][:, labels.codes]
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Rows lie on the last axis."""
+    """How the exact columns become features. Rows lie on the last axis."""
 
     numeric: list[int]
-    fill: Array  # for their empty cells
+    fill: Array  # the mean of each numeric column, for its empty cells
     gappy: list[int]  # those that had empty cells, and so get an indicator
     levels: list[Levels]
     centre: Array
@@ -50,11 +52,13 @@ class Features:
 
     @property
     def learnt(self) -> bool:
-        """Whether some were learnt from the noisy columns."""
-        means = any(len(levels.names) > MAX_INDICATORS for levels in self.levels)
-        return means or bool((np.count_nonzero(self.basis, axis=1) > 1).any())
+        """Whether some features were learnt from the noisy columns."""
+        has_group_means = any(len(levels.names) > MAX_INDICATORS for levels in self.levels)
+        is_reduced = bool((np.count_nonzero(self.basis, axis=1) > 1).any())
+        return has_group_means or is_reduced
 
     def _columns(self, numbers: Mapping[int, Array], coded: list[Array], n_rows: int) -> Array:
+        """Return the filled numbers, the indicators of empty cells and the coded labels."""
         filled = [
             np.where(np.isfinite(numbers[j]), numbers[j], fill)
             for j, fill in zip(self.numeric, self.fill, strict=True)
@@ -63,7 +67,7 @@ class Features:
         return np.vstack([np.empty((0, n_rows)), *filled, *gaps, *coded])
 
     def of(self, numbers: Mapping[int, Array], labels: Mapping[int, Labels], n_rows: int) -> Array:
-        """The features of new rows."""
+        """Return the features of new rows."""
         coded = [levels.of(labels[levels.position]) for levels in self.levels]
         return self.basis @ (self._columns(numbers, coded, n_rows) - self.centre[:, None])
 
@@ -71,19 +75,24 @@ class Features:
 def fit_features(
     numbers: Mapping[int, Array], labels: Mapping[int, Labels], targets: Array, weight: Array
 ) -> tuple[Features, Array]:
-    """Also return the training rows' features. ``targets`` are centred, and 0 where empty."""
+    """Return how to make features, and the features of the training rows.
+
+    ``targets`` are the noisy columns. They are centred, and 0 where empty.
+    """
     present = {j: np.isfinite(column) for j, column in numbers.items()}
     numeric = [j for j in numbers if weight[present[j]].any()]
     fill = [np.average(numbers[j][present[j]], weights=weight[present[j]]) for j in numeric]
     coded = [_levels(j, column, targets, weight) for j, column in labels.items()]
-    gappy, levels = [j for j in numeric if not present[j].all()], [own for own, _ in coded]
+    levels = [coding for coding, _ in coded]
+    gappy = [j for j in numeric if not present[j].all()]
     features = Features(numeric, np.array(fill), gappy, levels, np.zeros(0), np.zeros(0))
     columns = features._columns(numbers, [values for _, values in coded], len(weight))
     centre = columns @ weight / weight.sum()
     columns -= centre[:, None]
     spread = np.sqrt(np.einsum("ij,ij,j->i", columns, columns, weight) / weight.sum())
     varies = spread > 1e-14 * np.abs(centre)
-    basis, columns = np.eye(len(centre))[varies] / spread[varies, None], columns[varies]
+    basis = np.eye(len(centre))[varies] / spread[varies, None]
+    columns = columns[varies]
     columns /= spread[varies, None]
     if len(columns) > MAX_FEATURES:
         reduction, columns = _reduced(columns, targets, weight)
@@ -92,31 +101,43 @@ def fit_features(
 
 
 def _levels(position: int, labels: Labels, targets: Array, weight: Array) -> tuple[Levels, Array]:
-    size, codes = len(labels.levels), labels.codes
-    counts = np.bincount(codes, weight, size)
-    if size <= MAX_INDICATORS:
-        values = np.column_stack([np.eye(size), counts / counts.sum()])
+    """Return the coding of a column of labels, and its features in the training rows."""
+    n_levels = len(labels.levels)
+    codes = labels.codes
+    counts = np.bincount(codes, weight, n_levels)
+    if n_levels <= MAX_INDICATORS:
+        values = np.column_stack([np.eye(n_levels), counts / counts.sum()])
         return Levels(position, labels.levels, values), values[:, codes]
-    # Means shrunk as in a one-way model with random effects.
-    sums = np.array([np.bincount(codes, weight * target, size) for target in targets])
-    groups, total = np.count_nonzero(counts), counts.sum()
+
+    # Each label gets its mean of the targets, shrunk as in a one-way model with random effects.
+    sums = np.array([np.bincount(codes, weight * target, n_levels) for target in targets])
+    n_groups = np.count_nonzero(counts)
+    within_dof = np.count_nonzero(weight) - n_groups
+    total = counts.sum()
     between = (sums**2 / np.maximum(counts, 1e-300)).sum(axis=1)
-    within = (targets**2 @ weight - between) / max(np.count_nonzero(weight) - groups, 1)
-    effect = (between - (groups - 1) * within) / max(total - counts @ counts / total, 1e-9)
-    useful = (effect > 0) & (np.count_nonzero(weight) >= groups + 10)
+    within = (targets**2 @ weight - between) / max(within_dof, 1)
+    effect = (between - (n_groups - 1) * within) / max(total - counts @ counts / total, 1e-9)
+    useful = (effect > 0) & (within_dof >= _MIN_WITHIN_DOF)
     if not useful.any():
         return Levels(position, [], np.zeros((0, 1))), np.zeros((0, len(codes)))
-    sums, prior = sums[useful], (within[useful] / effect[useful])[:, None] + 1e-6
-    own = (sums[:, codes] - weight * targets[useful]) / (counts[codes] - weight + prior)
-    return Levels(position, labels.levels, np.pad(sums / (counts + prior), ((0, 0), (0, 1)))), own
+    sums = sums[useful]
+    prior_weight = (within[useful] / effect[useful])[:, None] + 1e-6
+    means = np.pad(sums / (counts + prior_weight), ((0, 0), (0, 1)))  # a new label gets 0
+    others_sum = sums[:, codes] - weight * targets[useful]
+    leave_one_out = others_sum / (counts[codes] - weight + prior_weight)
+    return Levels(position, labels.levels, means), leave_one_out
 
 
 def _reduced(columns: Array, targets: Array, weight: Array) -> tuple[Array, Array]:
-    """Ridge predictions of the targets, by generalised cross-validation, and the best columns."""
+    """Return the basis and the values of fewer features.
+
+    They are ridge predictions of the targets, and the columns most correlated with the targets.
+    """
     size = np.sqrt(targets**2 @ weight / weight.sum()) + 1e-300
     targets = targets / size[:, None]
     cross = (targets * weight) @ columns.T
     coef, leverage = cross_validated_ridge(columns, targets, weight)
+    # Each row is predicted as if it had been left out.
     fitted = (coef @ columns - leverage * targets) / (1 - leverage)
     scale = fitted.std(axis=1, keepdims=True) + 1e-300
     best = np.argsort(-(cross**2).sum(axis=0))[: MAX_FEATURES // 2]

@@ -14,6 +14,7 @@ import numpy as np
 from ..._utils.linalg import Array
 
 EMPTY = 1e8  # the error variance of an empty cell, in units where errors are about 1
+_BLOCK_CELLS = 100_000  # about what stays in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class Readings:
         return len(self.weight)
 
     def take(self, rows: slice | Array) -> "Readings":
+        """Return some of the rows."""
         variance = None if self.variance is None else self.variance[:, rows]
         if variance is not None and not variance.any():
             variance = None
@@ -48,16 +50,19 @@ class Readings:
         )
 
     def blocks(self, n_components: int) -> Iterator[tuple[slice, "Readings"]]:
-        """Few enough rows at a time for all components to stay in the cache."""
-        q, d = len(self.w), len(self.c)
-        width = n_components * max(d, q if self.variance is None else q * q // 2)
-        step = max(100_000 // width, 32)
+        """Yield few enough rows at a time for all components to stay in the cache."""
+        q = len(self.w)
+        width = n_components * max(len(self.c), q if self.variance is None else q * q // 2)
+        step = max(_BLOCK_CELLS // width, 32)
         for start in range(0, len(self), step):
             yield slice(start, start + step), self.take(slice(start, start + step))
 
 
 def stacked_cholesky(matrices: Array) -> Array:
-    """Lower factors of ``(q, q, ...)`` matrices. On small ones this is ten times LAPACK's speed."""
+    """Return the lower factors of ``(q, q, ...)`` matrices.
+
+    On many small matrices this is ten times as fast as LAPACK.
+    """
     root = np.zeros_like(matrices)
     for j in range(len(root)):
         column = matrices[j:, j] - np.einsum("ik...,k...->i...", root[j:, :j], root[j, :j])
@@ -70,34 +75,38 @@ class Precision:
     """``P = (S_k + V)^-1`` for each component and row, as ``P = F'F``."""
 
     def __init__(self, spread: Array, rows: Readings) -> None:
-        total, self.by_row = spread + rows.constant, rows.variance is not None
+        total = spread + rows.constant
+        self.by_row = rows.variance is not None
         if rows.variance is None:
             self.factor = np.linalg.inv(np.linalg.cholesky(total))  # (K, q, q)
-            self.half_log = np.log(np.einsum("kii->ki", self.factor)).sum(axis=1)[:, None]
+            self.half_log_det = np.log(np.einsum("kii->ki", self.factor)).sum(axis=1)[:, None]
             return
-        q, diagonal = len(rows.w), np.arange(len(rows.w))
+        q = len(rows.w)
+        diagonal = np.arange(q)
         matrices = np.repeat(total.transpose(1, 2, 0)[..., None], len(rows), axis=3)
         matrices[diagonal, diagonal] += rows.variance[:, None]
         root = stacked_cholesky(matrices)
+        # Forward substitution inverts all the triangular roots at once.
         self.factor = factor = np.zeros_like(root)  # (q, q, K, n)
         factor[diagonal, diagonal] = 1 / root[diagonal, diagonal]
         for i in range(1, q):
             factor[i, :i] = np.einsum(
                 "l...,lj...->j...", root[i, :i] * -factor[i, i], factor[:i, :i]
             )
-        self.half_log = np.log(factor[diagonal, diagonal]).sum(axis=0)
+        self.half_log_det = np.log(factor[diagonal, diagonal]).sum(axis=0)
 
     def times(self, vectors: Array) -> Array:
-        """P times ``(K, q, n)`` vectors."""
+        """Return P times ``(K, q, n)`` vectors."""
         if not self.by_row:
             return self.factor.swapaxes(1, 2) @ self.factor @ vectors
         half = np.einsum("ijkn,kjn->ikn", self.factor, vectors)
         return np.einsum("ijkn,ikn->kjn", self.factor, half)
 
     def totals(self, weight: Array) -> tuple[Array, Array]:
-        """The sums over rows of P and of the squares of its diagonal, by ``(K, n)`` weights."""
+        """Return the sums over rows of P and of its squared diagonal, by ``(K, n)`` weights."""
         if not self.by_row:
-            matrix, total = self.factor.swapaxes(1, 2) @ self.factor, weight.sum(axis=1)[:, None]
+            matrix = self.factor.swapaxes(1, 2) @ self.factor
+            total = weight.sum(axis=1)[:, None]
             return matrix * total[:, None], np.einsum("kii->ki", matrix) ** 2 * total
         by_component = self.factor.transpose(0, 2, 1, 3)
         total = ((by_component * weight[:, None]) @ by_component.swapaxes(2, 3)).sum(axis=0)
@@ -105,20 +114,23 @@ class Precision:
         return total, (diagonal**2 @ weight[:, :, None])[:, :, 0]
 
     def remaining(self, spread: Array) -> Array:
-        """``S - S P S``, as ``(q, q, K, n)``; n is 1 if all rows share it."""
+        """Return the posterior covariance ``S - S P S``, as ``(q, q, K, n)``.
+
+        Here n is 1 if all rows share it.
+        """
         factor = self.factor if self.by_row else self.factor.transpose(1, 2, 0)[..., None]
         half = np.einsum("ijkn,kjl->ilkn", factor, spread)
         return spread.transpose(1, 2, 0)[..., None] - np.einsum("ijkn,ilkn->jlkn", half, half)
 
 
 def normalised(logs: Array) -> tuple[Array, Array]:
-    """Probabilities over the first axis, and the log of what they were divided by."""
+    """Return probabilities over the first axis, and the log of what they were divided by."""
     peak = logs.max(axis=0)
     # The cut avoids subnormal numbers, which are slow.
-    chances = np.exp(np.maximum(logs - peak, -50.0))
-    total = chances.sum(axis=0)
-    chances /= total
-    return chances, peak + np.log(total)
+    probabilities = np.exp(np.maximum(logs - peak, -50.0))
+    total = probabilities.sum(axis=0)
+    probabilities /= total
+    return probabilities, peak + np.log(total)
 
 
 class Posterior:
@@ -130,38 +142,42 @@ class Posterior:
         self.prior = (slopes.reshape(-1, len(rows.c)) @ rows.c).reshape(
             len(slopes), len(rows.w), -1
         )
-        self.precision, residual = Precision(self.spread, rows), rows.w - self.prior
+        self.precision = Precision(self.spread, rows)
+        residual = rows.w - self.prior
         self.pull = self.precision.times(residual)
-        logs = [part.gate @ rows.c for part in blend]
-        gates = [
-            own - normalised(own)[1] + np.log(p.share) for own, p in zip(logs, blend, strict=True)
-        ]
-        density = self.precision.half_log - np.einsum("kin,kin->kn", residual, self.pull) / 2
-        self.chance, self.log_density = normalised(np.concatenate(gates) + density)
+        gates = []  # the log of each component's prior probability
+        for part in blend:
+            logits = part.gate @ rows.c
+            gates.append(logits - normalised(logits)[1] + np.log(part.share))
+        density = self.precision.half_log_det - np.einsum("kin,kin->kn", residual, self.pull) / 2
+        self.membership, self.log_density = normalised(np.concatenate(gates) + density)
 
     @property
     def means(self) -> Array:
-        """Of x in each component, ``(K, q, n)``."""
+        """The posterior mean of x in each component, ``(K, q, n)``."""
         return self.prior + self.spread @ self.pull
 
     def expected(self, rate: Array) -> Array:
-        """``E[x]``; for a column whose rate is not 0, ``log E[exp(rate x)] / rate``."""
-        means, logged = self.means, rate != 0
-        result = np.einsum("kn,kin->in", self.chance, means)
-        if logged.any():
-            variance = np.einsum("iikn->kin", self.precision.remaining(self.spread))[:, logged]
-            own = rate[logged, None]
-            logs = own * means[:, logged] + own**2 * variance / 2 + np.log(self.chance[:, None])
-            result[logged] = normalised(logs)[1] / own
+        """Return ``E[x]``, or for a column whose rate is not 0, ``log E[exp(rate x)] / rate``."""
+        means = self.means
+        result = np.einsum("kn,kin->in", self.membership, means)
+        is_log = rate != 0
+        if is_log.any():
+            variance = np.einsum("iikn->kin", self.precision.remaining(self.spread))[:, is_log]
+            rates = rate[is_log, None]
+            log_moments = rates * means[:, is_log] + rates**2 * variance / 2
+            result[is_log] = normalised(log_moments + np.log(self.membership[:, None]))[1] / rates
         return result
 
     def draws(self, uniform: Array, normal: Array) -> Array:
-        """``(draws, q, n)`` values of x, from uniform ``(draws, n)`` and normal numbers."""
-        means, root = self.means, stacked_cholesky(self.precision.remaining(self.spread))
-        edges, rows = np.cumsum(self.chance, axis=0)[:-1], np.arange(means.shape[2])
+        """Return ``(draws, q, n)`` values of x, from uniform ``(draws, n)`` and normal numbers."""
+        means = self.means
+        roots = stacked_cholesky(self.precision.remaining(self.spread))
+        edges = np.cumsum(self.membership, axis=0)[:-1]
+        rows = np.arange(means.shape[2])
         result = np.empty((len(uniform), *means.shape[1:]))
-        for d, (pick, z) in enumerate(zip(uniform, normal, strict=True)):
-            k = (edges < pick).sum(axis=0)
-            own = root[:, :, k, rows if self.precision.by_row else 0]
-            result[d] = means[k, :, rows].T + (own * z).sum(axis=1)
+        for draw, (pick, z) in enumerate(zip(uniform, normal, strict=True)):
+            component = (edges < pick).sum(axis=0)
+            root = roots[:, :, component, rows if self.precision.by_row else 0]
+            result[draw] = means[component, :, rows].T + (root * z).sum(axis=1)
         return result
