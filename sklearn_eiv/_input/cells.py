@@ -30,7 +30,7 @@ class Cells:
         return self.table.shape[0]
 
     def matrix(self, positions: list[int]) -> Array:
-        """Those columns as rows."""
+        """Return the numeric columns at these positions, as rows."""
         return np.array([self.numbers[j] for j in positions]).reshape(len(positions), len(self))
 
     def with_changes(self, changes: Mapping[int, Array | LabelColumn]) -> "Cells":
@@ -49,18 +49,18 @@ class Cells:
 
 
 def read_raw(X: object) -> Table:
-    """A frame as it is, or a two-dimensional array."""
+    """Return a frame as it is, and anything else as a two-dimensional array."""
     table = native(X)
     refuse_lazy(table)
     values = as_table(table)
     if len(values.shape) != 2 or not values.shape[1]:
-        read_x(table)
+        read_x(table)  # raises the error that every estimator gives for such a shape
     check_width(values.shape[1])
     return Table(values, column_names(table), row_index(table), units_of(X, values.shape[1]))
 
 
 def raw_columns(table: Table, y_units: list[str | None] | None = None) -> Columns:
-    """The columns of what `read_raw` gives."""
+    """Return the columns of what `read_raw` gives."""
     return Columns(table.shape[1], table.names, units=table.units, y_units=y_units)
 
 
@@ -69,8 +69,10 @@ def _holds_categories(table: Table, position: int) -> bool:
 
 
 def read_cells(X: object, numeric: list[int] | None = None) -> Cells:
-    """``numeric`` lists the columns that must be numbers. None takes all that are."""
-    table, numbers, labels = read_raw(X), {}, {}
+    """Read a raw table. ``numeric`` lists the columns that must be numbers, if they are known."""
+    table = read_raw(X)
+    numbers = {}
+    labels = {}
     check_column_names(table.values)
     for j in range(table.shape[1]):
         wanted = j in numeric if numeric is not None else not _holds_categories(table, j)

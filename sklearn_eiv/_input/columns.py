@@ -31,7 +31,7 @@ class Columns:
         return self.names or [f"{self.owner.lower()}{j}" for j in range(self.count)]
 
     def convert(self, value: object, name: str) -> Any:
-        """An argument in the units that these columns and their y give it, as plain numbers."""
+        """Return an argument as plain numbers, in the units of these columns and their y."""
         if isinstance(value, MeasuredError):
             return self._measured(value, name)
         if isinstance(value, Mapping) and any(isinstance(v, MeasuredError) for v in value.values()):
@@ -45,9 +45,13 @@ class Columns:
             )
         if type(value).__module__.startswith(("numpy", "pandas")) or isinstance(value, float | int):
             return value
-        x, y = self.units or [None] * self.count, self.y_units or [None]
-        x, y = (x, y) if self.owner == "X" else (x, x)
-        units: list[list[str | None]] = {
+        return in_units(value, name, self._units_of(name), self.names)
+
+    def _units_of(self, name: str) -> list[list[str | None]]:
+        """Return, for each column of an argument, the units whose product is its unit."""
+        x = self.units or [None] * self.count
+        y = (self.y_units or [None]) if self.owner == "X" else x
+        return {
             "X": [[u] for u in x],
             "x_true": [[u] for u in x],
             "x_repeat": [[u] for u in x],
@@ -59,7 +63,6 @@ class Columns:
             "xy_error_covariance": [[u, y[0]] for u in x],
             "error_cov": [[u, u] for u in x + y],
         }.get(name, [[]])
-        return in_units(value, name, units, self.names)
 
     def _measured(self, measured: MeasuredError, name: str) -> Array:
         """Return what ``from_validation`` found, as the value of an error parameter."""
@@ -87,7 +90,7 @@ class Columns:
         return values
 
     def attributes(self) -> dict[str, object]:
-        """scikit-learn's record of the columns seen in ``fit``."""
+        """Return scikit-learn's record of the columns seen in ``fit``."""
         if self.names is None:
             return {"n_features_in_": self.count}
         return {"n_features_in_": self.count, "feature_names_in_": np.array(self.names, object)}
@@ -102,7 +105,7 @@ class Columns:
                     "work too, unless something drops or reorders the columns, as RFE and "
                     "BaggingRegressor do: wrap those in EIVRegressor, and name the column there."
                 )
-            if prefixed := [own for own in self.names if own.endswith(f"__{key}")]:
+            if prefixed := [known for known in self.names if known.endswith(f"__{key}")]:
                 if key not in self.names:
                     raise ValueError(
                         f"{name} names the column {key!r}, which a ColumnTransformer has made "
@@ -128,11 +131,11 @@ class Columns:
 
     def positions(self, keys: Iterable[object], name: str) -> list[int]:
         """Resolve several keys, none of which may repeat a column."""
-        found = [self.position(key, name) for key in keys]
-        if len(set(found)) < len(found):
-            repeated = next(j for j in found if found.count(j) > 1)
+        positions = [self.position(key, name) for key in keys]
+        if len(set(positions)) < len(positions):
+            repeated = next(j for j in positions if positions.count(j) > 1)
             raise ValueError(f"{name} mentions column {self.labels[repeated]!r} more than once.")
-        return found
+        return positions
 
 
 def warn_by_position(name: str, labels: list[str], columns: Columns) -> None:

@@ -79,14 +79,13 @@ class FormulaClassifier(ClassifierMixin, CoefficientEstimator[R]):
         """
         if not is_lazy(X):
             return score(self, X, y, sample_weight)
-        record, (data, labels) = self._fitted(), read_labelled(X, y, sample_weight, allow_lazy=True)
+        record = self._fitted()
+        data, labels = read_labelled(X, y, sample_weight, allow_lazy=True)
         self._check_columns(X)
         total = scan(data, min_rows=1).moments.weight
         same = np.equal.outer(self.classes_.astype(object), labels.astype(object))
-        return float(
-            data.rows.sum(partial(_hits, record, read_predict_from(self.predict_from), same))
-            / total
-        )
+        observed = read_predict_from(self.predict_from)
+        return float(data.rows.sum(partial(_hits, record, observed, same)) / total)
 
     def _mapped(
         self, function: Callable[[NewRows], Array], tail: tuple[int, ...], X: ArrayLike, std: object
@@ -128,7 +127,7 @@ class FormulaClassifier(ClassifierMixin, CoefficientEstimator[R]):
         ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
-        return self._mapped(self._fitted().chances, self.classes_.shape, X, x_error_std)
+        return self._mapped(self._fitted().probabilities, self.classes_.shape, X, x_error_std)
 
     def predict_log_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Give the logarithm of each class's probability.
@@ -145,7 +144,7 @@ class FormulaClassifier(ClassifierMixin, CoefficientEstimator[R]):
         ndarray of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
-        return self._mapped(self._fitted().log_chances, self.classes_.shape, X, x_error_std)
+        return self._mapped(self._fitted().log_probabilities, self.classes_.shape, X, x_error_std)
 
     def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Give the likeliest class.
@@ -193,5 +192,6 @@ class FormulaClassifier(ClassifierMixin, CoefficientEstimator[R]):
 
 
 def _hits(record: GlmRecord, observed: bool, same: Array, block: Block) -> float:
-    predicted = record.log_chances(NewRows(block.X, observed)).argmax(axis=1)
+    """Return the weight of a block's right predictions. ``same`` pairs classes with its labels."""
+    predicted = record.log_probabilities(NewRows(block.X, observed)).argmax(axis=1)
     return float(block.counts @ same[predicted, block.y[:, 0].astype(int)])

@@ -42,15 +42,17 @@ def glm_coefficients(
     if not isinstance(covariance, str) and not isinstance(inner, str) and inner.tails is None:
         each = np.resize(dof, len(covariance.dof)).astype(float)
         covariance = replace(covariance, dof=np.where(each > 0, each, np.nan))
-    own, stderr, moved = naive.design.to_parameters(), None, None
+    naive_jacobian = naive.design.to_parameters()
+    stderr = None
+    naive_inner = None
     if naive.covariance is not None:
         same = np.eye(naive.design.n_params)
-        stderr = naive_stderr(own, _of_classes(basis, same, naive.covariance))
-        moved = _of_classes(basis, _between(naive.design, design), naive.covariance)
+        stderr = naive_stderr(naive_jacobian, _of_classes(basis, same, naive.covariance))
+        naive_inner = _of_classes(basis, _between(naive.design, design), naive.covariance)
     table = Coefficients(
         terms=list(design.names),
         params=basis @ fit.params @ jacobian.T,
-        naive=basis @ naive.params @ own.T,
+        naive=basis @ naive.params @ naive_jacobian.T,
         null=null,
         covariance=covariance,
         has_intercept=design.fit_intercept,
@@ -59,16 +61,17 @@ def glm_coefficients(
         naive_stderr=stderr,
         naive_dof=naive.dof,
     )
-    return table, moved
+    return table, naive_inner
 
 
 def _of_classes(basis: Array, change: Array, covariance: Array) -> Array:
+    """Return a covariance in terms of all classes, after a change of inner parameters."""
     whole = np.kron(basis, change)
     return whole @ covariance @ whole.T
 
 
 def _between(first: Design, second: Design) -> Array:
-    """The map from one design's inner parameters to another's."""
+    """Return the map from one design's inner parameters to another's."""
     if first is second:
         return np.eye(first.n_params)
     basis = first.to_coefficients()

@@ -16,7 +16,7 @@ from ...results import Summary
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GlmRecord(Record):
-    """It has a target for each of more than two classes, and otherwise one."""
+    """A fitted GLM. It has one target, or one for each class if there are more than two."""
 
     coefficients: Coefficients
     method_: str
@@ -30,8 +30,9 @@ class GlmRecord(Record):
     unbounded: Array  # (k,) bool: the parameters that separation has sent to infinity
 
     def _calibrated(self, rows: NewRows) -> tuple[Calibration, Array]:
-        """The rows' expected true values, and the parameters that go with them."""
-        table, std = self.coefficients, rows.x_error_std
+        """Return the rows' expected true values, and the parameters that go with them."""
+        table = self.coefficients
+        std = rows.x_error_std
         if std is None or not std.any():
             params = table.naive if rows.observed and std is None else table.params
             return Calibration(rows.X, np.zeros((1, 1)), np.zeros((1, 1))), params
@@ -47,62 +48,67 @@ class GlmRecord(Record):
         # The variance of the difference between two classes' logits, averaged over the pairs.
         count = len(self.classes_)
         spread = true.spread.sum(axis=1, keepdims=True) * (1 if count == 2 else 2 / (count - 1))
+        # By the probit approximation, a logistic curve averaged over a normal is a flatter one.
         return eta / np.sqrt(1 + np.pi / 8 * spread)
 
     def linear(self, rows: NewRows) -> Array:
-        """The logits, or the logarithm of the mean: ``(rows, targets)``."""
+        """Return the logits, or the logarithm of the mean: ``(rows, targets)``."""
         true, params = self._calibrated(rows)
         return self._averaged(self.coefficients.evaluate(true.latent, params), true, rows)
 
-    def log_chances(self, rows: NewRows) -> Array:
-        """``(rows, classes)``."""
+    def log_probabilities(self, rows: NewRows) -> Array:
+        """Return the log of each class's probability, ``(rows, classes)``."""
         eta = self.linear(rows)
         if eta.shape[1] == 1:
             return special.log_expit(eta * [-1, 1])
         return special.log_softmax(eta, axis=1)
 
-    def chances(self, rows: NewRows) -> Array:
-        return np.exp(self.log_chances(rows))
+    def probabilities(self, rows: NewRows) -> Array:
+        return np.exp(self.log_probabilities(rows))
 
     def mean(self, rows: NewRows) -> Array:
-        """The expected counts."""
+        """Return the expected counts."""
         return Poisson().inverse_link(np.minimum(self.linear(rows), 3 * MAX_EXPONENT))
 
     def limits(self, rows: NewRows, confidence_level: float) -> Array:
-        """Intervals for the mean, or for each class's probability: ``(rows, targets, 2)``.
+        """Return intervals for the mean, or for each class's probability: ``(rows, targets, 2)``.
 
         They are symmetric in the logarithm of the mean, or the logit of a class against the rest.
         """
-        covariance, table = self.covariance(), self.coefficients
-        (true, params), inner = self._calibrated(rows), covariance.inner
+        table = self.coefficients
+        covariance = self.covariance()
+        inner = covariance.inner
+        true, params = self._calibrated(rows)
         if params is table.naive:
             assert self.naive_covariance is not None
             inner = self.naive_covariance
         eta = table.evaluate(true.latent, params)
-        z, count = table.inner_rows(true.latent - self.centre, covariance.jacobian), eta.shape[1]
+        count = eta.shape[1]
+        z = table.inner_rows(true.latent - self.centre, covariance.jacobian)
         critical = critical_value(
             table.row_dof(covariance, true.latent - self.centre), confidence_level
         )
+        # A row has no interval if it depends on a coefficient that separation sent to infinity.
+        first = int(table.has_intercept)
+        undefined = self.unbounded[:first].any() | rows.X[:, self.unbounded[first:]].any(axis=1)
         limits = np.empty((*eta.shape, 2))
         for t in range(count):
-            centre, gradient = eta[:, [t]], z
+            centre = eta[:, [t]]
+            gradient = z
             if count > 1:
                 rest = np.where(np.arange(count) == t, -np.inf, eta)
                 centre = centre - special.logsumexp(rest, axis=1, keepdims=True)
                 shares = np.eye(count)[t] - special.softmax(rest, axis=1)
                 gradient = (shares[:, :, None] * z[:, None, :]).reshape(len(z), -1)
             half = critical * np.sqrt(np.maximum(quadratic_forms(gradient, inner), 0))
-            first = int(table.has_intercept)
-            half[self.unbounded[:first].any() | rows.X[:, self.unbounded[first:]].any(axis=1)] = (
-                np.nan
-            )
+            half[undefined] = np.nan
             limits[:, t] = self._averaged(centre + half[:, None] * [-1, 1], true, rows)
         if self.classes_ is None:
             return Poisson().inverse_link(np.minimum(limits, 3 * MAX_EXPONENT))
         return Binomial().inverse_link(limits)
 
     def ratios(self, summary: Summary) -> Summary:
-        """A summary of odds or rate ratios, whose standard errors are the delta method's."""
+        """Return a summary of odds or rate ratios, whose standard errors are the delta method's."""
         scale = "rate ratios" if self.classes_ is None else "odds ratios"
         if len(self.coefficients.params) > 1:
             scale += ", of each class against the geometric mean of all"

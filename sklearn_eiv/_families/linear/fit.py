@@ -24,6 +24,8 @@ from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning
 from .record import LinearRecord
 
+_NOTABLE_CHANGE = 0.5  # standard errors; a bias of this size takes 95% coverage down to 92%
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -40,7 +42,7 @@ class Settings:
         return self.cov_type in ("robust", "hc3")
 
     def applied(self, design: Design) -> Design:
-        """The design, told which sandwich is wanted."""
+        """Return the design, told which sandwich is wanted."""
         return replace(design, leverage=self.cov_type == "hc3", clustered=self.clustered)
 
 
@@ -55,7 +57,8 @@ def read_settings(
     """Check those options. Only a sandwich can allow for survey weights or clusters."""
     check_choice(weight_type, "weight_type", ("frequency", "sampling"))
     check_choice(cov_type, "cov_type", (*cov_types, None))
-    intercept, sampling = check_flag(fit_intercept, "fit_intercept"), weight_type == "sampling"
+    intercept = check_flag(fit_intercept, "fit_intercept")
+    sampling = weight_type == "sampling"
     if cov_type == "auto" or (clustered and cov_type not in ("robust", None)):
         cov_type = "hc3"
     elif sampling and cov_type not in ("hc3", None):
@@ -90,24 +93,29 @@ class LinearFit:
 def linear_record(
     data: Data, design: Design, settings: Settings, fit: LinearFit, rows: Rows | None
 ) -> LinearRecord:
-    """Compute the covariance, and take all to the user's units. ``rows`` may be gone."""
-    p, size = len(design.noisy), len(design.y_centre) * design.n_params
-    (jacobian, null), notes, compute = parameter_maps(design), list(fit.notes), fit.covariance
+    """Return the record in the user's units, with its covariance. A stream has no ``rows``."""
+    p = len(design.noisy)
+    size = len(design.y_centre) * design.n_params
+    jacobian, null = parameter_maps(design)
+    notes = list(fit.notes)
+    compute = fit.covariance
     if not (design.residual_root.any() or fit.error_mean.any()) and callable(compute):
         # A sandwich would be made of rounding errors.
         compute = partial(np.zeros, (size, size))
     inner = checked_covariance(design, settings.cov_type, compute, size, notes)
-    naive, dof = None, design.dof if design.dof > 0 else np.nan
+    dof = design.dof if design.dof > 0 else np.nan
+    naive = None
+    # In place of a covariance that is not available there is a sentence that says why.
     if not isinstance(inner, str):
         # The sandwich of least squares costs a pass, so it is taken only where it will be used.
         robust = design.sampling or design.clustered or (settings.observed and settings.sandwich)
         naive = naive_covariance(design, rows if robust else None)
-    observed, covariance = (
-        design.moments.covariance[:p, :p],
-        make_covariance(inner, jacobian, null, fit.dof or design.dof),
-    )
+    observed = design.moments.covariance[:p, :p]
+    covariance = make_covariance(inner, jacobian, null, fit.dof or design.dof)
     if not isinstance(covariance, str) and fit.dof_change is not None:
-        notes += _dof_matters(design, jacobian @ fit.dof_change, covariance.stderr, fit.dof_advice)
+        notes += _check_dof_correction(
+            design, jacobian @ fit.dof_change, covariance.stderr, fit.dof_advice
+        )
     return LinearRecord(
         columns=data.columns,
         notes=notes,
@@ -149,20 +157,23 @@ def linear_record(
 
 
 def _scatter_stderr(design: Design, fit: LinearFit) -> float:
-    """The uncertainty that subtracting the x errors adds to the scatter's variance."""
+    """Return the uncertainty that subtracting the x errors adds to the scatter's variance."""
     if fit.scatter_variance is None or not fit.error_mean[:-1, :-1].any() or design.dof <= 0:
         return 0.0
     change = fit.slopes - design.least_squares
     total = fit.total_variance or design.residual_moment[0, 0] + (change**2).sum()
-    own = fit.scatter_variance + fit.error_mean[-1, -1]
+    of_y = fit.scatter_variance + fit.error_mean[-1, -1]
     # What the x errors add to a residual's variance is only as well known as they are.
-    estimated = (total - own) ** 2 / (fit.error_dof or np.inf)
-    return float(np.sqrt(2 * (max(total**2 - own**2, 0) / design.dof + estimated)))
+    estimated = (total - of_y) ** 2 / (fit.error_dof or np.inf)
+    return float(np.sqrt(2 * (max(total**2 - of_y**2, 0) / design.dof + estimated)))
 
 
-def _dof_matters(design: Design, change: Array, stderr: Array, advice: str) -> list[Warning]:
+def _check_dof_correction(
+    design: Design, change: Array, stderr: Array, advice: str
+) -> list[Warning]:
+    """Return a warning if allowing for the degrees of freedom would move a slope notably."""
     moved = (np.abs(change) / np.where(stderr > 0, stderr, np.inf))[int(design.fit_intercept) :]
-    if not moved.max() > 0.5:
+    if not moved.max() > _NOTABLE_CHANGE:
         return []
     message = (
         "The exact columns, such as dummies, absorb part of the error, so too much of it is "

@@ -42,7 +42,7 @@ class LinearRecord(Relation):
         return len(self.coefficients.terms) == self.columns.count
 
     def terms(self, X: Array, observed: bool = False) -> Array:
-        """The model's terms; for observed rows, rescaled so that their errors have mean zero."""
+        """Return the model's terms; those of observed rows have errors of mean zero."""
         return X
 
     def naive_mean(self, X: Array) -> Array:
@@ -54,7 +54,7 @@ class LinearRecord(Relation):
         return self.coefficients.evaluate(self.calibrated(rows).latent, self.coefficients.params)
 
     def calibrated(self, rows: NewRows) -> Calibration:
-        """The expected true terms of rows that are true, or have errors of their own."""
+        """Return the expected true terms of rows that are true, or have errors of their own."""
         if rows.x_error_std is None or not rows.x_error_std.any():
             return Calibration(self.terms(rows.X), np.zeros(1), np.zeros(1))
         moments = self.latent_mean_, self.latent_covariance_, self.observed_covariance
@@ -65,7 +65,7 @@ class LinearRecord(Relation):
         return self.coefficients.naive_dof if _is_naive(rows) else super().interval_dof(rows)
 
     def fitted_dof(self, rows: NewRows) -> tuple[Array, float] | None:
-        """The degrees of freedom of each fitted value and of the scatter, if they differ."""
+        """Return the degrees of freedom of each fitted value and of the scatter, if they differ."""
         covariance = self.covariance()
         if covariance.tails is None:
             return None
@@ -74,19 +74,22 @@ class LinearRecord(Relation):
         return covariance.tails.dof(contrasts), covariance.tails.most
 
     def limits(self, rows: NewRows, confidence_level: float, observation: bool = False) -> Array:
-        if _is_naive(rows) or (found := self.fitted_dof(rows)) is None:
+        if _is_naive(rows) or (both_dof := self.fitted_dof(rows)) is None:
             return super().limits(rows, confidence_level, observation)
         # Few rows may carry the fitted value, while all have told of the scatter round it.
-        dof, most = found
+        fitted_dof, scatter_dof = both_dof
         fitted = np.maximum(self.variance(rows, False), 0)
-        square = critical_value(dof, confidence_level)[:, None] ** 2 * fitted
+        square = critical_value(fitted_dof, confidence_level)[:, None] ** 2 * fitted
         if observation:
             rest = np.maximum(self.variance(rows, True) - fitted, 0)
-            square += critical_value(most, confidence_level) ** 2 * rest
+            square += critical_value(scatter_dof, confidence_level) ** 2 * rest
         return self.mean(rows)[:, :, None] + np.sqrt(square)[:, :, None] * [-1, 1]
 
     def variance(self, rows: NewRows, observation: bool) -> Array:
-        X, y_std, table, covariance = rows.X, rows.y_error_std, self.coefficients, self.covariance()
+        X = rows.X
+        y_std = rows.y_error_std
+        table = self.coefficients
+        covariance = self.covariance()
 
         def fitted(terms: Array, inner: Array) -> Array:
             return table.fitted_variance(terms - self.centre, covariance.jacobian, inner)
@@ -97,17 +100,17 @@ class LinearRecord(Relation):
         reading = stated if y_std is None else self.error_factor * y_std**2
         if _is_naive(rows):
             assert self.naive_covariance is not None
-            own = self.naive_scatter(X, np.maximum(self.naive_variance - stated, 0)) + reading
-            return fitted(self.terms(X, True), self.naive_covariance) + observation * own
+            scatter = self.naive_scatter(X, np.maximum(self.naive_variance - stated, 0)) + reading
+            return fitted(self.terms(X, True), self.naive_covariance) + observation * scatter
         if y_std is None and self.errors_are_estimated:
             reading = reading * inflation
-        own = reading_variance(self.scatter_variance * inflation, self.scatter_stderr, reading)
+        scatter = reading_variance(self.scatter_variance * inflation, self.scatter_stderr, reading)
         true = self.calibrated(rows)
         sampling = fitted(true.latent, covariance.inner) + true.sampling / self.sample_size
-        return sampling + observation * (own + true.spread)
+        return sampling + observation * (scatter + true.spread)
 
     def naive_scatter(self, X: Array, mean: Array) -> Array:
-        """The variance of y about least squares on these noisy rows, given its mean over all."""
+        """Return the variance of y about least squares in each row, given its overall mean."""
         return mean
 
     def span(self) -> tuple[float, float]:
@@ -118,20 +121,22 @@ class LinearRecord(Relation):
         return self.latent_mean_[: X.shape[1]]
 
     def constant_beside(self, errors: Collection[str], strict: bool) -> Array:
-        """The constant error covariance that completes these per-row errors."""
+        """Return the constant error covariance that completes these per-row errors."""
         mean, constant = self.error_mean, self.error_constant
         return constant_beside(mean, constant, self.row_error_names, errors, strict)
 
     def _row_errors(self, block: Block, target: int, strict: bool) -> RowErrors:
-        """Of the terms and one target, as stated."""
-        chosen = [*range(p := len(self.coefficients.terms)), p + target]
+        """Return the errors of the terms and one target, as they were stated."""
+        p = len(self.coefficients.terms)
+        chosen = [*range(p), p + target]
         constant = self.constant_beside(block.errors, strict)[np.ix_(chosen, chosen)]
         return row_errors(block, constant / self.error_factor)
 
     def residuals(
         self, rows: Partition, target: int = 0, strict: bool = False
     ) -> Iterator[Residuals]:
-        table, factor = self.coefficients, self.error_factor
+        table = self.coefficients
+        factor = self.error_factor
         relation = np.append(-table.coef[target], 1.0)
         for block in rows.blocks():
             errors = self._row_errors(block, target, strict)

@@ -21,7 +21,7 @@ def _is_keyed(value: Any) -> bool:
 
 
 def _in_memory(value: Any) -> Any:
-    """A Dask Series of errors is small, and has its labels only once it is computed."""
+    """Return the value computed. A Dask Series of errors is small, and has no labels until then."""
     return value.compute() if is_lazy(value) else value
 
 
@@ -93,7 +93,9 @@ def read_variances(value: object, name: str, columns: Columns) -> Array:
 
 
 def _square(matrix: Array, value: Any, name: str, columns: Columns) -> Array:
-    labels, p = column_names(value), columns.count
+    """Return a covariance matrix in the order of the columns. A frame may hold only some."""
+    labels = column_names(value)
+    p = columns.count
     if labels is not None and columns.names is None and p > 1:
         warn_by_position(name, labels, columns)
     if labels is not None and columns.names is not None and len(matrix) == len(labels):
@@ -122,10 +124,11 @@ def check_covariances(matrices: Array, name: str) -> None:
     # The slack admits matrices that were rounded to float32.
     if (np.abs(matrices - matrices.swapaxes(1, 2)) > 1e-6 * np.abs(matrices) + 1e-7 * bound).any():
         raise ValueError(f"{name} is not symmetric, as a covariance must be.")
-    if (np.abs(matrices) > bound * (1 + 1e-6)).any() or (
-        matrices.shape[1] > 2
-        and np.linalg.eigvalsh(matrices / np.where(bound > 0, bound, 1)).min(initial=0) < -1e-6
-    ):
+    is_indefinite = (np.abs(matrices) > bound * (1 + 1e-6)).any()
+    if matrices.shape[1] > 2 and not is_indefinite:
+        correlations = matrices / np.where(bound > 0, bound, 1)
+        is_indefinite = np.linalg.eigvalsh(correlations).min(initial=0) < -1e-6
+    if is_indefinite:
         raise ValueError(
             f"{name} is not positive semi-definite: it implies a correlation outside [-1, 1], or "
             "correlations that cannot hold together."
@@ -134,7 +137,8 @@ def check_covariances(matrices: Array, name: str) -> None:
 
 def read_cross_covariance(value: Any, columns: Columns, noisy: Array, targets: Columns) -> Array:
     """Read ``xy_error_covariance`` as ``(p, r)``. One number applies to each noisy column."""
-    name, shape = "xy_error_covariance", (columns.count, targets.count)
+    name = "xy_error_covariance"
+    shape = (columns.count, targets.count)
     if value is None or (isinstance(value, float | int) and value == 0):
         return np.zeros(shape)
     value = _in_memory(columns.convert(value, name))
@@ -145,19 +149,23 @@ def read_cross_covariance(value: Any, columns: Columns, noisy: Array, targets: C
         return np.repeat(numbers[:, None], targets.count, axis=1)
     matrix = read_numbers(value, name)
     check_finite(matrix, name)
-    labels = [list(value.index) if hasattr(value, "iloc") else [], column_names(value) or []]
-    if set(labels[0]) & set(targets.names or ()) and set(labels[1]) & set(columns.names or ()):
-        matrix, labels = matrix.T, labels[::-1]
-    for axis, (own, known) in enumerate(zip(labels, (columns, targets), strict=True)):
-        if set(own) & set(known.names or ()):
-            matrix = np.moveaxis(
-                np.eye(known.count)[:, known.positions(own, name)] @ np.moveaxis(matrix, axis, 0),
-                0,
-                axis,
-            )
+    # A frame may have X's names down its rows or across its columns, and in any order.
+    down = list(value.index) if hasattr(value, "iloc") else []
+    across = column_names(value) or []
+    if _names_any(down, targets) and _names_any(across, columns):
+        matrix = matrix.T
+        down, across = across, down
+    if _names_any(down, columns):
+        matrix = np.eye(columns.count)[:, columns.positions(down, name)] @ matrix
+    if _names_any(across, targets):
+        matrix = matrix @ np.eye(targets.count)[targets.positions(across, name)]
     if matrix.shape != shape:
         raise ValueError(f"{name} has shape {matrix.shape}; (columns, targets) is {shape}.")
     return matrix
+
+
+def _names_any(labels: list[Any], columns: Columns) -> bool:
+    return not set(labels).isdisjoint(columns.names or ())
 
 
 def read_reliability(value: object, columns: Columns) -> Array:

@@ -11,7 +11,7 @@ _DOUBLINGS = 250
 
 
 @cache
-def _rule() -> tuple[Array, Array]:
+def _gauss_legendre() -> tuple[Array, Array]:
     return np.polynomial.legendre.leggauss(20)
 
 
@@ -21,21 +21,24 @@ def density_moments(
     support: tuple[float, float],
     orders: Array,
 ) -> Array | None:
-    """``E[u^k]`` for each order: infinite if it does not exist. None if the mass is not found.
+    """Return ``E[u^k]`` for each order, infinite if it does not exist, or None if mass is missed.
 
     Panels double in width from the ``quantiles`` outwards, and halve towards a finite end.
     """
-    (low, high), steps = support, 2.0 ** np.arange(-6, _DOUBLINGS)
+    low, high = support
+    steps = 2.0 ** np.arange(-6, _DOUBLINGS)
     width = quantiles[-1] - quantiles[0]
     if not width > 0:
         return None
     edges = [quantiles, quantiles[0] - width * steps, quantiles[-1] + width * steps]
     for end, near in (low, quantiles[0]), (high, quantiles[-1]):
         if np.isfinite(end):
+            # Only next to zero can floats resolve more than about 45 halvings.
             edges.append(end + (near - end) / steps[6 : None if end == 0 else 50])
     points = np.unique(np.concatenate(edges))
     points = points[(low < points) & (points < high)]
-    (nodes, weights), half = _rule(), np.diff(points)[:, None] / 2
+    nodes, weights = _gauss_legendre()
+    half = np.diff(points)[:, None] / 2
     u = points[:-1, None] + half * (1 + nodes)
     with np.errstate(all="ignore"):
         logs = np.nan_to_num(log_density(u), nan=-np.inf, neginf=-np.inf) + np.log(half * weights)
@@ -43,9 +46,10 @@ def density_moments(
             return None
         powers = orders[:, None, None]
         terms = np.exp(logs + powers * np.log(np.abs(u))) * np.where(u < 0, (-1.0) ** powers, 1)
-        panels, sizes = terms.sum(axis=2), np.abs(terms).sum(axis=2)
+        panels = terms.sum(axis=2)
+        sizes = np.abs(terms).sum(axis=2)
         # A moment exists if the outermost panels no longer add to it.
-        settled = np.isfinite(sizes).all(axis=1) & (
+        exists = np.isfinite(sizes).all(axis=1) & (
             sizes[:, [0, -1]].max(axis=1) <= 1e-7 * sizes.sum(axis=1)
         )
-        return np.where(settled, panels.sum(axis=1) / np.exp(logs).sum(), np.inf)
+        return np.where(exists, panels.sum(axis=1) / np.exp(logs).sum(), np.inf)

@@ -41,47 +41,52 @@ def read_laws(noise: Any, columns: Columns, max_order: int) -> tuple[Array, Arra
 
 
 def group_laws(noise: Any, n_columns: int) -> list[Any]:
-    """The law of each group, for a ``noise`` that `read_laws` has accepted."""
+    """Return the law of each group, for a ``noise`` that `read_laws` has accepted."""
     if hasattr(noise, "moment"):
         return [noise] * n_columns
     return [law for _, law in (noise.items() if isinstance(noise, Mapping) else noise)]
 
 
 def shifted_moments(law: Any, shift: float, count: int) -> Array:
-    """``E[u^(j - shift)]`` for j below ``count``, of the factor rescaled to mean one.
+    """Return ``E[u^(j - shift)]`` for j below ``count``, of the factor rescaled to mean one.
 
     All are NaN unless they exist, and that of order ``-2 shift`` too, which a variance needs.
     """
     if shift == 0:
         return _law_moments(law, count - 1)[0]
     orders = np.append(np.arange(count) - shift, -2 * shift)
-    found, least = np.full(len(orders), np.nan), getattr(law, "support", lambda: (1,))()[0]
+    moments = np.full(len(orders), np.nan)
+    least = law.support()[0] if hasattr(law, "support") else 1
     with suppress(TypeError, ValueError, ArithmeticError), np.errstate(all="ignore"):
         if hasattr(law, "expect") and hasattr(getattr(law, "dist", law), "pmf"):
-            found = np.array([law.expect(lambda u, r=r: (1.0 * u) ** r) for r in orders])
+            moments = np.array([law.expect(lambda u, r=r: (1.0 * u) ** r) for r in orders])
         elif least >= 0:
-            found = raw_moments(law, orders)
-    found = found / float(law.moment(1)) ** orders if np.isfinite(found).all() else found * np.nan
-    return found[:-1]
+            moments = raw_moments(law, orders)
+    if not np.isfinite(moments).all():
+        return np.full(count, np.nan)
+    return (moments / float(law.moment(1)) ** orders)[:-1]
 
 
 def raw_moments(law: Any, orders: Array) -> Array:
-    """``E[u^k]``. SciPy's own high moments are inexact, and finite even where none exists."""
-    quantile, found = getattr(law, "ppf", getattr(law, "icdf", None)), None
+    """Return ``E[u^k]``. SciPy's high moments are inexact, and finite even where none exists."""
+    quantile = getattr(law, "ppf", getattr(law, "icdf", None))
+    moments = None
     continuous = hasattr(law, "logpdf") and not hasattr(getattr(law, "dist", None), "pmf")
     if quantile is not None and continuous and hasattr(law, "support"):
         quantiles = np.ravel(quantile(np.linspace(0.02, 0.98, 25)))
-        found = density_moments(law.logpdf, quantiles, tuple(map(float, law.support())), orders)  # type: ignore[arg-type]
-    if found is None:
+        moments = density_moments(law.logpdf, quantiles, tuple(map(float, law.support())), orders)  # type: ignore[arg-type]
+    if moments is None:
         return np.array([float(law.moment(order)) for order in orders.tolist()])
     # The first two are closed forms, which are exact where they agree.
-    for i in np.flatnonzero(np.isfinite(found) & np.isin(orders, (1, 2))):
-        own = float(law.moment(int(orders[i])))
-        found[i] = own if abs(own - found[i]) <= 1e-6 * (1 + abs(own)) else found[i]
-    return found
+    for i in np.flatnonzero(np.isfinite(moments) & np.isin(orders, (1, 2))):
+        closed_form = float(law.moment(int(orders[i])))
+        if abs(closed_form - moments[i]) <= 1e-6 * (1 + abs(closed_form)):
+            moments[i] = closed_form
+    return moments
 
 
 def _law_moments(law: Any, max_order: int) -> tuple[Array, float]:
+    """Return the moments from order 0 of the factor rescaled to mean one, and its mean."""
     try:
         raw = np.append(1.0, raw_moments(law, np.arange(1, max_order + 1)))
     except TypeError as error:

@@ -20,12 +20,12 @@ ALL_ZERO = "Every sample_weight is zero. At least one weight must be above zero.
 
 
 def given(**arguments: object) -> dict[str, object]:
-    """The arguments that are not None."""
+    """Return the arguments that are not None."""
     return {name: value for name, value in arguments.items() if value is not None}
 
 
 def row_error_arguments(*values: object) -> dict[str, object]:
-    """The per-row errors that were given, from arguments in the order of `ROW_ERRORS`."""
+    """Return the per-row errors that were given, from arguments in the order of `ROW_ERRORS`."""
     return given(**dict(zip(ROW_ERRORS, values, strict=True)))
 
 
@@ -40,7 +40,8 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
     label = getattr(value, "name", None) if name == "x_error_std" else None
     if isinstance(label, str) and label in (columns.names or ()) and hasattr(value, "to_frame"):
         value = value.to_frame()
-    table, p = read_table(value, name), columns.count
+    table = read_table(value, name)
+    p = columns.count
     shape = table.shape
     if name == "error_cov":
         if shape[1:] != (p + 1, p + 1):
@@ -52,8 +53,8 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
     if len(shape) == 1 and (width == 1 or name == "xy_error_corr"):
         return Table(np.broadcast_to(table.values[:, None], (shape[0], width)), None, table.index)
     if name in ("x_error_std", "xy_error_corr") and (keys := _names_in(table.names, columns)):
-        found = columns.positions(keys, name)
-        order = [found.index(j) if j in found else None for j in range(p)]
+        positions = columns.positions(keys, name)
+        order = [positions.index(j) if j in positions else None for j in range(p)]
         return Table(table.select(order), columns.names, table.index)
     if width > 1 and is_frame(value):
         places = _order_by_label(list(value.columns), columns, name)
@@ -64,8 +65,9 @@ def read_per_row(value: Any, name: str, n_rows: int, columns: Columns) -> Table:
 
 
 def _names_in(labels: list[str] | None, columns: Columns) -> list[str]:
-    """A frame's labels as X's names, which may have gained a ColumnTransformer's prefixes."""
-    labels, names = labels or [], columns.names or []
+    """Return a frame's labels as X's names, which may have a ColumnTransformer's prefixes."""
+    labels = labels or []
+    names = columns.names or []
     if set(labels) & set(names):
         return labels
     raw = [name.rpartition("__")[2] for name in names]
@@ -76,10 +78,11 @@ def _names_in(labels: list[str] | None, columns: Columns) -> list[str]:
 
 def _order_by_label(labels: list[int], columns: Columns, name: str) -> list[int] | None:
     """Match a frame that shares no name with X: by integer labels, or else by position."""
-    own = columns.integer_labels
-    if own is not None and len(labels) == len(set(own)) and set(labels) == set(own):
-        return [labels.index(label) for label in own]
+    x_labels = columns.integer_labels
+    if x_labels is not None and len(labels) == len(set(x_labels)) and set(labels) == set(x_labels):
+        return [labels.index(label) for label in x_labels]
     names = [name.rpartition("__")[2] for name in columns.names or []]
+    # Labels such as "dose_err" hint at the column that they belong to.
     hints = [
         [
             j
@@ -100,6 +103,7 @@ def _order_by_label(labels: list[int], columns: Columns, name: str) -> list[int]
 
 
 def _wrong_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> ValueError:
+    """Return the error for a wrong shape, with a guess at what was meant."""
     hint = ""
     if name.endswith("_std") and shape in ((2, *wanted), (*wanted, 2), (wanted[0], 2, *wanted[1:])):
         hint = " Error bars are one standard deviation each, not (lower, upper) pairs."
@@ -135,7 +139,8 @@ def is_per_row(std: Any, columns: Columns) -> bool:
 
 def check_values(values: Array, name: str, names: list[str] | None = None) -> tuple[float, float]:
     """Require finite weights or standard deviations that are not negative. Return their range."""
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if low >= 0 and high < 1e150:
         return low, high
     check_finite(values, name, names)
@@ -167,7 +172,7 @@ def check_block(block: Block, columns: Columns) -> Ranges:
 
 
 def merge_ranges(first: Ranges, second: Ranges) -> Ranges:
-    """The ranges over both sets of rows."""
+    """Return the ranges over both sets of rows."""
     merged = dict(first)
     for name, (low, high) in second.items():
         least, most = first.get(name, (low, high))
@@ -176,7 +181,7 @@ def merge_ranges(first: Ranges, second: Ranges) -> Ranges:
 
 
 def check_joint_correlations(block: Block, constant: Array) -> None:
-    """Independent x errors cannot together explain more than all of the y error."""
+    """Raise if independent x errors would together explain more than all of the y error."""
     if "xy_error_corr" not in block.errors or len(constant) == 2:
         return
     explained = block.errors["xy_error_corr"].T ** 2 * (row_errors(block, constant).xy != 0)
@@ -190,7 +195,7 @@ def check_joint_correlations(block: Block, constant: Array) -> None:
 def constant_beside(
     mean: Array, constant: Array, fitted_with: list[str], errors: Collection[str], strict: bool
 ) -> Array:
-    """The constant error covariance that completes new rows' own ``errors``.
+    """Return the constant error covariance that completes new rows' own ``errors``.
 
     Those that are left out are the training rows' ``mean``. If ``strict`` they are required, and
     the rest is the ``constant`` that went with them in the fit.

@@ -32,13 +32,13 @@ class RawErrors:
 
     def with_repeats(self, repeats: Repeats) -> "RawErrors":
         """Return these errors with the one that second readings show in other columns."""
-        found = np.zeros_like(self.additive)
-        found[np.ix_(repeats.positions, repeats.positions)] = repeats.covariance
+        shown = np.zeros_like(self.additive)
+        shown[np.ix_(repeats.positions, repeats.positions)] = repeats.covariance
         return replace(
             self,
-            additive=self.additive + found,
-            row_std=None if self.row_std is None else self.row_std + np.sqrt(found.diagonal()),
-            mean_additive=self.mean_additive + found,
+            additive=self.additive + shown,
+            row_std=None if self.row_std is None else self.row_std + np.sqrt(shown.diagonal()),
+            mean_additive=self.mean_additive + shown,
             repeats=repeats,
         )
 
@@ -57,10 +57,11 @@ class RawErrors:
 
     @property
     def log_covariance(self) -> Array:
-        """Of the log-normal factors that have the same second moments."""
+        """The log-scale covariance of log-normal factors that have the same second moments."""
         return -np.log1p(-self.share)
 
     def words(self, labels: list[str]) -> str:
+        """Return the errors in words, for summaries."""
         kind = (
             "Additive error variance" if self.row_std is None else "Per-row errors, mean variance"
         )
@@ -109,7 +110,7 @@ def read_raw_errors(
 
 
 def _excuse_empty_cells(std: Array, X: Table) -> None:
-    """An empty cell needs no error bar. It gets its column's typical one, which is never used."""
+    """Give an empty cell that lacks an error bar its column's typical one, which is never used."""
     for j in np.flatnonzero(np.isnan(std).any(axis=0) & ~np.isnan(std).all(axis=0)).tolist():
         empty = np.isnan(std[:, j]) & np.isnan(read_column(X.values, j, finite=False))
         std[empty, j] = np.sqrt(np.nanmean(std[:, j] ** 2))
@@ -122,7 +123,7 @@ def read_cell_errors(
     x_error_std: object,
     stated: Mapping[str, object],
 ) -> RawErrors:
-    """`read_raw_errors`, with reliabilities, and checked against each column's own variance."""
+    """Return `read_raw_errors` with reliabilities, checked against each column's variance."""
     tables = {"X": cells.table} | ({} if y is None else {"y": y})
     errors = read_raw_errors(cells.columns, tables, sample_weight, x_error_std, stated)
     unreliability = errors.spec.unreliability
@@ -135,7 +136,7 @@ def read_cell_errors(
 
 
 def _checked_variance(cells: Cells, errors: RawErrors, j: int, name: str) -> float:
-    """The variance of a noisy column, which must hold numbers and have room for its error."""
+    """Return the variance of a noisy column, which must hold numbers and exceed its error's."""
     label = cells.columns.labels[j]
     if j not in cells.numbers:
         raise ValueError(
@@ -148,17 +149,22 @@ def _checked_variance(cells: Cells, errors: RawErrors, j: int, name: str) -> flo
     weight = np.isfinite(cells.numbers[j]) * (1.0 if errors.weight is None else errors.weight)
     if np.count_nonzero(weight) < 2:
         raise ValueError(f"Column {label!r} has an error, but fewer than 2 cells that are not NaN.")
-    values, weight = np.nan_to_num(cells.numbers[j]), weight / weight.sum()
+    values = np.nan_to_num(cells.numbers[j])
+    weight = weight / weight.sum()
     if np.abs(values).max() > 1e70:
         raise ValueError(f"Column {label!r} of X holds values too large to square. Rescale them.")
-    variance, square = float((values - values @ weight) ** 2 @ weight), float(values**2 @ weight)
-    stated, largest = errors.additive[j, j], variance
+    variance = float((values - values @ weight) ** 2 @ weight)
+    stated = errors.additive[j, j]
+    largest = variance
     if name == "noise_variance":
         share = errors.share[j, j]
-        stated, largest = share / (1 - share), variance / max(square - variance, 1e-300)
+        stated = share / (1 - share)
+        squared_mean = float(values**2 @ weight) - variance
+        largest = variance / max(squared_mean, 1e-300)
     elif errors.row_std is not None:
         # A few huge error bars must not make the errors impossible.
-        name, stated = "its median error variance", np.median(errors.row_std[weight > 0, j]) ** 2
+        name = "its median error variance"
+        stated = np.median(errors.row_std[weight > 0, j]) ** 2
     if stated >= largest and stated > 0:
         raise ErrorModelError(
             cite(
@@ -173,10 +179,10 @@ def _checked_variance(cells: Cells, errors: RawErrors, j: int, name: str) -> flo
 
 
 def read_own_errors(x_error_std: object, cells: Cells, columns: Columns) -> Array:
-    """The ``x_error_std`` of new rows, ``(n, p)``."""
-    found = read_new_error_std(x_error_std, len(cells), columns)
-    check_aligned({"X": cells.table, "x_error_std": found})
-    std = np.array(found.values[:], dtype=np.float64)
+    """Return the ``x_error_std`` of new rows, ``(n, p)``."""
+    table = read_new_error_std(x_error_std, len(cells), columns)
+    check_aligned({"X": cells.table, "x_error_std": table})
+    std = np.array(table.values[:], dtype=np.float64)
     _excuse_empty_cells(std, cells.table)
     check_values(std, "x_error_std", cells.columns.names)
     for j in cells.labels:
