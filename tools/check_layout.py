@@ -29,7 +29,8 @@ LAYERS = [
     "inspection simulation datasets odr",
 ]
 LAYER_OF = {name: layer for layer, names in enumerate(LAYERS) for name in names.split()}
-WRAPPERS = {"simex", "wrapper"}  # these work with scikit-learn's estimators throughout
+# These work with raw tables or with scikit-learn's estimators throughout, and not with arrays.
+WRAPPERS = {"denoiser", "simex", "wrapper"}
 NOT_MATHEMATICS = {"estimator", "record", "checks"}  # the files of a method that know of estimators
 MAX_FILES = 16  # in a folder
 MAX_BASE_CLASSES = 3  # of ours, above an estimator

@@ -29,11 +29,11 @@ R = TypeVar("R", bound=Record)
 
 
 class _NoRoomYet(ErrorModelError, NotFittedError):
-    """The rows seen so far leave no room for the stated error."""
+    """The stated error is too large for the rows seen so far. Pickles know it by this name."""
 
 
 def unscored(estimator: BaseEstimator, tool: str) -> TypeError:
-    """The error for an estimator that a scorer of ours cannot serve."""
+    """Return the error for an estimator that a scorer of ours cannot serve."""
     return TypeError(
         f"{tool} needs a regressor of sklearn_eiv, or a Pipeline that ends in one; got "
         f"{type(estimator).__name__}. Wrap a linear pipeline in EIVRegressor, or score on rows "
@@ -51,9 +51,9 @@ class Estimator(BaseEstimator, Generic[R]):
 
     def _store(self, record: R) -> Self:
         """Issue the record's warnings, then replace all fitted state."""
-        told = set(map(str, record.notes))
-        doubts = check_use(vars(self), self._error_kinds)
-        record.notes.extend(note for note in doubts if str(note) not in told)
+        messages = set(map(str, record.notes))
+        about_measured_errors = check_use(vars(self), self._error_kinds)
+        record.notes.extend(note for note in about_measured_errors if str(note) not in messages)
         issue(record.notes)
         return self._publish({**record.attributes(), "_record": record})
 
@@ -63,14 +63,15 @@ class Estimator(BaseEstimator, Generic[R]):
         return self._publish(state if record is None else {**state, "_record": record})
 
     def _publish(self, state: dict[str, object]) -> Self:
-        own = self.__dict__
-        for name in own.pop("_fitted_names", ()):
-            own.pop(name, None)
-        own.update(state, _fitted_names=list(state))
+        """Replace the attributes of the last fit by these."""
+        attributes = self.__dict__
+        for name in attributes.pop("_fitted_names", ()):
+            attributes.pop(name, None)
+        attributes.update(state, _fitted_names=list(state))
         return self
 
     def _fitted(self) -> R:
-        """The record, or an error that says why there is none."""
+        """Return the record, or raise an error that says why there is none."""
         check_is_fitted(self)
         held: Held | None = vars(self).get("_held")
         if held is not None and held.reason is not None:
@@ -78,7 +79,8 @@ class Estimator(BaseEstimator, Generic[R]):
             raise kind(f"The rows seen so far cannot be fitted yet. {held.reason}")
         if held is not None:
             self._store(self._record)
-        record, table = self._record, self._record.coefficients
+        record = self._record
+        table = record.coefficients
         if table is None:
             return record
         # As in scikit-learn, users may set coef_ and intercept_, to round them, say.
@@ -94,7 +96,9 @@ class Estimator(BaseEstimator, Generic[R]):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> object:
-            record, reason = vars(self).get("_record"), None
+            """Say why a fitted attribute is absent, or publish what ``partial_fit`` held back."""
+            record = vars(self).get("_record")
+            reason = None
             if name.endswith("_") and not name.startswith("_"):
                 reason = None if record is None else record.why_absent(name)
                 if "_held" in vars(self) and (not record or reason or name in record.attributes()):
@@ -106,8 +110,9 @@ class Estimator(BaseEstimator, Generic[R]):
     def _fitted_columns(self) -> Columns:
         names = vars(self).get("feature_names_in_")
         held = vars(self).get("_held")
-        own = (self._record if held is None else held.running).columns
-        return replace(own, count=self.n_features_in_, names=None if names is None else list(names))
+        columns = (self._record if held is None else held.running).columns
+        names = None if names is None else list(names)
+        return replace(columns, count=self.n_features_in_, names=names)
 
     def _check_columns(self, X: object) -> None:
         """Require the columns of ``fit``, with scikit-learn's own messages."""
@@ -115,7 +120,7 @@ class Estimator(BaseEstimator, Generic[R]):
         validate_data(self, no_rows(X) if is_lazy(X) else X, reset=False, skip_check_array=True)
 
     def _checked_raw(self, X: object) -> ArrayLike:
-        """New rows that may hold text, with the columns of ``fit``."""
+        """Return new rows, which may hold text and must have the columns of ``fit``."""
         X = self._fitted_columns().convert(X, "X")
         if hasattr(X, "columns"):
             self._check_columns(X)
@@ -129,10 +134,11 @@ class Estimator(BaseEstimator, Generic[R]):
     def _scored_rows(
         self, X: object, y: object, weight: object, errors: Mapping[str, object], tool: str
     ) -> tuple[Scored, Partition]:
-        """Checked rows, and what gives their residuals. ``tool`` is named if there are none."""
+        """Return what gives residuals, and the checked rows. A refusal names the ``tool``."""
         raise unscored(self, tool)
 
     def _converted(self, state: dict[str, object], convert: Callable) -> dict[str, object]:
+        """Return the state with its private parts converted to or from plain containers."""
         kinds = {"_record": self._record_type, "_held": Held}
         return state | {key: convert(kinds[key], state[key]) for key in kinds if key in state}
 

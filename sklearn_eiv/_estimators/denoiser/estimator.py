@@ -1,6 +1,5 @@
 """The expected true values of noisy columns, as a transformer."""
 
-from dataclasses import dataclass
 from importlib import import_module
 from typing import ClassVar, Self
 
@@ -11,12 +10,10 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from ..._base.estimator import Estimator
-from ..._base.record import Record
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
 from ..._families.true_values.checked_rows import CheckedRows, read_checked_rows
-from ..._families.true_values.gold_model import Context, GoldModel, fit_gold_model
-from ..._families.true_values.gold_report import error_variance
-from ..._families.true_values.stated_errors import TrueValues, fit_true_values, random_draws
+from ..._families.true_values.gold_model import Context
+from ..._families.true_values.stated_errors import random_draws
 from ..._input.cells import Cells, read_cells
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import given
@@ -29,21 +26,10 @@ from ..._utils.linalg import Array
 from ..._utils.params import check_integer, rows_are_known_true
 from ..._utils.random import Seed, make_generator
 from ...results import Summary
+from .record import DenoiserRecord, make_record
+from .solver import solve_denoiser
 
 MAX_COMPONENTS = 100
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class DenoiserRecord(Record):
-    true_values: TrueValues
-    n_components_: int
-    x_error_variance_: Array
-    gold: GoldModel | None = None  # after a fit with x_true
-
-    @property
-    def numeric(self) -> list[int]:
-        """The columns that hold numbers in the readings."""
-        return (self.true_values if self.gold is None else self.gold).numeric
 
 
 class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]):
@@ -161,44 +147,22 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         self, X: object, sample_weight: object, x_error_std: object, references: dict[str, object]
     ) -> tuple[Cells, RawErrors]:
         """Fit. Return the training rows, with their checked columns estimated, and their errors."""
-        size, rng = None, make_generator(self.random_state)
+        rng = make_generator(self.random_state)
+        n_components = None
         if not (isinstance(self.n_components, str) and self.n_components == "auto"):
-            size = check_integer(
-                self.n_components, "n_components, if not 'auto',", 1, MAX_COMPONENTS
-            )
+            name = "n_components, if not 'auto',"
+            n_components = check_integer(self.n_components, name, 1, MAX_COMPONENTS)
         cells = _finite(read_cells(X))
         stated = stated_parameters(self)
-        doubts = check_raw_preprocessing(self, cells, x_error_std)
-        with explained_by(doubts):
+        notes = check_raw_preprocessing(self, cells, x_error_std)
+        with explained_by(notes):
             errors = read_cell_errors(cells, None, sample_weight, x_error_std, stated)
         no_y = np.empty((0, len(cells)))
-        checked = CheckedRows(cells, errors, notes=doubts)
-        checked = read_checked_rows(X, checked, no_y, references)
-        cells, errors, gold = checked.cells, checked.errors, None
-        if checked.gold:
-            gold = fit_gold_model(checked.gold, cells, no_y, errors.weight)
-            cells = cells.with_changes(gold.model.best(gold.context))
-        empty = {j: np.isnan(column) for j, column in cells.numbers.items()}
-        for j in (j for j in empty if empty[j].all()):
-            raise ValueError(f"Column {cells.columns.labels[j]!r} is all NaN. Drop it.")
-        positions = [j for j in empty if errors.noisy[j] or empty[j].any()]
-        model = fit_true_values(cells, errors, positions, size, rng)
-        variance = np.zeros(cells.columns.count)
-        variance[model.numeric] = (model.observed - model.latent).diagonal()
-        for column in checked.gold:
-            variance[column.position] = error_variance(column, checked.weight)
-        record = DenoiserRecord(
-            columns=cells.columns,
-            notes=checked.notes,
-            error_model=checked.error_model(),
-            statistics=checked.statistics,
-            true_values=model,
-            n_components_=sum(len(part.gate) for part in model.blend),
-            x_error_variance_=variance,
-            gold=None if gold is None else gold.model,
-        )
-        self._store(record)
-        return cells if gold is None else cells.with_changes(gold.best()), errors
+        rows = read_checked_rows(X, CheckedRows(cells, errors, notes=notes), no_y, references)
+
+        fit = solve_denoiser(rows, n_components, rng)
+        self._store(make_record(rows, fit))
+        return fit.cells, rows.errors
 
     def _read_new(
         self, X: ArrayLike, x_error_std: ArrayLike | None
@@ -283,7 +247,7 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         return self._as_output(with_changes(cells.table.values, changes))
 
     def _as_output(self, table: object) -> Array:
-        """An array, unless ``set_output`` asks for a frame, which then keeps its columns' types."""
+        """Return an array, or the frame that ``set_output`` asks for, with its columns' types."""
         config = getattr(self, "_sklearn_output_config", {})
         wanted = config.get("transform", get_config()["transform_output"])
         if wanted == "polars" and hasattr(table, "iloc") and column_names(table):
@@ -347,6 +311,7 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
 
 
 def _finite(cells: Cells) -> Cells:
+    """Return the cells, unless one of them is infinite."""
     for j, column in cells.numbers.items():
         if np.isinf(column).any():
             label = cells.columns.labels[j]

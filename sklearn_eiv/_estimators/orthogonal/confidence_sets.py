@@ -10,10 +10,11 @@ from .solver import OrthogonalFit, project
 from .wishart import draw_fits
 
 CALIBRATION_DRAWS = 20_000
+_BATCH = 2000  # draws that are held at once
 
 
 def region_precision(design: Design, fit: OrthogonalFit) -> Array:
-    """The matrix of (2.14) over the user's coefficients, with ``D_max - n sigma^2 I``."""
+    """Return the matrix of (2.14) over the user's coefficients, with ``D_max - n sigma^2 I``."""
     at = project(design, fit.shape, fit.slopes)
     latent = at.latent_covariance(fit.error_scale) @ design.loadings()
     slopes = latent.T @ np.linalg.solve(at.latent_root.T @ at.latent_root, latent)
@@ -21,11 +22,11 @@ def region_precision(design: Design, fit: OrthogonalFit) -> Array:
 
 
 def simulated_cutoff(design: Design, fit: OrthogonalFit, level: float, random_state: Seed) -> float:
-    """The quantile of the statistic (2.14) when the fitted model is the truth."""
-    first, r = design.n_exact, len(design.y_centre)
-    latent = project(design, fit.shape, fit.slopes).latent_covariance(fit.error_scale)[
-        first:, first:
-    ]
+    """Return the quantile of the statistic (2.14) when the fitted model is the truth."""
+    first = design.n_exact  # the noisy columns follow the exact ones
+    r = len(design.y_centre)
+    projection = project(design, fit.shape, fit.slopes)
+    latent = projection.latent_covariance(fit.error_scale)[first:, first:]
     error = fit.error_scale * fit.shape[first:, first:]
     # A Cholesky factor makes the errors spherical (the appendix, with A.5 corrected). The ridge
     # admits singular shapes, and changes the law of the statistic by about as much.
@@ -36,17 +37,17 @@ def simulated_cutoff(design: Design, fit: OrthogonalFit, level: float, random_st
     values, vectors = np.linalg.eigh(positive_part(whiten @ latent @ whiten.T))
     # Beyond this signal the law no longer changes, and rounding would.
     latent_root = (vectors * np.sqrt(np.clip(values, 0, 1e8))).T
-    rng, batch = make_generator(random_state), 2000
+    rng = make_generator(random_state)
     n_free = design.n - design.fit_intercept - first
     statistic = [
-        draw_fits(coef, latent_root, design.n, n_free, batch, rng, n_exact=first).statistic
-        for _ in range(CALIBRATION_DRAWS // batch)
+        draw_fits(coef, latent_root, design.n, n_free, _BATCH, rng, n_exact=first).statistic
+        for _ in range(CALIBRATION_DRAWS // _BATCH)
     ]
     return float(np.quantile(statistic, level))
 
 
 def exact_statistic(design: Design, fit: OrthogonalFit, coef: Array) -> float:
-    """The number of slopes times the F statistic of e regressed on u, both taken at ``coef``.
+    """Return the number of slopes times the F statistic of e on u, both taken at ``coef``.
 
     Under normal errors u is independent of e at the true coefficients, so this is an ordinary
     regression test.
@@ -54,19 +55,21 @@ def exact_statistic(design: Design, fit: OrthogonalFit, coef: Array) -> float:
     at = project(design, fit.shape, (design.loadings() @ coef)[:, None])
     residual = at.residual_root[:, 0]
     fitted = at.latent_root @ np.linalg.lstsq(at.latent_root, residual, rcond=None)[0]
-    explained, left = fitted @ fitted, (residual - fitted) @ (residual - fitted)
+    explained = fitted @ fitted
+    unexplained = (residual - fitted) @ (residual - fitted)
     if not design.residual_root.any():
         return 0.0 if explained <= 1e-24 * (design.least_squares**2).sum() else np.inf
-    return float(design.dof * explained / left)
+    return float(design.dof * explained / unexplained)
 
 
 def slope_set(design: Design, fit: OrthogonalFit, level: float) -> list[tuple[float, float]]:
-    """The arc round the estimate on which the exact test accepts the one noisy slope.
+    """Return the arc round the estimate on which the exact test accepts the one noisy slope.
 
     Write a relation as ``w1 + t w2``, in eigenvectors of unit moment, and g for the ratio of the
     eigenvalues. Then ``F = dof * (t (1 - g) / (1 + g t^2))^2``, which is a quadratic in t.
     """
-    pencil, unit = fit.pencil, design.whiten[design.kept[-1], -1]
+    pencil = fit.pencil
+    unit = design.whiten[design.kept[-1], -1]
     ratio = pencil.data[0] * pencil.error[1] / (pencil.error[0] * pencil.data[1])
     bound = special.stdtrit(design.dof, (1 + level) / 2) / np.sqrt(design.dof)
     discriminant = (1 - ratio) ** 2 - 4 * bound**2 * ratio

@@ -24,17 +24,24 @@ def jackknife_covariance(rows: Rows, design: Design, fit: OrthogonalFit) -> Arra
 
 
 def _changes(design: Design, fit: OrthogonalFit, block: Block) -> tuple[Array, Array]:
-    n_exact, r, pencil = design.n_exact, len(design.y_centre), fit.pencil
+    """Return a block's sums of the changes in the parameters, when each row is left out."""
+    n_exact = design.n_exact
+    r = len(design.y_centre)
+    pencil = fit.pencil
     X, y = design.centred(block)
     inner = X @ design.whiten
-    exact, noisy = design.with_level(np.ones(len(X)), inner[:, :n_exact]), inner[:, n_exact:]
+    exact = design.with_level(np.ones(len(X)), inner[:, :n_exact])
+    noisy = inner[:, n_exact:]
     y -= inner[:, :n_exact] @ fit.slopes[:n_exact]
     # One copy of the row is left out, or all of it if its weight is less than that.
     removed = np.minimum(block.counts, 1.0)
-    room = design.n - removed * np.einsum("ij,ij->i", exact, exact)
+    remaining = design.n - removed * np.einsum("ij,ij->i", exact, exact)
     # A row that alone fixes an exact coefficient has no residual, and moves nothing else.
-    share = np.divide(removed, room, out=np.zeros_like(room), where=room > 1e-9 * design.n)
+    share = np.divide(
+        removed, remaining, out=np.zeros_like(remaining), where=remaining > 1e-9 * design.n
+    )
     a = np.hstack([noisy, y]) @ pencil.vectors * np.sqrt(share)[:, None]
+    # Without the row, W + shape is I - a a'. This is its inverse square root.
     left = np.sqrt(np.maximum(1 - np.einsum("ij,ij->i", a, a), 1e-30))
     root = np.eye(a.shape[1]) + a[:, :, None] * a[:, None, :] / (left * (1 + left))[:, None, None]
     relations = pencil.vectors @ root @ np.linalg.eigh(root * pencil.error @ root)[1][:, :, -r:]

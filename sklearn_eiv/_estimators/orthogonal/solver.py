@@ -63,7 +63,7 @@ class Projection:
 
 
 def project(design: Design, shape: Array, slopes: Array) -> Projection:
-    """Take the moments of e and u."""
+    """Return the moments of e and u."""
     rank, r = slopes.shape
     relation = np.vstack([-slopes, np.eye(r)])
     product = shape @ relation
@@ -76,9 +76,12 @@ def project(design: Design, shape: Array, slopes: Array) -> Projection:
 
 
 def _decompose(design: Design, shape_root: Array) -> Pencil:
-    q, r = design.rank - design.n_exact, len(design.y_centre)
-    root = np.eye(q + r)
-    root[:q, q:], root[q:, q:] = design.least_squares[design.n_exact :], design.residual_root
+    """Return the generalised eigenvectors of W against the shape, from the factors of both."""
+    q = design.rank - design.n_exact
+    r = len(design.y_centre)
+    root = np.eye(q + r)  # of W
+    root[:q, q:] = design.least_squares[design.n_exact :]
+    root[q:, q:] = design.residual_root
     scale = np.sqrt(np.einsum("ij,ij->j", root, root))
     scale[scale == 0] = 1.0
     error_root = shape_root[design.n_exact :].T / scale
@@ -98,30 +101,33 @@ def _decompose(design: Design, shape_root: Array) -> Pencil:
 
 def solve_orthogonal(design: Design, shape: Array) -> OrthogonalFit:
     """Fit the relations, for the error shape of ``(x..., y...)`` in the user's units."""
-    p, r = len(design.noisy), len(design.y_centre)
+    p = len(design.noisy)
+    r = len(design.y_centre)
     root = psd_root(shape)
     root = np.vstack([design.whiten.T @ root[:p], root[p:]])
-    inner_shape, pencil = root @ root.T, _decompose(design, root)
+    inner_shape = root @ root.T
+    pencil = _decompose(design, root)
     error_scale = float((pencil.data[:r] / pencil.error[:r]).mean() / pencil.unit)
     if not design.residual_root.any():
         error_scale = 0.0
     slopes = design.least_squares.copy()
-    problem = unidentified(design) or _degenerate(pencil, r)
+    problem = unidentified(design) or _check_degenerate(pencil, r)
     if problem is not None:
         return OrthogonalFit(slopes, error_scale, inner_shape, pencil, False, [problem])
     if design.rank > design.n_exact and design.residual_root.any():
         relations = pencil.vectors[:, :r]
         slopes[design.n_exact :] = -np.linalg.solve(relations[-r:].T, relations[:-r].T).T
-    weak = _weak(design, pencil, inner_shape, error_scale)
+    weak = _check_bounded(design, pencil, inner_shape, error_scale)
     return OrthogonalFit(slopes, error_scale, inner_shape, pencil, True, [weak] if weak else [])
 
 
 def _eigenvalue_ratio(pencil: Pencil, r: int) -> float:
-    """The largest eigenvalue of the relations over the smallest of the rest."""
+    """Return the largest eigenvalue of the relations over the smallest of the rest."""
     return float(pencil.data[r - 1] * pencil.error[r] / (pencil.error[r - 1] * pencil.data[r]))
 
 
-def _degenerate(pencil: Pencil, r: int) -> IdentificationWarning | None:
+def _check_degenerate(pencil: Pencil, r: int) -> IdentificationWarning | None:
+    """Return a warning if the fit has no slopes: it is a tie, or it is vertical."""
     if len(pencil.data) == r:
         return None
     fallback = "The coefficients are the uncorrected ones, with no standard errors."
@@ -148,10 +154,10 @@ def _degenerate(pencil: Pencil, r: int) -> IdentificationWarning | None:
     return None
 
 
-def _weak(
+def _check_bounded(
     design: Design, pencil: Pencil, shape: Array, scale: float
 ) -> IdentificationWarning | None:
-    """Warn when the exact test, as it runs for one slope, accepts a tie or a vertical fit."""
+    """Return a warning if the exact test for one slope would accept a tie or a vertical fit."""
     r = len(design.y_centre)
     if len(pencil.data) == r or design.dof <= 0 or scale == 0:
         return None

@@ -18,8 +18,10 @@ from ..._blocks.rows import Partition
 from ..._families.affine_pipelines import dense
 from ..._utils.linalg import Array, psd_root, triangular_factor
 
+# Sparse terms beyond either size are regressed out by an iterative solver.
 _DENSE_CELLS = 20_000_000
 _DENSE_TERMS = 1000
+_MANY_COLUMNS = 0.1  # as a share of the rows
 
 
 @dataclass(frozen=True)
@@ -27,32 +29,43 @@ class Matched:
     """Rows with the corrected moments. Variances are in units of the error that is taken out."""
 
     values: Array  # (q, n)
-    room: float  # the least variance of a noisy direction, given the exact columns
-    left: float  # the same, given y too; below 1, less than the stated error was taken out
+    least_variance: float  # the least variance of a noisy direction, given the exact columns
+    least_given_y: float  # below 1, less than the stated error was taken out
     dof: float  # the rows less the exact columns
 
 
 def matched_rows(
     w: Array, error: Array, exact: list[Array | sparse.csr_array], y: Array, weight: Array
 ) -> Matched:
-    """``w`` is (q, n), the others have a row for each row, and the weights add up to 1."""
-    n, root = np.count_nonzero(weight), np.sqrt(weight)[:, None]
+    """Return noisy columns whose moments are corrected.
+
+    ``w`` is (q, n), the others have a row for each row, and the weights add up to 1.
+    """
+    n = np.count_nonzero(weight)
+    root_weight = np.sqrt(weight)[:, None]
     residual, rank = regress_out(exact, np.hstack([w.T, y]), weight)
-    e, y = residual[:, : len(w)], residual[:, len(w) :]
+    e, y = np.hsplit(residual, [len(w)])
     # Projecting out k columns leaves (n - k) / n of the error. Like AdditiveEIVRegressor we ignore
     # that, until the columns are so many that the bias would be plain.
-    error_root = psd_root(error * (1 - rank / n if rank > n / 10 else 1))
-    room = _shares(e * root, error_root)[0].max(initial=0)
-    e = e - y @ np.linalg.lstsq(y * root, e * root, rcond=None)[0]
-    shares, vectors, factor = _shares(e * root, error_root)
+    error_root = psd_root(error * (1 - rank / n if rank > _MANY_COLUMNS * n else 1))
+    shares_given_exact, _, _ = _error_shares(e * root_weight, error_root)
+    e = e - y @ np.linalg.lstsq(y * root_weight, e * root_weight, rcond=None)[0]
+    shares, directions, factor = _error_shares(e * root_weight, error_root)
     removed = 1 - np.sqrt(np.maximum(1 - shares, 0))
-    change = e @ (np.linalg.solve(factor, vectors) * removed) @ vectors.T @ factor
-    room, left = (1 / max(share, 1e-300) for share in (room, shares.max(initial=0)))
-    return Matched(w - change.T, room, left, int(n - rank))
+    change = e @ (np.linalg.solve(factor, directions) * removed) @ directions.T @ factor
+    return Matched(
+        values=w - change.T,
+        least_variance=1 / shares_given_exact.max(initial=1e-300),
+        least_given_y=1 / shares.max(initial=1e-300),
+        dof=int(n - rank),
+    )
 
 
-def _shares(rows: Array, error_root: Array) -> tuple[Array, Array, Array]:
-    """The error's share of each direction of the rows, whitened by their factor R, and R."""
+def _error_shares(rows: Array, error_root: Array) -> tuple[Array, Array, Array]:
+    """Return the error's share of each direction of the whitened rows, the directions, and R.
+
+    R is the rows' triangular factor, which whitens them.
+    """
     size = np.sqrt((rows**2).sum(axis=0) + (error_root**2).sum(axis=1)) + 1e-300
     # The ridge gives a direction with no variance left a huge share, not an infinite one.
     factor = triangular_factor(np.vstack([rows, 1e-10 * np.diag(size)]))
@@ -76,8 +89,10 @@ def regress_out(
     X = sparse.hstack([sparse.csc_array(part) for part in (np.ones((len(y), 1)), *centred)], "csc")
     sizes = np.sqrt(X.multiply(X).T @ weight)
     X = X[:, sizes > 0] @ sparse.diags_array(1 / sizes[sizes > 0])
-    scaled, y = (sparse.diags_array(np.sqrt(weight)) @ X).tocsr(), y - weight @ y
+    scaled = (sparse.diags_array(np.sqrt(weight)) @ X).tocsr()
+    y = y - weight @ y
     coef = [
-        lsmr(scaled, np.sqrt(weight) * own, atol=1e-14, btol=1e-14, maxiter=5000)[0] for own in y.T
+        lsmr(scaled, np.sqrt(weight) * target, atol=1e-14, btol=1e-14, maxiter=5000)[0]
+        for target in y.T
     ]
     return y - X @ np.transpose(coef), min(X.shape[1], int(np.count_nonzero(weight)))

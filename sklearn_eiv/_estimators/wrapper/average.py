@@ -14,22 +14,21 @@ Pairs = Iterable[tuple[BaseEstimator, object]]
 
 
 def mean_output(pairs: Pairs, method: str) -> Array:
-    """The mean of a method of each model on its table. "votes" gives each class's share."""
-    total, count = np.zeros(()), 0
+    """Return the mean of a method of each model on its table. "votes" gives each class's share."""
+    total = np.zeros(())
+    count = 0
     for model, X in pairs:
-        output = getattr(model, "predict" if method == "votes" else method)(
-            defensive_copy(model, X)
-        )
-        output = np.asarray(output)
-        total, count = (
-            total + (output[:, None] == model.classes_ if method == "votes" else output),
-            count + 1,
-        )
+        X = defensive_copy(model, X)
+        if method == "votes":
+            total = total + (np.asarray(model.predict(X))[:, None] == model.classes_)
+        else:
+            total = total + np.asarray(getattr(model, method)(X))
+        count += 1
     return total / count
 
 
 def averaged(pairs: Pairs, first: BaseEstimator, method: str, rule: str) -> Array:
-    """A method of the average. Classes are chosen by the mean of the output that ``rule`` names."""
+    """Return a method of the average. The mean of the output ``rule`` chooses the classes."""
     if method == "predict" and rule != "predict":
         scores = mean_output(pairs, rule)
         return first.classes_[scores.argmax(axis=1) if scores.ndim == 2 else 1 * (scores > 0)]
@@ -41,11 +40,11 @@ def averaged(pairs: Pairs, first: BaseEstimator, method: str, rule: str) -> Arra
 
 
 def choose_rule(model: BaseEstimator, X: object) -> str:
-    """The output that a classifier's predictions follow on X. A tuned threshold follows none."""
+    """Return the output that a classifier's predictions follow on X, or else "votes"."""
     for rule in "predict_proba", "decision_function":
         if hasattr(model, rule) and getattr(model, "decision_function_shape", "") != "ovo":
-            found = averaged([(model, X)], model, "predict", rule)
-            if np.array_equal(found, model.predict(defensive_copy(model, X))):
+            predicted = averaged([(model, X)], model, "predict", rule)
+            if np.array_equal(predicted, model.predict(defensive_copy(model, X))):
                 return rule
     return "votes"
 
@@ -94,9 +93,8 @@ class AverageClassifier(ClassifierMixin, _Average):
 
 
 def average_of(models: list[BaseEstimator], rule: str) -> BaseEstimator:
-    """One fitted estimator for them all."""
+    """Return one fitted estimator that stands for them all."""
     if len(models) == 1:
         return models[0]
-    return (AverageRegressor if rule == "predict" else AverageClassifier)(models, rule)._holding(
-        models
-    )
+    kind = AverageRegressor if rule == "predict" else AverageClassifier
+    return kind(models, rule)._holding(models)

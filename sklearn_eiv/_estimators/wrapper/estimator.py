@@ -19,7 +19,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.metaestimators import available_if
 
 from ..._base.estimator import Estimator
-from ..._base.pipelines import check_base, defensive_copy, inherit_tags, with_sections
+from ..._base.pipelines import check_base, inherit_tags, with_sections
 from ..._base.relation import Scored
 from ..._base.score import score
 from ..._blocks.rows import Partition
@@ -36,9 +36,8 @@ from ..._input.raw_tables import read_target
 from ..._utils.linalg import Array
 from ..._utils.params import check_choice, check_integer, read_predict_from
 from ..._utils.random import Seed, make_generator
-from ..._utils.warnings import issue
 from ...results import Summary
-from .average import average_of, averaged
+from .average import average_of
 from .fitting import correct
 from .gold.fitting import correct_with_gold
 from .gold.steps import check_unprocessed, takes_as_labels, with_true_types
@@ -144,14 +143,11 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
-        tags, base = (
-            inherit_tags(super().__sklearn_tags__(), self.estimator),
-            get_tags(self.estimator),
-        )
+        tags = inherit_tags(super().__sklearn_tags__(), self.estimator)
+        base = get_tags(self.estimator)
         tags.input_tags.allow_nan = base.input_tags.allow_nan
-        tags.target_tags.multi_output = base.target_tags.multi_output and isinstance(
-            self, RegressorMixin
-        )
+        is_regressor = isinstance(self, RegressorMixin)
+        tags.target_tags.multi_output = is_regressor and base.target_tags.multi_output
         return tags
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -215,10 +211,11 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         references = given(x_true=x_true, x_repeat=x_repeat)
         problem, checked = self._read(X, y, sample_weight, x_error_std, references, fit_params)
 
+        gold = None
         if checked.gold:
             fit, gold = correct_with_gold(problem, checked.gold, options, rng)
         else:
-            fit, gold = correct(problem, options, rng), None
+            fit = correct(problem, options, rng)
         return self._store(make_record(problem, checked, fit, gold, rng))
 
     def _read(
@@ -231,7 +228,8 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         fit_params: dict[str, object],
     ) -> tuple[Problem, CheckedRows]:
         """Return the checked arguments of ``fit``."""
-        base, classes = with_weight_requests(self.estimator), is_classifier(self)
+        base = with_weight_requests(self.estimator)
+        classes = is_classifier(self)
         if sample_weight is None:
             sample_weight = fit_params.pop(weight_parameter(base), None)
         # An estimator that takes gold values itself, as a proxy estimator does, is given them.
@@ -270,6 +268,7 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
     def _fit_parameters(
         self, base: BaseEstimator, weight: Array | None, params: dict[str, object]
     ) -> dict[str, object]:
+        """Return the keyword arguments for the clones' ``fit``, with the weights among them."""
         if weight is not None:
             check_takes_weights(base)
             if weight_parameter(base) in params:
@@ -286,28 +285,16 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         return average_of(record.estimators_, record.rule)
 
     def _output(self, X: ArrayLike, x_error_std: ArrayLike | None, method: str) -> Array:
-        record, X = self._fitted(), self._checked_raw(X)
-        models, std = record.estimators_, None
+        """Return a method of the clones, averaged over them and over the rows' true values."""
+        record = self._fitted()
+        X = self._checked_raw(X)
         observed = read_predict_from(self.predict_from)
+        std = None
         if x_error_std is not None:
             cells = read_cells(X, record.numeric)
             std = read_own_errors(x_error_std, cells, self._fitted_columns())
             observed = observed and bool(std.any())
-        if record.gold is not None:
-            if not observed or (std is not None and std[:, record.gold.model.positions].any()):
-                issue(record.gold.check_true_units(X, record.columns.labels))
-            elif std is None:
-                X, models = record.gold.calibrated(X), [record.gold.estimator]
-            else:
-                # Errors that are given for other columns leave the checked ones as readings.
-                X = record.gold.with_best_estimates(X)
-            observed = False
-        if std.any() if std is not None else observed and record.noisy:
-            cells = read_cells(X, record.true_values.numeric)
-            return averaged(record.noisy_pairs(cells, std), models[0], method, record.rule)
-        if len(models) == 1:
-            return getattr(models[0], method)(defensive_copy(models[0], X))
-        return averaged([(model, X) for model in models], models[0], method, record.rule)
+        return record.output(X, std, observed, method)
 
     def predict(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Predict y, taking X as ``predict_from`` says.

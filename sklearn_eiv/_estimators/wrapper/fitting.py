@@ -41,12 +41,14 @@ class Correction:
 
 def correct(problem: Problem, options: Options, rng: np.random.Generator) -> Correction:
     """Fit by the method asked for, or by the cheapest that is right."""
-    seed, least_squares = int(rng.integers(2**31)), is_least_squares(problem.estimator)
+    seed = int(rng.integers(2**31))
     method = options.method
     if not problem.positions:
         model = problem.fit(seed)
-        used = method if method != "auto" else "moments" if least_squares else "impute"
-        return Correction(used, [model], model, least_squares)
+        least_squares = is_least_squares(problem.estimator)
+        if method == "auto":
+            method = "moments" if least_squares else "impute"
+        return Correction(method, [model], model, least_squares)
     plain = problem.fit(seed) if is_linear(problem.estimator) else None
     affine = is_affine(problem, plain, problem.positions, method)
     notes: list[Warning] = []
@@ -80,11 +82,11 @@ def match_moments(
     """Return noisy columns that have the corrected moments, or None if imputing is steadier."""
     matched = _matched(problem, plain)
     # Sampling error moves the least of q variances by about this share of the error's.
-    doubt = (2 + np.sqrt(len(matched.values))) * np.sqrt(2 / max(matched.dof, 1))
-    sound = matched.room > 1 + doubt and matched.dof > len(problem.y) / 2
-    used = method == "moments" or sound
+    margin = (2 + np.sqrt(len(matched.values))) * np.sqrt(2 / max(matched.dof, 1))
+    is_stable = matched.least_variance > 1 + margin and matched.dof > len(problem.y) / 2
+    used = method == "moments" or is_stable
     changes = dict(zip(problem.positions, matched.values, strict=True))
-    return changes if used else None, _doubts(matched, doubt, used)
+    return changes if used else None, _check_error_size(matched, margin, used)
 
 
 def fit_matched(
@@ -109,16 +111,19 @@ def fit_draws(
     """Fit one clone to all the drawn tables if that is safe, and else one to each."""
     has_only_weights = set(problem.params) <= {weight_parameter(problem.estimator)}
     if can_stack(problem.estimator) and has_only_weights:
-        return run_tasks(partial(_stacked, problem, seed), [draws], None, options.progress)
+        return run_tasks(partial(_fit_stacked, problem, seed), [draws], None, options.progress)
     tasks = list(zip(rng.integers(2**31, size=len(draws)).tolist(), draws, strict=True))
     return run_tasks(partial(_fit_one, problem), tasks, options.n_jobs, options.progress)
 
 
 def _matched(problem: Problem, plain: BaseEstimator | None) -> Matched:
-    cells, errors, w = problem.cells, problem.errors, problem.readings
-    weight = np.ones(len(cells)) if errors.weight is None else errors.weight
-    weight, pick = weight / weight.sum(), np.ix_(problem.positions, problem.positions)
-    error = errors.mean_additive[pick] + errors.share[pick] * ((w * weight) @ w.T)
+    """Return the noisy columns with corrected moments, given the terms that are exact."""
+    errors = problem.errors
+    w = problem.readings
+    weight = np.ones(len(problem.cells)) if errors.weight is None else errors.weight
+    weight = weight / weight.sum()
+    noisy = np.ix_(problem.positions, problem.positions)
+    error = errors.mean_additive[noisy] + errors.share[noisy] * ((w * weight) @ w.T)
     if errors.repeats is not None:
         change = errors.repeats.changes_in(problem.positions)
         w = w + np.nan_to_num(change)
@@ -127,26 +132,28 @@ def _matched(problem: Problem, plain: BaseEstimator | None) -> Matched:
     return matched_rows(w, error, exact, target_rows(problem.y, problem.classes).T, weight)
 
 
-def _doubts(matched: Matched, doubt: float, used: bool) -> list[Warning]:
-    if matched.room < 1 - doubt or (used and matched.room <= 1):
+def _check_error_size(matched: Matched, margin: float, used: bool) -> list[Warning]:
+    """Return a warning if the stated errors are as large as the data allow, or larger."""
+    if matched.least_variance < 1 - margin or (used and matched.least_variance <= 1):
         message = (
             "The stated errors leave some noisy column, or combination of them, no variance of its "
-            f"own beside the other columns: only {matched.room:.0%} of them would fit. They may be "
+            "own beside the other columns. The data support at most "
+            f"{matched.least_variance:.0%} of the stated error variance. The errors may be "
             "overstated, or the columns may be nearly collinear. Do not rely on the coefficients."
         )
         return [ErrorModelWarning(cite("error-too-large", message))]
-    if not used and matched.room <= 1 + doubt:
+    if not used and matched.least_variance <= 1 + margin:
         message = (
             "Once the stated errors are taken out, the noisy columns have too little variance of "
             "their own for these rows to measure. So method_ is 'impute', which is steadier than "
             "corrected moments there, and leaves some of the bias."
         )
         return [IdentificationWarning(cite("collinear-columns", message))]
-    if used and matched.left < 1 - 1e-9:
+    if used and matched.least_given_y < 1 - 1e-9:
         message = (
             "The stated errors explain more scatter than the data have, so only "
-            f"{min(matched.left, 0.999):.1%} of them was taken out in one direction. They may be "
-            "overstated, or y may have almost no scatter of its own."
+            f"{min(matched.least_given_y, 0.999):.1%} of them was taken out in one direction. "
+            "They may be overstated, or y may have almost no scatter of its own."
         )
         return [ErrorModelWarning(cite("error-too-large", message))]
     return []
@@ -160,7 +167,8 @@ def draw_noisy_columns(
     varying: Sequence[Array] = (),
 ) -> list[Changes]:
     """Draw the columns whose error is stated. ``varying`` is as `draw_given` takes it."""
-    y, index = target_rows(problem.y, problem.classes), np.empty((len(problem.y), 0))
+    y = target_rows(problem.y, problem.classes)
+    index = np.empty((len(problem.y), 0))
     if not problem.classes:
         y = np.vstack([y, normal_scores_if_skewed(y)[0]])
     if plain is not None and hasattr(final_step(plain), "coef_"):
@@ -176,9 +184,13 @@ def _fit_one(problem: Problem, task: tuple[int, Changes]) -> BaseEstimator:
     return problem.fit(*task)
 
 
-def _stacked(problem: Problem, seed: int, draws: Sequence[Changes]) -> BaseEstimator:
-    """Earlier steps are fitted to one table, so that only the last sees a row more than once."""
-    model, count = problem.fit(seed, draws[0]), len(draws)
+def _fit_stacked(problem: Problem, seed: int, draws: Sequence[Changes]) -> BaseEstimator:
+    """Return one clone whose last step is fitted to all the draws.
+
+    Earlier steps are fitted to one table, so that only the last sees a row more than once.
+    """
+    model = problem.fit(seed, draws[0])
+    count = len(draws)
     terms = stack_rows([to_final_step(model, problem.table(changes)) for changes in draws])
     weight = np.tile(last_step_weight(model, problem.params, len(problem.y)), count) / count
     final_step(model).fit(terms, np.concatenate([problem.y] * count), sample_weight=weight)

@@ -1,24 +1,27 @@
 """What a wrapper keeps: its clones, their coefficients, and the law of the true values."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from ..._base.coefficients import Coefficients, base_coefficients, base_parameters
-from ..._base.pipelines import final_step, term_names, to_final_step
+from ..._base.pipelines import defensive_copy, final_step, term_names, to_final_step
 from ..._base.record import Record
 from ..._families.affine_pipelines import dense
 from ..._families.true_values.checked_rows import CheckedRows
 from ..._families.true_values.stated_errors import TrueValues, fit_true_values, fixed_draws
-from ..._input.cells import Cells
+from ..._input.cells import Cells, read_cells
 from ..._input.columns import Columns
 from ..._input.raw_tables import read_terms, take_rows, with_changes
 from ..._utils.linalg import Array
+from ..._utils.warnings import issue
 from ...results import Summary
-from .average import choose_rule
+from .average import averaged, choose_rule
 from .fitting import Correction
 from .gold.fitting import GoldCorrection
 from .gold.prediction import ReadingPredictor
@@ -27,6 +30,7 @@ from .problem import Problem
 NO_FORMULA = "a wrapper has no formula for them. Use sklearn_eiv.inference.bootstrap."
 N_FIXED_DRAWS = 32
 _PROBE_ROWS = 500
+_ALIKE = 0.25  # of a term's spread: the most by which the clones' versions of it may differ
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,17 +69,40 @@ class WrapperRecord(Record):
     def scored_terms(self) -> list[str]:
         return [self.columns.labels[j] for j in self.noisy]
 
-    def noisy_pairs(
+    def output(self, X: ArrayLike, std: Array | None, observed: bool, method: str) -> Array:
+        """Return a method of the clones. ``std`` is the rows' own errors, if they have any."""
+        models = self.estimators_
+        if self.gold is not None:
+            if not observed or (std is not None and std[:, self.gold.model.positions].any()):
+                issue(self.gold.check_true_units(X, self.columns.labels))
+            elif std is None:
+                X = self.gold.calibrated(X)
+                models = [self.gold.estimator]
+            else:
+                # Errors that are given for other columns leave the checked ones as readings.
+                X = self.gold.with_best_estimates(X)
+            observed = False
+        is_noisy = observed and bool(self.noisy) if std is None else std.any()
+        if is_noisy:
+            cells = read_cells(X, self.true_values.numeric)
+            return averaged(self._noisy_pairs(cells, std), models[0], method, self.rule)
+        if len(models) == 1:
+            return getattr(models[0], method)(defensive_copy(models[0], X))
+        return averaged([(model, X) for model in models], models[0], method, self.rule)
+
+    def _noisy_pairs(
         self, cells: Cells, std: Array | None
     ) -> Iterator[tuple[BaseEstimator, object]]:
-        """Models and tables of true values, over which the mean output is the best prediction."""
-        models, draw = self.estimators_, None if self.affine else fixed_draws(N_FIXED_DRAWS)
+        """Yield models and tables of true values. Their mean output is the best prediction."""
+        models = self.estimators_
+        draw = None if self.affine else fixed_draws(N_FIXED_DRAWS)
         changes = self.true_values.estimate(cells, std, draw, fill=False)
         drawn = any(values.ndim == 2 for values in changes.values())
         # Each draw goes to one model, and each model gets as many as the others.
-        for d in range(len(models) * (-(-N_FIXED_DRAWS // len(models)) if drawn else 1)):
-            own = {j: v[d % N_FIXED_DRAWS] if v.ndim == 2 else v for j, v in changes.items()}
-            yield models[d % len(models)], with_changes(cells.table.values, own)
+        draws_per_model = math.ceil(N_FIXED_DRAWS / len(models)) if drawn else 1
+        for d in range(len(models) * draws_per_model):
+            columns = {j: v[d % N_FIXED_DRAWS] if v.ndim == 2 else v for j, v in changes.items()}
+            yield models[d % len(models)], with_changes(cells.table.values, columns)
 
 
 def make_record(
@@ -87,20 +114,23 @@ def make_record(
 ) -> WrapperRecord:
     """Return the record of fitted clones, with the law of the true values in new noisy rows."""
     cells = problem.cells if gold is None else gold.cells
-    errors, noisy = problem.errors, problem.positions
-    some = take_rows(cells.table.values, np.arange(0, len(cells), len(cells) // _PROBE_ROWS + 1))
+    errors = problem.errors
+    noisy = problem.positions
+    probe_rows = take_rows(
+        cells.table.values, np.arange(0, len(cells), len(cells) // _PROBE_ROWS + 1)
+    )
     # One normal law gives the best linear prediction, at no cost beside the fit's.
     n_components = 1 if fit.affine else None
     return WrapperRecord(
         columns=cells.columns,
         notes=checked.notes + fit.notes,
-        coefficients=coefficients_of(fit, cells.columns, some),
+        coefficients=coefficients_of(fit, cells.columns, probe_rows),
         error_model=checked.error_model(),
         statistics={"Method": fit.method, "Fitted clones": len(fit.models), **checked.statistics},
         method_=fit.method,
         estimators_=fit.models,
         classes_=fit.models[0].classes_ if problem.classes else None,
-        rule=choose_rule(fit.models[0], some) if problem.classes else "predict",
+        rule=choose_rule(fit.models[0], probe_rows) if problem.classes else "predict",
         true_values=fit_true_values(cells, errors, noisy, n_components, rng),
         affine=fit.affine,
         noisy=noisy,
@@ -111,21 +141,26 @@ def make_record(
     )
 
 
-def coefficients_of(fit: Correction, columns: Columns, some: object) -> Coefficients | None:
-    """The last steps' mean coefficients, if they have any and ``some`` rows give like terms."""
+def coefficients_of(fit: Correction, columns: Columns, probe_rows: object) -> Coefficients | None:
+    """Return the last steps' mean coefficients, if they have any and their terms are alike."""
     steps = [final_step(model) for model in fit.models]
     if not all(hasattr(step, "coef_") for step in steps):
         return None
     if len(steps) > 1:
-        first, *others = (dense(read_terms(to_final_step(model, some))) for model in fit.models)
-        size = 0.25 * np.linalg.norm(first - first.mean(axis=0), axis=0) + 1e-9
+        first, *others = (
+            dense(read_terms(to_final_step(model, probe_rows))) for model in fit.models
+        )
+        # Steps that were fitted to different draws may make different terms, as PCA does.
+        size = _ALIKE * np.linalg.norm(first - first.mean(axis=0), axis=0) + 1e-9
         for terms in others:
             if terms.shape != first.shape or (np.linalg.norm(terms - first, axis=0) > size).any():
                 return None
     params = np.mean([base_parameters(step) for step in steps], axis=0)
-    names, naive = term_names(fit.models[0], columns.labels, params.shape[1] - 1), params * np.nan
+    names = term_names(fit.models[0], columns.labels, params.shape[1] - 1)
+    naive = np.full_like(params, np.nan)
     if fit.plain is not None and hasattr(final_step(fit.plain), "coef_"):
-        own = base_parameters(final_step(fit.plain))
-        if own.shape == params.shape and term_names(fit.plain, columns.labels, len(names)) == names:
-            naive = own
+        plain = base_parameters(final_step(fit.plain))
+        has_same_terms = term_names(fit.plain, columns.labels, len(names)) == names
+        if plain.shape == params.shape and has_same_terms:
+            naive = plain
     return base_coefficients(steps[0], names, params, naive, NO_FORMULA)
