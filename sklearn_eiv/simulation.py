@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from ._base.pipelines import final_step, quiet_fit, report_trouble
+from ._base.pipelines import final_step
+from ._base.refits import quiet_fit, report_trouble
 from ._base.tool_interface import Parameters, parameters_of
 from ._estimators.orthogonal.wishart import draw_fits
 from ._input.columns import Columns

@@ -19,6 +19,7 @@ from .._input.containers import native
 from .._input.errors.measured import check_use
 from .._utils.warnings import issue
 from ..exceptions import ErrorModelError, UnavailableError
+from .docstrings import fill_entries
 from .migration import FORMAT_VERSION, key_changes, migrate
 from .partial_fit_state import Held
 from .persistence import from_plain, to_plain
@@ -48,6 +49,12 @@ class Estimator(BaseEstimator, Generic[R]):
     _record: R
     # The kinds of measured error that suit it. A line is corrected alike for these two.
     _error_kinds: ClassVar[tuple[str, ...]] = ("additive", "multiplicative")
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        # A user's subclass may have such lines with another meaning.
+        if cls.__module__.startswith("sklearn_eiv."):
+            fill_entries(cls)
 
     def _store(self, record: R) -> Self:
         """Issue the record's warnings, then replace all fitted state."""

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._base.pipelines import defensive_copy, quiet_fit
+from .._base.pipelines import defensive_copy
 from .._base.record import Record
+from .._base.refits import quiet_fit
 from .._base.relation import Scored
 from .._base.tool_interface import record_of, scored_rows
 from .._input.clusters import read_clusters

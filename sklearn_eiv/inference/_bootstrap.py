@@ -12,8 +12,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from .._base.pipelines import defensive_copy, final_step, report_trouble, seeded_clone
+from .._base.pipelines import defensive_copy, final_step
 from .._base.record import Record
+from .._base.refits import report_trouble, seeded_clone
 from .._base.tool_interface import Parameters, parameters_of, record_of, rotates
 from .._input.containers import native
 from .._input.fit_data import refuse_lazy

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._base.pipelines import quiet_fit
 from .._base.record import Record
+from .._base.refits import quiet_fit
 from .._blocks.design import is_count
 from .._covariance.clusters import ONE_CLUSTER, few_clusters
 from .._input.clusters import read_clusters

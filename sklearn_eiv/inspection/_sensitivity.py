@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
-from .._base.pipelines import defensive_copy, final_step, seeded_clone
+from .._base.pipelines import defensive_copy, final_step
 from .._base.record import Record
+from .._base.refits import seeded_clone
 from .._base.tool_interface import Parameters, parameters_of, record_type, require
 from .._input.cells import raw_columns, read_raw
 from .._input.errors.constant import read_numbers, read_per_column

@@ -88,12 +88,9 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
     dof_correction : bool, default=False
         Subtract only the (n - k) / n of the error that k exact columns, the intercept among them,
         leave. It matters with many dummies. `small_sample_correction` includes it.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
-    weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether ``sample_weight`` holds counts, or survey weights, which always get the sandwich.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <fit_intercept>
+    <weight_type>
+    <predict_from>
     cov_type : {"auto", "hc3", "robust", "model"} or None, default="auto"
         "hc3", which "auto" means, is the sandwich that allows for leverage, and "robust" the plain
         one. "model" assumes normal errors and a constant residual variance. None skips inference.
@@ -110,8 +107,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         The terms, in the order of `~sklearn.preprocessing.PolynomialFeatures`.
     coef_stderr_, intercept_stderr_ : ndarray of shape (n_terms,), float
         Standard errors.
-    covariance_ : ndarray of shape (k, k)
-        The covariance of the parameters, the intercept first.
+    <covariance_>
     residual_variance_ : float
         The variance of y about the true relation, with divisor n, less any stated y error.
     corrected_r2_ : float
@@ -120,12 +116,10 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         The error variances that were subtracted.
     latent_mean_, latent_covariance_ : ndarray of shape (n_terms,), (n_terms, n_terms)
         The estimated mean and covariance of the true terms.
-    warnings_ : list of str
-        What the fit warned of.
+    <warnings_>
     n_samples_seen_, n_features_in_ : int
         The numbers of rows and columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <feature_names_in_>
 
     References
     ----------
@@ -196,17 +190,12 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
             The target.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts or survey weights, as `weight_type` says. Never precisions.
-        x_error_std : array-like of shape (n_samples, n_features), default=None
-            Each cell's error standard deviation; 0 means exact.
+        <x_error_std>
         y_error_std : array-like of shape (n_samples,), default=None
             The same for y. Rows are not weighted by it.
-        xy_error_corr : array-like of shape (n_samples,) or (n_samples, n_features), default=None
-            The correlation of each row's x and y errors.
-        error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
-            Each row's error covariance of (x..., y), in place of the three above.
-        clusters : array-like of shape (n_samples,), default=None
-            Labels of any type, shared by rows whose residuals or errors are related. The
-            covariance is then a sandwich, whatever `cov_type` says.
+        <xy_error_corr>
+        <error_cov>
+        <clusters>
 
         Returns
         -------
@@ -272,11 +261,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
 
         Parameters
         ----------
-        chunks : iterable or callable
-            The same rows, in any order and chunking, as tuples ``(X, y)`` or
-            ``(X, y, fit_params)``, where ``clusters`` may be given. Clusters, sampling weights and
-            ``predict_from="observed"`` need two passes, so give a list then, or a function that
-            returns a new iterator.
+        <chunks>
 
         Returns
         -------

@@ -76,12 +76,9 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         The names of the variances that were estimated at 0.
     n_iter_ : int
         The iterations used.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     References
     ----------
@@ -143,9 +140,7 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
             The responses.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts: weight 3 equals three copies of the row.
-        clusters : array-like of shape (n_samples,), default=None
-            Labels of any type, shared by rows whose residuals or errors are related. The
-            covariance is then a sandwich, whatever `cov_type` says.
+        <clusters>
 
         Returns
         -------

@@ -49,8 +49,7 @@ class CharacteristicFunctionSlope(FormulaRegressor[SlopeRecord]):
     pilot_fraction : float or None, default=None
         Choose the square and the weighting on this share of the rows, drawn at random, and estimate
         on the rest. None uses all rows for both.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <predict_from>
     cov_type : "jackknife" or None, default="jackknife"
         A jackknife over 20 groups of rows, which are the same in every run. None skips inference.
     random_state : int, Generator, RandomState or None, default=None
@@ -64,12 +63,10 @@ class CharacteristicFunctionSlope(FormulaRegressor[SlopeRecord]):
         The intercept.
     naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
         Least squares.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
+    <term_names_>
     coef_stderr_, intercept_stderr_ : ndarray of shape (n_features,), float
         Standard errors. They are NaN where `conf_int` falls back on the bounds.
-    covariance_ : ndarray of shape (k, k)
-        The covariance of the parameters, the intercept first.
+    <covariance_>
     slope_bounds_ : (float, float)
         The range that was searched.
     x_error_variance_, reliability_, residual_variance_ : float
@@ -88,12 +85,9 @@ class CharacteristicFunctionSlope(FormulaRegressor[SlopeRecord]):
         The half-width used.
     variance_bound_ : float
         The bound of Theorem 2' on the variance of the uniformly weighted slope. It is very loose.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     References
     ----------

@@ -63,8 +63,7 @@ class CurveRegressor(FormulaRegressor[CurveRecord]):
     tol : float or None, default=None
         The relative fall in chi-square at which they stop. None is 1e-15 up to 300 rows, and
         1e-10 above.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <predict_from>
     cov_type : {"model", "hc3", "robust", "auto"} or None, default="model"
         ODRPACK's covariance, or the sandwich with or without an allowance for leverage. "auto" is
         "hc3". None skips inference.
@@ -88,12 +87,9 @@ class CurveRegressor(FormulaRegressor[CurveRecord]):
         stated.
     n_iter_, converged_ : int, bool
         The steps of the final descent, and whether it reached a minimum.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     Examples
     --------
@@ -161,19 +157,13 @@ class CurveRegressor(FormulaRegressor[CurveRecord]):
             The noisy predictors.
         y : array-like of shape (n_samples,)
             The target.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Counts: weight 3 equals three copies of the row. Never precisions.
-        x_error_std : array-like of shape (n_samples, n_features), default=None
-            Each cell's error standard deviation; 0 means exact.
+        <sample_weight>
+        <x_error_std>
         y_error_std : array-like of shape (n_samples,), default=None
             The same for y.
-        xy_error_corr : array-like of shape (n_samples,) or (n_samples, n_features), default=None
-            The correlation of each row's x and y errors.
-        error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
-            Each row's error covariance of (x..., y), in place of the three above.
-        clusters : array-like of shape (n_samples,), default=None
-            Labels of any type, shared by rows whose residuals or errors are related. The
-            covariance is then a sandwich, whatever `cov_type` says.
+        <xy_error_corr>
+        <error_cov>
+        <clusters>
 
         Returns
         -------
@@ -259,12 +249,9 @@ class ImplicitCurve(CoefficientEstimator[CurveRecord]):
         stated.
     n_iter_, converged_ : int, bool
         The steps of the final descent, and whether it reached a minimum.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     Examples
     --------
@@ -326,10 +313,8 @@ class ImplicitCurve(CoefficientEstimator[CurveRecord]):
             The points.
         y : None
             Ignored.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Counts: weight 3 equals three copies of the row. Never precisions.
-        x_error_std : array-like of shape (n_samples, n_features), default=None
-            Each cell's error standard deviation; 0 means exact.
+        <sample_weight>
+        <x_error_std>
         error_cov : array-like of shape (n_samples, n_features, n_features), default=None
             Each row's error covariance, in its place.
         clusters : array-like of shape (n_samples,), default=None

@@ -45,10 +45,8 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
     x_error_variance : float, array-like, dict or None, default=None
         Additive errors in X's squared units: a number for every column, shape (n_features,), a
         covariance, or a dict or Series by name or position. Columns left out, and zeros, are exact.
-    reliability : float, array-like, dict or None, default=None
-        In place of `x_error_variance`, var(true) / var(observed) in (0, 1].
-    noise_variance : float, array-like, dict or None, default=None
-        Variances of mean-one multiplicative factors in other columns, in the same forms.
+    <reliability>
+    <noise_variance>
     n_components : "auto" or int, default="auto"
         The size of the mixture, at most 100. "auto" blends sizes from 1 to 16 by held-out
         likelihood. With 1 the result is linear in the readings.
@@ -61,12 +59,9 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         The components in all the blended mixtures; 0 if there is nothing to model.
     x_error_variance_ : ndarray of shape (n_features,)
         Each column's mean error variance in X's squared units, however it was stated.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     Examples
     --------

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
+from ..._base.docstrings import with_sections
 from ..._base.inference import CoefficientEstimator
 from ..._base.new_rows import map_new_rows
-from ..._base.pipelines import with_sections
 from ..._diagnostics.preprocessing import check_preprocessing, explained_by
 from ..._families.glm.classifier import FormulaClassifier, summary
 from ..._families.linear.fit import read_settings
@@ -40,14 +40,12 @@ _SECTIONS = """
         The error variance in X's squared units: a number for every column, shape (n_features,),
         a covariance of shape (n_features, n_features), or a dict or Series by name or position.
         Columns left out, and zeros, are exact.
-    reliability : float, array-like, dict or None, default=None
-        In place of `x_error_variance`, var(true) / var(observed) in (0, 1].
+    <reliability>
     method : {{"{0}", "calibration"}}, default="{0}"
         The {0} score removes the bias whatever the law of true X, if the errors are normal.
         Calibration is steadier on few rows, and leaves some bias. It is used, with a warning,
         when the score has no sound root.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
+    <fit_intercept>
     max_iter : int, default=100
         The most Newton steps from the uncorrected fit.
     tol : float, default=1e-8
@@ -66,8 +64,7 @@ _SECTIONS = """
         The coefficients of the true predictors.
     naive_coef_, naive_intercept_ : the same shapes
         The uncorrected fit, which has no penalty.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
+    <term_names_>
     coef_stderr_, intercept_stderr_ : the same shapes
         Standard errors.
     covariance_ : ndarray
@@ -80,12 +77,9 @@ _SECTIONS = """
         The estimated mean and covariance of the true predictors.
     n_iter_ : int
         The Newton steps taken.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 """
 
 
@@ -182,8 +176,7 @@ class LogisticEIVClassifier(FormulaClassifier[ScoreRecord]):
             The class labels.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts of rows or survey weights, as `weight_type` says.
-        x_error_std : array-like of shape (n_samples, n_features), default=None
-            Each cell's error standard deviation; 0 means exact.
+        <x_error_std>
         clusters : array-like of shape (n_samples,), default=None
             Labels of any type, shared by rows whose outcomes or errors are related.
 
@@ -276,8 +269,7 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
             Counts or rates, at least 0.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts of rows or survey weights, as `weight_type` says.
-        x_error_std : array-like of shape (n_samples, n_features), default=None
-            Each cell's error standard deviation; 0 means exact.
+        <x_error_std>
         exposure : array-like of shape (n_samples,), default=None
             Each row's time or population at risk, above 0. None is 1.
         clusters : array-like of shape (n_samples,), default=None

@@ -77,12 +77,9 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
     dof_correction : bool, default=False
         Subtract only the (n - k) / n of the error that k exact columns, the intercept among them,
         leave. It matters with many dummies. `small_sample_correction` includes it.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
-    weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether ``sample_weight`` holds counts, or survey weights, which always get the sandwich.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <fit_intercept>
+    <weight_type>
+    <predict_from>
     cov_type : {"auto", "hc3", "robust", "model"} or None, default="auto"
         "hc3", which "auto" means, is the sandwich that allows for leverage, and "robust" the plain
         one (3.13). "model" is (3.12), which assumes a constant residual variance and needs `noise`
@@ -100,8 +97,7 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         The terms, in the order of `~sklearn.preprocessing.PolynomialFeatures`.
     coef_stderr_, intercept_stderr_ : ndarray of shape (n_terms,), float
         Standard errors.
-    covariance_ : ndarray of shape (k, k)
-        The covariance of the parameters, the intercept first.
+    <covariance_>
     residual_variance_ : float
         The variance of y about the true relation (3.7), with divisor n.
     corrected_r2_ : float
@@ -110,12 +106,10 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         Each column's exponent, if `weighting` is set.
     latent_mean_, latent_covariance_ : ndarray of shape (n_terms,), (n_terms, n_terms)
         The estimated mean and covariance of the true terms.
-    warnings_ : list of str
-        What the fit warned of.
+    <warnings_>
     n_samples_seen_, n_features_in_ : int
         The numbers of rows and columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <feature_names_in_>
 
     References
     ----------
@@ -183,9 +177,7 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
             The target.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts or survey weights, as `weight_type` says.
-        clusters : array-like of shape (n_samples,), default=None
-            Labels of any type, shared by rows whose residuals or errors are related. The
-            covariance is then a sandwich, whatever `cov_type` says.
+        <clusters>
 
         Returns
         -------
@@ -239,11 +231,7 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
 
         Parameters
         ----------
-        chunks : iterable or callable
-            The same rows, in any order and chunking, as tuples ``(X, y)`` or
-            ``(X, y, fit_params)``, where ``clusters`` may be given. Clusters, sampling weights and
-            ``predict_from="observed"`` need two passes, so give a list then, or a function that
-            returns a new iterator.
+        <chunks>
 
         Returns
         -------

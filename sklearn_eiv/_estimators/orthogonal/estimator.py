@@ -65,12 +65,9 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
     xy_error_covariance : float, array-like or dict, default=0.0
         Covariances between the errors of X and y, of shape (n_features,) or
         (n_features, n_targets). One number applies to every noisy column.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
-    weight_type : {"frequency", "sampling"}, default="frequency"
-        Whether ``sample_weight`` holds counts, or survey weights, which always get the sandwich.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <fit_intercept>
+    <weight_type>
+    <predict_from>
     cov_type : {"auto", "hc3", "robust", "model", "jackknife"} or None, default="auto"
         The sandwich that allows for leverage, the plain one, Gleser's normal-theory covariance, or
         the leave-one-out jackknife. "auto" is "hc3", or "model" after `partial_fit`, which keeps
@@ -84,8 +81,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         The intercept, or 0.
     naive_coef_, naive_intercept_ : ndarray, float or ndarray
         Least squares.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
+    <term_names_>
     coef_stderr_, intercept_stderr_ : ndarray, float or ndarray
         Standard errors.
     covariance_ : ndarray of shape (n_targets * k, n_targets * k)
@@ -98,12 +94,10 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         The absolute error covariance of (x..., y...).
     latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
         The estimated mean and covariance (2.13) of true X.
-    warnings_ : list of str
-        What the fit warned of.
+    <warnings_>
     n_samples_seen_, n_features_in_ : int
         The numbers of rows and columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <feature_names_in_>
 
     References
     ----------
@@ -170,9 +164,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
             The targets, which are fitted jointly.
         sample_weight : array-like of shape (n_samples,), default=None
             Counts or survey weights, as `weight_type` says.
-        clusters : array-like of shape (n_samples,), default=None
-            Labels of any type, shared by rows whose residuals or errors are related. The
-            covariance is then a sandwich, whatever `cov_type` says.
+        <clusters>
 
         Returns
         -------
@@ -221,11 +213,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
 
         Parameters
         ----------
-        chunks : iterable or callable
-            The same rows, in any order and chunking, as tuples ``(X, y)`` or
-            ``(X, y, fit_params)``, where ``clusters`` may be given. Clusters, sampling weights and
-            ``predict_from="observed"`` need two passes, so give a list then, or a function that
-            returns a new iterator.
+        <chunks>
 
         Returns
         -------

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.pipelines import with_sections
+from ..._base.docstrings import with_sections
 from ..._base.regressor import FormulaRegressor
 from ..._blocks.rows import Partition
 from ..._families.method_comparison import SHARED_ATTRIBUTES, Pairs, check_related, read_pairs
@@ -32,8 +32,7 @@ class PassingBablokRegressor(FormulaRegressor[PassingBablokRecord]):
     confidence_levels : sequence of float, default=(0.9, 0.95, 0.99)
         Those at which `conf_int` and `summary` can give the classical intervals. They need the
         rows, so `fit` finds them.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <predict_from>
     cov_type : {"ranks", "bootstrap"} or None, default="ranks"
         "ranks" gives the classical intervals, as laboratory software does, and no covariance. The
         bootstrap gives a covariance, and percentile intervals and bands at any level, which cover
@@ -51,8 +50,7 @@ class PassingBablokRegressor(FormulaRegressor[PassingBablokRecord]):
         The intercept.
     coef_stderr_, intercept_stderr_ : ndarray of shape (1,), float
         Standard errors, from the bootstrap alone.
-    covariance_ : ndarray of shape (k, k)
-        The covariance of the parameters, the intercept first.
+    <covariance_>
     linearity_pvalue_ : float
         Of the cusum test. A small value suggests a bend. Its level is rough: see the manual.
 

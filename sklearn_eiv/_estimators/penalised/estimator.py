@@ -90,8 +90,7 @@ class ElasticNetEIVRegressor(BasePenalised):
         scaler.
     noise_variance : float, array-like, dict or None, default=None
         The variance of a multiplicative factor of mean one, shaped as `x_error_variance`.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
+    <fit_intercept>
     positive : bool, default=False
         Whether to keep the coefficients from being negative.
     relaxed : bool, default=False
@@ -111,18 +110,14 @@ class ElasticNetEIVRegressor(BasePenalised):
         The coefficients of the true columns. They have no standard errors.
     naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
         The uncorrected fit with the same penalty, and with empty cells at their columns' means.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
+    <term_names_>
     x_error_variance_ : ndarray of shape (n_features,)
         The stated errors, as additive variances.
     n_iter_, dual_gap_ : int, float
         The rounds of coordinate descent, and the gap at which they stopped.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     Examples
     --------
@@ -177,8 +172,7 @@ class ElasticNetEIVRegressor(BasePenalised):
             The noisy predictors. Cells that are missing completely at random may be NaN.
         y : array-like of shape (n_samples,)
             The target.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Counts: weight 3 equals three copies of the row. Never precisions.
+        <sample_weight>
         x_error_std : array-like of shape (n_samples, n_features), default=None
             Each cell's error standard deviation; 0 means exact. Their mean square is used.
 
@@ -227,8 +221,7 @@ class ElasticNetEIVRegressorCV(BasePenalised):
         scaler.
     noise_variance : float, array-like, dict or None, default=None
         The variance of a multiplicative factor of mean one, shaped as `x_error_variance`.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
+    <fit_intercept>
     positive : bool, default=False
         Whether to keep the coefficients from being negative.
     relaxed : bool, default=False
@@ -238,8 +231,7 @@ class ElasticNetEIVRegressorCV(BasePenalised):
         The most rounds of coordinate descent.
     tol : float, default=1e-4
         Its tolerance, as in scikit-learn.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <predict_from>
 
     Attributes
     ----------
@@ -253,18 +245,14 @@ class ElasticNetEIVRegressorCV(BasePenalised):
         The coefficients of the true columns. They have no standard errors.
     naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
         The uncorrected fit with the same penalty, and with empty cells at their columns' means.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
+    <term_names_>
     x_error_variance_ : ndarray of shape (n_features,)
         The stated errors, as additive variances.
     n_iter_, dual_gap_ : int, float
         The rounds of coordinate descent, and the gap at which they stopped.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     Examples
     --------
@@ -328,8 +316,7 @@ class ElasticNetEIVRegressorCV(BasePenalised):
             The noisy predictors. Cells that are missing completely at random may be NaN.
         y : array-like of shape (n_samples,)
             The target.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Counts: weight 3 equals three copies of the row. Never precisions.
+        <sample_weight>
         x_error_std : array-like of shape (n_samples, n_features), default=None
             Each cell's error standard deviation; 0 means exact. Their mean square is used.
         groups : array-like of shape (n_samples,), default=None

@@ -6,7 +6,7 @@ from typing import ClassVar, NoReturn, Self
 
 from numpy.typing import ArrayLike
 
-from ..._base.pipelines import with_sections
+from ..._base.docstrings import with_sections
 from ..._base.regressor import FormulaRegressor
 from ..._blocks.rows import Partition
 from ..._families.glm.classifier import FormulaClassifier
@@ -29,8 +29,7 @@ _SECTIONS = """
         "debiased" assumes nothing about the proxies' mistakes, and needs ``x_true`` or
         ``y_true``. "calibration" assumes that they say nothing about y, and takes ``x_true`` or
         ``x_repeat``. "auto" is the first that can be used.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
+    <fit_intercept>
     weight_type : {"frequency", "sampling"}, default="frequency"
         Whether ``sample_weight`` holds counts or survey weights.
     predict_from : {"true", "observed"}, default="true"
@@ -47,8 +46,7 @@ _SECTIONS = """
         The coefficients of the true values, in the units of ``x_true`` or ``x_repeat``.
     naive_coef_, naive_intercept_ : ndarray or float
         The uncorrected fit to the proxies.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
+    <term_names_>
     coef_stderr_, intercept_stderr_ : ndarray or float
         Standard errors.
     covariance_ : ndarray
@@ -59,12 +57,9 @@ _SECTIONS = """
         The columns that were corrected.
     latent_mean_, latent_covariance_ : ndarray of shape (n_features,), (n_features, n_features)
         The estimated mean and covariance of the true values.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     References
     ----------

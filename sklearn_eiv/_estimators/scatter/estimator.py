@@ -54,8 +54,7 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         The most Newton steps.
     tol : float, default=1e-12
         The gain in mean log-likelihood at which they stop.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <predict_from>
     cov_type : {"model", "hc3", "robust", "auto"} or None, default="model"
         The inverse of the observed information times n / (n - k), or the sandwich with or without
         an allowance for leverage. "auto" is "hc3". None
@@ -69,12 +68,10 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         The intercept.
     naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
         Least squares, with no regard to the errors.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
+    <term_names_>
     coef_stderr_, intercept_stderr_ : ndarray of shape (n_features,), float
         Standard errors.
-    covariance_ : ndarray of shape (k, k)
-        The covariance of the parameters, the intercept first.
+    <covariance_>
     scatter_std_ : float
         The standard deviation of the scatter, along y. It may be 0; see `scatter_conf_int`.
     log_likelihood_ : float
@@ -83,12 +80,9 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         The estimated mean and covariance of true X.
     n_iter_ : int
         The Newton steps used.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     Examples
     --------
@@ -142,19 +136,13 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
             The noisy predictors. It may be a Dask array or DataFrame.
         y : array-like of shape (n_samples,)
             The target.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Counts: weight 3 equals three copies of the row. Never precisions.
-        x_error_std : array-like of shape (n_samples, n_features), default=None
-            Each cell's error standard deviation; 0 means exact.
+        <sample_weight>
+        <x_error_std>
         y_error_std : array-like of shape (n_samples,), default=None
             The same for y.
-        xy_error_corr : array-like of shape (n_samples,) or (n_samples, n_features), default=None
-            The correlation of each row's x and y errors.
-        error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
-            Each row's error covariance of (x..., y), in place of the three above.
-        clusters : array-like of shape (n_samples,), default=None
-            Labels of any type, shared by rows whose residuals or errors are related. The
-            covariance is then a sandwich, whatever `cov_type` says.
+        <xy_error_corr>
+        <error_cov>
+        <clusters>
 
         Returns
         -------

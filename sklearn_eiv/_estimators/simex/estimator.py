@@ -1,6 +1,6 @@
 """Simulation-extrapolation round any regressor or classifier."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from operator import methodcaller
 from typing import ClassVar, Self
@@ -17,18 +17,21 @@ from sklearn.base import (
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
+from ..._base.docstrings import with_sections
 from ..._base.inference import CoefficientEstimator
-from ..._base.pipelines import (
-    check_base,
-    inherit_tags,
-    to_final_step,
-    with_sections,
-)
+from ..._base.pipelines import to_final_step
 from ..._base.relation import Scored
 from ..._base.score import score
 from ..._blocks.rows import Partition
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
 from ..._families.affine_scores import affine_scores
+from ..._families.wrapped_estimator import (
+    base_has,
+    check_base,
+    decision_function,
+    inherit_tags,
+    predict_log_proba,
+)
 from ..._input.cells import read_cells
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.spec import read_error_spec, stated_parameters
@@ -54,8 +57,7 @@ _SECTIONS = """
     x_error_variance : float, array-like, dict or None, default=None
         Additive errors: a number for every column, shape (n_features,), a covariance, or a dict
         or Series by name or position. Columns left out, and zeros, are exact.
-    noise_variance : float, array-like, dict or None, default=None
-        Variances of mean-one multiplicative factors in other columns, in the same forms.
+    <noise_variance>
     levels : array-like, default=(0.5, 1.0, 1.5, 2.0)
         The multiples of the error variance to add.
     n_repeats : int, default=100
@@ -95,12 +97,9 @@ _SECTIONS = """
     estimators_ : list of list of estimator
         Otherwise every refitted last step, by level: with the defaults, 400 fitted models in
         memory, and 400 predictions for each one asked for.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 """
 
 
@@ -290,11 +289,6 @@ class SimexRegressor(RegressorMixin, BaseSimex):
         return self._output(X, x_error_std, "predict")
 
 
-def _base_has(method: str) -> Callable[[BaseSimex], bool]:
-    """Return a test of whether the base, fitted if possible, has that method."""
-    return lambda self: hasattr(vars(self).get("naive_estimator_", self.estimator), method)
-
-
 @with_sections(_SECTIONS)
 class SimexClassifier(ClassifierMixin, BaseSimex):
     """Correct any classifier for errors in X, by simulation-extrapolation.
@@ -318,6 +312,8 @@ class SimexClassifier(ClassifierMixin, BaseSimex):
     """
 
     score = score
+    predict_log_proba = predict_log_proba
+    decision_function = decision_function
 
     __metadata_request__predict_proba: ClassVar = {"x_error_std": True}
     __metadata_request__predict_log_proba: ClassVar = {"x_error_std": True}
@@ -354,7 +350,7 @@ class SimexClassifier(ClassifierMixin, BaseSimex):
         codes = scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(int)
         return self.classes_[codes]
 
-    @available_if(_base_has("predict_proba"))
+    @available_if(base_has("predict_proba"))
     def predict_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Predict the classes' probabilities. Extrapolated ones are cut at 0 and rescaled.
 
@@ -372,40 +368,3 @@ class SimexClassifier(ClassifierMixin, BaseSimex):
         """
         values = np.maximum(self._output(X, x_error_std, "predict_proba"), 0)
         return values / values.sum(axis=1, keepdims=True)
-
-    @available_if(_base_has("predict_proba"))
-    def predict_log_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
-        """Give the logarithms of `predict_proba`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The rows to predict.
-        x_error_std : float or array-like, default=None
-            As in `predict`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_classes)
-            The log probabilities.
-        """
-        with np.errstate(divide="ignore"):
-            return np.log(self.predict_proba(X, x_error_std=x_error_std))
-
-    @available_if(_base_has("decision_function"))
-    def decision_function(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
-        """Give the corrected decision function.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The rows to predict.
-        x_error_std : float or array-like, default=None
-            As in `predict`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_classes)
-            In the base's own form.
-        """
-        return self._output(X, x_error_std, "decision_function")

@@ -11,7 +11,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ..._base.coefficients import base_parameters
-from ..._base.pipelines import final_step, seeded_clone
+from ..._base.pipelines import final_step
+from ..._base.refits import seeded_clone
 from ..._utils.linalg import Array
 from ..._utils.parallel import run_tasks
 from ..._utils.random import Seed, spawn_seeds

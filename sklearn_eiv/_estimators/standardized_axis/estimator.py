@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.pipelines import with_sections
+from ..._base.docstrings import with_sections
 from ..._base.regressor import FormulaRegressor
 from ..._families.method_comparison import (
     SHARED_ATTRIBUTES,
@@ -33,8 +33,7 @@ class StandardizedMajorAxisRegressor(FormulaRegressor[AxisRecord]):
     ----------
     fit_intercept : bool, default=True
         If False the line goes through the origin, and the spreads are taken about it.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <predict_from>
     cov_type : {"model", "jackknife"} or None, default="model"
         "model" gives the slope Pitman's interval, which is exact for normal residuals of constant
         variance. The jackknife allows for any scatter. None skips inference.
@@ -47,8 +46,7 @@ class StandardizedMajorAxisRegressor(FormulaRegressor[AxisRecord]):
         The intercept.
     coef_stderr_, intercept_stderr_ : ndarray of shape (1,), float
         Standard errors.
-    covariance_ : ndarray of shape (k, k)
-        The covariance of the parameters, the intercept first.
+    <covariance_>
     correlation_ : float
         Of x and y; about the origin if there is no intercept.
 
@@ -84,8 +82,7 @@ class StandardizedMajorAxisRegressor(FormulaRegressor[AxisRecord]):
             One measurement. It may be a Dask array or DataFrame.
         y : array-like of shape (n_samples,)
             The other measurement.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Counts: weight 3 equals three copies of the row. Never precisions.
+        <sample_weight>
 
         Returns
         -------

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from ..._base.pipelines import with_sections
+from ..._base.docstrings import with_sections
 from ..._base.regressor import FormulaRegressor
 from ..._blocks.rows import Block, Partition
 from ..._families.method_comparison import SHARED_ATTRIBUTES, Pairs, check_related, read_pairs
@@ -33,14 +33,12 @@ class WeightedDemingRegressor(FormulaRegressor[WeightedDemingRecord]):
     x_error_variance, y_error_variance : float, default=1.0
         The methods' error variances at any one level. Only the ratio counts, so if the slope is
         near 1, their squared coefficients of variation will do.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
+    <fit_intercept>
     max_iter : int, default=100
         The most reweightings.
     tol : float, default=1e-10
         The change of the fitted values, over the spread of y, at which they stop.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <predict_from>
     cov_type : {"jackknife", "hc3"} or None, default="jackknife"
         The jackknife with n - 2 degrees of freedom, as in laboratory software; or with
         Satterthwaite's, which allow for the few low rows that carry the intercept. None skips
@@ -54,8 +52,7 @@ class WeightedDemingRegressor(FormulaRegressor[WeightedDemingRecord]):
         The intercept.
     coef_stderr_, intercept_stderr_ : ndarray of shape (1,), float
         Standard errors.
-    covariance_ : ndarray of shape (k, k)
-        The covariance of the parameters, the intercept first.
+    <covariance_>
     x_relative_error_, y_relative_error_ : float
         The errors' estimated standard deviations, as fractions of each method's own readings.
     n_iter_ : int
@@ -105,8 +102,7 @@ class WeightedDemingRegressor(FormulaRegressor[WeightedDemingRecord]):
             One measurement. Both must be above zero.
         y : array-like of shape (n_samples,)
             The other measurement.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Counts: weight 3 equals three copies of the row. Never precisions.
+        <sample_weight>
 
         Returns
         -------

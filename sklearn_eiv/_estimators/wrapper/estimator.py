@@ -1,6 +1,6 @@
 """Any estimator or Pipeline, corrected for errors that are stated on its raw columns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Self
@@ -18,14 +18,21 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
 
+from ..._base.docstrings import with_sections
 from ..._base.estimator import Estimator
-from ..._base.pipelines import check_base, inherit_tags, with_sections
 from ..._base.relation import Scored
 from ..._base.score import score
 from ..._blocks.rows import Partition
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
 from ..._families.affine_scores import Wrapped, affine_scores
 from ..._families.true_values.checked_rows import CheckedRows, read_checked_rows
+from ..._families.wrapped_estimator import (
+    base_has,
+    check_base,
+    decision_function,
+    inherit_tags,
+    predict_log_proba,
+)
 from ..._input.cells import read_cells
 from ..._input.containers import units_of
 from ..._input.errors.constant import ErrorSize
@@ -65,10 +72,8 @@ _SECTIONS = """
         Additive errors in the squared units of the raw columns: a number for every column, shape
         (n_features,), a covariance, or a dict or Series by name or position. Columns left out, and
         zeros, are exact.
-    reliability : float, array-like, dict or None, default=None
-        In place of `x_error_variance`, var(true) / var(observed) in (0, 1].
-    noise_variance : float, array-like, dict or None, default=None
-        Variances of mean-one multiplicative factors in other columns, in the same forms.
+    <reliability>
+    <noise_variance>
     method : {"auto", "moments", "impute"}, default="auto"
         "moments" fits one table that has the corrected means and cross-products. "impute" fits
         draws of the true values, given the readings and y. "auto" takes the first where it is
@@ -99,12 +104,9 @@ _SECTIONS = """
         The same with no correction, after steps that are fitted to the rows as given.
     term_names_ : ndarray of shape (n_terms,)
         A name for each coefficient.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 """
 
 
@@ -366,10 +368,6 @@ class EIVRegressor(RegressorMixin, BaseWrapper):
     score = score
 
 
-def _base_has(method: str) -> Callable[[BaseWrapper], bool]:
-    return lambda self: hasattr(vars(self).get("estimators_", [self.estimator])[0], method)
-
-
 @with_sections(_SECTIONS)
 class EIVClassifier(ClassifierMixin, BaseWrapper):
     """Correct any classifier or Pipeline for errors in its raw columns.
@@ -392,12 +390,14 @@ class EIVClassifier(ClassifierMixin, BaseWrapper):
     """
 
     score = score
+    predict_log_proba = predict_log_proba
+    decision_function = decision_function
 
     __metadata_request__predict_proba: ClassVar = {"x_error_std": True}
     __metadata_request__predict_log_proba: ClassVar = {"x_error_std": True}
     __metadata_request__decision_function: ClassVar = {"x_error_std": True}
 
-    @available_if(_base_has("predict_proba"))
+    @available_if(base_has("predict_proba"))
     def predict_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
         """Predict the classes' probabilities.
 
@@ -414,40 +414,3 @@ class EIVClassifier(ClassifierMixin, BaseWrapper):
             Rows that add up to 1.
         """
         return self._output(X, x_error_std, "predict_proba")
-
-    @available_if(_base_has("predict_proba"))
-    def predict_log_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
-        """Give the logarithms of `predict_proba`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The raw rows to predict.
-        x_error_std : float, dict or array-like, default=None
-            As in `predict`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_classes)
-            The log probabilities.
-        """
-        with np.errstate(divide="ignore"):
-            return np.log(self.predict_proba(X, x_error_std=x_error_std))
-
-    @available_if(_base_has("decision_function"))
-    def decision_function(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:
-        """Give the decision function. Where probabilities are averaged, it is their log odds.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The raw rows to predict.
-        x_error_std : float, dict or array-like, default=None
-            As in `predict`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_classes)
-            In the estimator's own shape.
-        """
-        return self._output(X, x_error_std, "decision_function")

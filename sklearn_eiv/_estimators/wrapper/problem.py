@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from ..._base.pipelines import defensive_copy, seeded_clone, to_final_step
+from ..._base.pipelines import defensive_copy, to_final_step
+from ..._base.refits import seeded_clone
 from ..._input.cells import Cells
 from ..._input.errors.raw_table import RawErrors
 from ..._input.gold_rows import Column

@@ -48,14 +48,12 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         Whether the errors are right in size. If False only their ratios count, and the covariance
         is scaled by the reduced chi-square, as ``scipy.odr`` scales ``sd_beta``. So are the errors
         of rows given to other methods.
-    fit_intercept : bool, default=True
-        Whether to fit an intercept.
+    <fit_intercept>
     max_iter : int, default=100
         The most Newton steps from each start, and the most updates of relative errors' bars.
     tol : float, default=1e-10
         The relative fall in chi-square at which they stop.
-    predict_from : {"true", "observed"}, default="true"
-        Whether `predict` takes X as true values, or as noisy like the training rows.
+    <predict_from>
     cov_type : {"model", "hc3", "robust", "auto"} or None, default="model"
         York's covariance, which is too small when the x errors rival the spread of x, or the
         sandwich with or without an allowance for leverage. "auto" is "hc3". None skips inference.
@@ -68,12 +66,10 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         The intercept, or 0.
     naive_coef_, naive_intercept_ : ndarray of shape (n_features,), float
         Least squares, with no regard to the errors.
-    term_names_ : ndarray of shape (n_features,)
-        A name for each coefficient.
+    <term_names_>
     coef_stderr_, intercept_stderr_ : ndarray of shape (n_features,), float
         Standard errors.
-    covariance_ : ndarray of shape (k, k)
-        The covariance of the parameters, the intercept first.
+    <covariance_>
     chi2_, reduced_chi2_ : float
         The minimum, and that over n - k (the MSWD).
     pvalue_ : float
@@ -82,12 +78,9 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
         The mean of X, and its covariance less the errors'. Rows with huge errors are discounted.
     n_iter_ : int
         The Newton steps of the final descent.
-    warnings_ : list of str
-        What the fit warned of.
-    n_features_in_ : int
-        The number of columns seen.
-    feature_names_in_ : ndarray of shape (n_features,)
-        The columns' names, if X had any.
+    <warnings_>
+    <n_features_in_>
+    <feature_names_in_>
 
     Examples
     --------
@@ -148,19 +141,13 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
             The noisy predictors. It may be a Dask array or DataFrame.
         y : array-like of shape (n_samples,)
             The target.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Counts: weight 3 equals three copies of the row. Never precisions.
-        x_error_std : array-like of shape (n_samples, n_features), default=None
-            Each cell's error standard deviation; 0 means exact.
+        <sample_weight>
+        <x_error_std>
         y_error_std : array-like of shape (n_samples,), default=None
             The same for y.
-        xy_error_corr : array-like of shape (n_samples,) or (n_samples, n_features), default=None
-            The correlation of each row's x and y errors.
-        error_cov : array-like of shape (n_samples, n_features + 1, n_features + 1), default=None
-            Each row's error covariance of (x..., y), in place of the three above.
-        clusters : array-like of shape (n_samples,), default=None
-            Labels of any type, shared by rows whose residuals or errors are related. The
-            covariance is then a sandwich, whatever `cov_type` says.
+        <xy_error_corr>
+        <error_cov>
+        <clusters>
 
         Returns
         -------

@@ -1,0 +1,54 @@
+"""Fitting copies of an estimator many times, for resampling and simulation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import FitFailedWarning
+
+from .._utils.warnings import cite, collect_warnings, warn
+
+_MIN_FITS = 2  # a spread needs at least two values
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A fitted copy, and what it would have warned of."""
+
+    estimator: BaseEstimator
+    notes: list[Warning]
+
+
+def seeded_clone(estimator: BaseEstimator, seed: int) -> BaseEstimator:
+    """Return a clone in which every ``random_state`` that was None is the seed."""
+    copy = clone(estimator)
+    unseeded = [
+        name
+        for name, value in copy.get_params().items()
+        if name.rpartition("__")[2] == "random_state" and value is None
+    ]
+    return copy.set_params(**dict.fromkeys(unseeded, seed))
+
+
+def quiet_fit(
+    estimator: BaseEstimator, X: object, y: object, params: Mapping[str, object], seed: int
+) -> Refit | str:
+    """Fit a copy, keeping this package's warnings back. A refusal is returned as its message."""
+    copy = seeded_clone(estimator, seed)
+    try:
+        with collect_warnings() as notes:
+            copy.fit(X, y, **params)
+    except ValueError as error:
+        return f"{type(error).__name__}: {error}"
+    return Refit(copy, notes)
+
+
+def report_trouble(errors: list[str], total: int, kind: str) -> None:
+    """Warn of failed fits, or raise if fewer than two are left."""
+    if not errors:
+        return
+    message = f"{len(errors)} of {total} {kind} could not be fitted"
+    if total - len(errors) < _MIN_FITS:
+        raise ValueError(f"{message}. The first: {errors[0]}")
+    message += f", and are left out, which can bias the result. The first: {errors[0]}"
+    warn(FitFailedWarning(cite("failed-resamples", message)))
