@@ -152,7 +152,8 @@ class Coefficients:
     def fitted_variance(self, centred: Array, jacobian: Array, inner: Array) -> Array:
         """Return the linear predictor's variance at centred rows, for an inner covariance."""
         rows = self.inner_rows(centred, jacobian)
-        r, k = len(self.params), jacobian.shape[1]
+        r = len(self.params)
+        k = jacobian.shape[1]
         blocks = inner.reshape(r, k, r, k)
         return np.column_stack([quadratic_forms(rows, blocks[t, :, t]) for t in range(r)])
 
@@ -163,7 +164,8 @@ class Coefficients:
         The level at the centre takes those of the coefficient that has the most.
         """
         first = int(self.has_intercept)
-        r, k = len(self.params), covariance.jacobian.shape[1]
+        r = len(self.params)
+        k = covariance.jacobian.shape[1]
         inner = np.einsum("tjtl->jl", covariance.inner.reshape(r, k, r, k))
         slopes = covariance.jacobian[first:, first:]
         shares = np.abs(centred * (centred @ slopes @ inner[first:, first:] @ slopes.T))

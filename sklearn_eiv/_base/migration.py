@@ -127,8 +127,11 @@ def _record(fitted: State, parameters: State, notes: list[tuple[str, str]]) -> S
 
 
 def _coefficients(old: State) -> State:
+    """Return the saved form of a coefficient table, from a format 1 model's attributes."""
+
     def params(prefix: str) -> object:
-        coef, intercept = np.atleast_2d(old[f"{prefix}coef_"]), old[f"{prefix}intercept_"]
+        coef = np.atleast_2d(old[f"{prefix}coef_"])
+        intercept = old[f"{prefix}intercept_"]
         return np.column_stack([np.atleast_1d(intercept), coef]) if old["has_intercept"] else coef
 
     covariance = old.get("absent", {}).get("covariance_") or {

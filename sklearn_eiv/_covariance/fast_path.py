@@ -22,7 +22,8 @@ _MAX_OFFSET = 30  # of the centre from the origin, in spreads; its square costs 
 # Below this leverage, its rounding in single precision hardly changes 1 / (1 - h).
 _MAX_LEVERAGE = 0.01
 # Sums within this range are far from overflow and underflow in single precision.
-_MIN_SQUARES, _MAX_SQUARES = 1e-30, 1e30
+_MIN_SQUARES = 1e-30
+_MAX_SQUARES = 1e30
 
 
 @dataclass(frozen=True)

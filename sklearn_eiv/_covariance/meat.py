@@ -55,7 +55,8 @@ class SandwichPass:
     ) -> CovarianceEstimate:
         """Return the sandwich. ``to_inner`` maps scores that are not yet in inner coordinates."""
         design = self.design
-        r, k = self.n_targets, design.n_params
+        r = self.n_targets
+        k = design.n_params
         # The targets share their degrees of freedom, which use the mean of their breads.
         mean_bread = np.einsum("tjtl->jl", bread.reshape(r, k, r, k)) / r
         directions = design.to_parameters() @ mean_bread if design.leverage else np.zeros((0, k))

@@ -73,7 +73,9 @@ def check_random_sample(
     expected = np.minimum(expected * (weight @ is_checked) / (weight @ expected), 1)
     null_weight = weight ** (1 + units.sampling) * expected * (1 - expected)
     centring = weight * expected / (weight @ expected)
-    largest, culprit, n_tests = 0.0, "", 0
+    largest = 0.0
+    culprit = ""
+    n_tests = 0
     for description, values in variables:
         ranks = mean_ranks(values)
         for aspect, scores in ("", ranks), ("the spread of ", np.abs(ranks - ranks.mean())):

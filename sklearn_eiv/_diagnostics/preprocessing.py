@@ -85,7 +85,8 @@ def find_sign(
     first_pass: Scan, columns: Columns, is_noisy: Array, units_matter: bool = True
 ) -> Sign | None:
     """Return a noisy column that looks processed, and how, if there is one."""
-    count, rows = columns.count, first_pass.glimpse
+    count = columns.count
+    rows = first_pass.glimpse
     noisy = is_noisy[:count].nonzero()[0].tolist()
     if rows is None or len(rows.sample) < signs.MIN_ROWS or is_inside_wrapper() or not noisy:
         return None

@@ -43,7 +43,8 @@ def find_wild_values(reading: Array, true: Array) -> Array:
     residual = true - design @ np.linalg.lstsq(design[usual], true[usual], rcond=None)[0]
     is_missed = np.abs(residual[apart]) > _WILD_RESIDUAL * residual[usual].std()
     margin = _READING_MARGIN * np.ptp(reading[usual])
-    low, high = reading[usual].min() - margin, reading[usual].max() + margin
+    low = reading[usual].min() - margin
+    high = reading[usual].max() + margin
     is_ordinary = (low <= reading[apart]) & (reading[apart] <= high)
     return np.sort(apart[is_missed & is_ordinary])
 
@@ -111,7 +112,8 @@ def check_in_step(reading: Array, true: Array, rows: Array, name: str, label: st
 
     Values in the wrong unit look like that. So can real errors, which is why they stay in the fit.
     """
-    w, x = reading[rows], true[rows]
+    w = reading[rows]
+    x = true[rows]
     if len(np.unique(x)) <= _MAX_LABELS:
         return []
     design = np.column_stack([np.ones(len(w)), (w - w.mean()) / (w.std() or 1.0)])
@@ -142,7 +144,8 @@ def find_wild_differences(difference: Array) -> Array:
     squares = (difference - np.median(difference)) ** 2
     order = np.argsort(-squares)
     for count in range(1, min(max(int(_MAX_WILD_SHARE * len(order)), 1), _MAX_WILD_PAIRS) + 1):
-        least, rest = squares[order[count - 1]], squares[order[count:]]
+        least = squares[order[count - 1]]
+        rest = squares[order[count:]]
         if least > max(rest.sum(), _WILD_PAIR_DISTANCE**2 * rest.mean()) and rest.any():
             return np.sort(order[:count])
     return order[:0]

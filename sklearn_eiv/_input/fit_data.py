@@ -36,7 +36,8 @@ from .errors.per_row import (
 from .tables import Table, check_aligned, check_finite, column_names, is_frame, read_table
 
 # Variances of coefficients hold fourth powers of the units, and float64 ends near 1e308.
-_MIN_SPREAD, _MAX_SPREAD = 1e-70, 1e70
+_MIN_SPREAD = 1e-70
+_MAX_SPREAD = 1e70
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,8 @@ def read_data(
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     errors = errors or {}
-    x_with_units, y_with_units = X, y
+    x_with_units = X
+    y_with_units = y
     if fitted is not None:
         X = fitted.convert(X, "X")
         y = fitted.convert(y, "y")
@@ -153,7 +155,8 @@ def read_data(
         _check_one_target(y_table.shape)
 
     if fitted:
-        x_units, y_units = fitted.units, fitted.y_units
+        x_units = fitted.units
+        y_units = fitted.y_units
     else:
         x_units = units_of(x_with_units, n_columns)
         y_units = units_of(y_with_units, n_targets)

@@ -99,6 +99,7 @@ def _cells(column: Any, labels: LabelColumn) -> Array:
 
 
 def _pandas_series(column: Any, labels: LabelColumn) -> Any:
+    """Return the labels as a pandas Series."""
     pd = sys.modules["pandas"]
     cells = _cells(column, labels)
     if has_categorical_type(column) and any(k in column.cat.categories for k in labels.levels):

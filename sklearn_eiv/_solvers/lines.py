@@ -16,7 +16,8 @@ def products(x: Array, y: Array) -> Array:
 
 def _moments(sums: Array, fit_intercept: bool) -> tuple[Array, Array, Array, Array, Array]:
     _, x, y, xx, xy, yy = sums / sums[0]
-    x, y = x * fit_intercept, y * fit_intercept
+    x = x * fit_intercept
+    y = y * fit_intercept
     return x, y, xx - x * x, xy - x * y, yy - y * y
 
 

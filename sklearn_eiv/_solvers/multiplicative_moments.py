@@ -17,7 +17,8 @@ def noise_moment(design: Design, share: Array) -> Array:
 
 def centred_columns(design: Design, share: Array) -> list[Warning]:
     """A warning, if a column with multiplicative noise has had its mean taken out."""
-    mean, factor = design.moments.mean[:-1], design.moments.factor[:, :-1]
+    mean = design.moments.mean[:-1]
+    factor = design.moments.factor[:, :-1]
     variance = np.einsum("ij,ij->j", factor, factor) / design.moments.weight
     centred = np.flatnonzero((share.diagonal() > 0) & (mean * mean < 1e-12 * variance))
     if not centred.size:

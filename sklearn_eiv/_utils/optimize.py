@@ -50,7 +50,8 @@ def minimise(
         # Absolute eigenvalues turn a saddle's attraction into descent.
         curvature = np.maximum(np.abs(values), 1e-14 * np.abs(values).max() + 1e-300)
         step = -(vectors @ ((gradient / scale) @ vectors / curvature)) / scale
-        gain, enough = -float(gradient @ step), tol * (abs(value) if relative else 1.0)
+        gain = -float(gradient @ step)
+        enough = tol * (abs(value) if relative else 1.0)
         # Gains fall quadratically, so two of them foretell the next, which can save a pass.
         foretold = gain < 1e-3 * previous and gain * (gain / previous) ** 2 < 1e-7 * enough
         if (gain <= enough or foretold) and values[0] > -1e-6:
@@ -71,7 +72,8 @@ def minimise(
                 return Minimum(point, value, iteration, gain <= 1e3 * enough)
         else:
             return Minimum(point, value, iteration, gain <= 1e3 * enough)
-        point, (value, gradient, hessian) = trial, outcome
+        point = trial
+        value, gradient, hessian = outcome
         previous = gain if length == 1 else 0.0
     return Minimum(point, value, max_iter, False)
 

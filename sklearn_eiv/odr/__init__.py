@@ -10,7 +10,8 @@ from ._output import Output
 from ._run import ODR, odr
 
 # Their older names, which SciPy still has.
-odr_error, odr_stop = OdrError, OdrStop
+odr_error = OdrError
+odr_stop = OdrStop
 
 __all__ = [
     "ODR",

@@ -79,7 +79,8 @@ class Data(Described):
         if not self.x.ndim:
             raise ValueError(f"x must be an array of points; got {x!r}.")
         self.y: Any = y if y is None or np.isscalar(y) else np.asarray(y)
-        self.fix, self.meta = as_array(fix), {} if meta is None else meta
+        self.fix = as_array(fix)
+        self.meta = {} if meta is None else meta
         vars(self).update(we=as_array(we), wd=as_array(wd))
 
     if TYPE_CHECKING:

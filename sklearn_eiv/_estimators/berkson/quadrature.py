@@ -55,7 +55,8 @@ class _Branch:
     def __init__(self, f: Array, low: float, high: float) -> None:
         self.f = f
         self.slope = polynomial.polyder(f)
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
         # Points crowd at the ends, where f is flat and its inverse steep.
         grid = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, 257)) ** 2
         values = _horner(grid, f)
@@ -102,7 +103,8 @@ def _panels(t: Array, y: Array, f: Array, x_std: float, y_std: float) -> tuple[A
     for branch in branches:
         start = np.maximum(t - radius * x_std, branch.low)
         stop = np.minimum(t + radius * x_std, branch.high)
-        y_low, y_high = y - radius * y_std, y + radius * y_std
+        y_low = y - radius * y_std
+        y_high = y + radius * y_std
         reaches_y = (y_low < branch.values[-1]) & (y_high > branch.values[0])
         row = np.flatnonzero((start < stop) & reaches_y)
         ends = branch.inverse(y_low[row]), branch.inverse(y_high[row])

@@ -46,7 +46,8 @@ def draw_fits(
         rows[:, p + i, i] = np.sqrt(rng.chisquare(n_free - p - i, size))
     values, vectors = np.linalg.eigh(rows.swapaxes(1, 2) @ rows)
     error_scale = values[:, :r].mean(axis=1) / n
-    leading, largest = vectors[:, :, r:], values[:, r:]
+    leading = vectors[:, :, r:]
+    largest = values[:, r:]
     excess = largest - n * error_scale[:, None]
     # (I + B B')^-1 = G22 G22' and (estimate - B) G11 = G21 - B G11, so nothing is inverted.
     g22 = vectors[:, p:, :r].swapaxes(1, 2)

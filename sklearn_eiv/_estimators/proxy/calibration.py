@@ -46,7 +46,8 @@ def _sensitivity(fit: Fit, stage: Fit, j: int) -> Array:
 
     A change in the column's predictions moves each score through its design and its residual.
     """
-    sample, design = fit.sample, fit.design
+    sample = fit.sample
+    design = fit.design
     first_design = (stage.design.inner_columns(sample.X) * sample.weight).T
     direction = np.append(np.zeros(int(design.fit_intercept)), design.whiten[j])
     mean_slopes = np.einsum("abi,b->ai", fit.variance, fit.solution.params @ direction)
@@ -63,7 +64,8 @@ def _unseen_mistakes(fit: Fit, first: Calibrated) -> Array | float:
 
     def effect(group: list[int], rows: Array, values: Array) -> Array:
         """Return the change of influence if the references of these columns had these values."""
-        X, change = sample.X[rows], 0.0
+        X = sample.X[rows]
+        change = 0.0
         for j, value in zip(group, values, strict=True):
             stage = first.stages[j]
             pull = stage.influence_of(X, np.full(len(rows), value))
@@ -75,7 +77,8 @@ def _unseen_mistakes(fit: Fit, first: Calibrated) -> Array | float:
     both = np.vstack([sample.X, np.nan_to_num(sample.reference)])
     for group in one_hot_groups(both, list(first.stages)):
         rows = np.flatnonzero(~np.isnan(sample.reference[:, group]).any(axis=1))
-        references, readings = sample.reference[rows][:, group], sample.X[rows][:, group]
+        references = sample.reference[rows][:, group]
+        readings = sample.X[rows][:, group]
         if len(rows):
             weighted = first.stages[group[0]].sample
             total += unseen_covariance(

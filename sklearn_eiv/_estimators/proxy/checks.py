@@ -49,7 +49,9 @@ def check_references(sample: Sample, method: str) -> list[Warning]:
     """Return a warning if some column's references look filled in, misplaced or unsuitable."""
     name = sample.reference_name
     for j in np.flatnonzero(sample.proxies).tolist():
-        label, reading, reference = sample.names[j], sample.X[:, j], sample.reference[:, j]
+        label = sample.names[j]
+        reading = sample.X[:, j]
+        reference = sample.reference[:, j]
         known = np.flatnonzero(~np.isnan(reference))
         notes = gold_checks.check_filled(reading, reference, name, label)
         if name == "x_repeat":
@@ -92,6 +94,7 @@ def _wild_values(reading: Array, true: Array, known: Array, name: str, label: st
 def _rare_value(
     sample: Sample, rows: Array, references: Array, name: str, label: str
 ) -> list[Warning]:
+    """Return a warning if few gold rows have one of a label's values."""
     values = np.unique(references)
     if len(values) != 2:
         return []

@@ -76,7 +76,8 @@ def _without_clusters(fit: Fit) -> Fit:
 
 def _unseen_mistakes(proxy: Fit, true: Array, gain: Array) -> Array | float:
     """Return the covariance to add for each proxy, and for y, whose mistakes are rare."""
-    sample, gold = proxy.sample, proxy.rows
+    sample = proxy.sample
+    gold = proxy.rows
     recorded = np.column_stack([sample.X[gold], sample.y[gold]])
     true = np.column_stack([true, sample.with_true_y().y[gold]])
     groups = one_hot_groups(np.vstack([recorded, true]), np.flatnonzero(sample.proxies).tolist())

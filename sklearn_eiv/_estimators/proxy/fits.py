@@ -122,7 +122,8 @@ class Fit:
         alone shows no scatter, so the covariance gives it that of the others.
         """
         sample = self.sample
-        size, k = len(self.residual), len(self.z)
+        size = len(self.residual)
+        k = len(self.z)
         by_row = _scores(self.residual, self.z) @ self.bread
         if not (leverage and sample.leverage and k):
             return sample.totals(self.rows, by_row), np.zeros((size * k,) * 2)
@@ -204,6 +205,7 @@ def fit_rows(
 
 
 def _least_squares(sample: Sample, rows: Array, design: Design, z: Array) -> Fit:
+    """Return the least-squares fit to some rows of a sample."""
     weight = sample.weight[rows]
     total = float(weight.sum())
     information = (z * weight) @ z.T / total
@@ -216,6 +218,7 @@ def _least_squares(sample: Sample, rows: Array, design: Design, z: Array) -> Fit
 
 
 def _logistic(sample: Sample, rows: Array, design: Design, z: Array, firth: bool) -> Fit:
+    """Return the logistic fit to some rows of a sample."""
     family = sample.family
     weight = sample.weight[rows]
     total = float(weight.sum())

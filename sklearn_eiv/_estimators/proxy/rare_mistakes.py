@@ -60,7 +60,8 @@ def unseen_covariance(
     n_added *= 1 - len(rows) / len(sample.y)
     if n_added <= 0:
         return 0.0
-    total, total_chance = 0.0, 0.0
+    total = 0.0
+    total_chance = 0.0
     for values, share in _stand_ins(reading, sample.weight[rows]):
         chance = share * copies * (reading != values).any(axis=1)
         change = effect(values) * sample.copy_weight[rows, None]

@@ -80,7 +80,8 @@ def _shared_fields(
     fit: ProxyFit, sample: Sample, columns: Columns, settings: Settings, classes: Array | None
 ) -> dict[str, Any]:
     """Return the fields that both records have."""
-    final, naive = fit.estimate.fit, fit.naive.fit
+    final = fit.estimate.fit
+    naive = fit.naive.fit
     notes = list(fit.notes)
     # The checks of the rows' number are those of the part that has the fewest.
     design = replace(final.design, clustered=sample.labels is not None, leverage=sample.leverage)

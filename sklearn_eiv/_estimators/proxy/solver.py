@@ -91,6 +91,7 @@ def _true_table(sample: Sample, gold: Array) -> Array:
 
 
 def _by_debiasing(sample: Sample, naive: Fit) -> _Outcome:
+    """Return the outcome of the debiased method."""
     name = sample.reference_name
     is_known = ~np.isnan(sample.reference[:, sample.proxies])
     if sample.y_true is not None:
@@ -115,6 +116,7 @@ def _by_debiasing(sample: Sample, naive: Fit) -> _Outcome:
 
 
 def _by_calibration(sample: Sample, naive: Fit, delta: bool) -> _Outcome:
+    """Return the outcome of regression calibration."""
     name = sample.reference_name
     is_known = ~np.isnan(sample.reference[:, sample.proxies])
     for j, known in zip(np.flatnonzero(sample.proxies), is_known.T, strict=True):
@@ -161,6 +163,7 @@ def _unidentified(sample: Sample, design: Design) -> Warning | None:
 
 
 def _require_variety(sample: Sample, gold: Array, true: Array) -> None:
+    """Raise unless the gold values of each checked column, and of y, vary."""
     y = sample.with_true_y().y[gold]
     if not sample.is_least_squares and len(np.unique(y)) <= sample.family.size:
         advice = ", or use method='calibration'" if sample.y_true is None else ""
@@ -180,6 +183,7 @@ def _require_values(sample: Sample, values: Array, name: str, label: str) -> Non
 
 
 def _check_partly_known(sample: Sample, known: Array, name: str) -> list[Warning]:
+    """Return a warning if some rows have only some of their gold values."""
     count = np.count_nonzero(known.any(axis=1) & ~known.all(axis=1))
     if not count:
         return []

@@ -24,13 +24,16 @@ def settle_columns(estimator: BaseEstimator, cells: Cells) -> frozenset[int]:
 
     Corrected columns are floats, which a selector by type might not pick.
     """
-    first, X = next(iter(earlier_steps(estimator)), None), cells.table.values
+    first = next(iter(earlier_steps(estimator)), None)
+    X = cells.table.values
     if not isinstance(first, ColumnTransformer):
         return frozenset()
     first.transformers = [
         (name, step, keys(X) if callable(keys) else keys) for name, step, keys in first.transformers
     ]
-    every, named, used = np.arange(cells.columns.count), set[int](), set[int]()
+    every = np.arange(cells.columns.count)
+    named = set[int]()
+    used = set[int]()
     for _, step, keys in first.transformers:
         try:
             by_name = not isinstance(keys, slice) and any(
@@ -83,7 +86,8 @@ def coded_columns(
     if start is None:
         return
     for j in tied:
-        values, limit = cells.numbers[j][rows], 0.5 * np.ptp(start, axis=0) + 1e-3 * np.abs(start)
+        values = cells.numbers[j][rows]
+        limit = 0.5 * np.ptp(start, axis=0) + 1e-3 * np.abs(start)
         # A bin's edge makes a row jump on one side of its value, and a code on both.
         jumps = np.ones(len(rows), bool)
         for nudge in 1e-5 * np.nanstd(values) * np.array([1, -1]):

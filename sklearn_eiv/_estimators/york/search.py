@@ -120,6 +120,7 @@ def _stratified_sample(frame: Frame, probabilities: Array, block: Block) -> list
 
 
 def _concatenate(blocks: list[Block]) -> Partition:
+    """Return the rows of several blocks as one partition."""
     return Partition(
         np.concatenate([block.X for block in blocks]),
         np.concatenate([block.y for block in blocks]),
@@ -189,7 +190,9 @@ def _directions_on_circle(errors: Array, count: int) -> Array:
 
     At slope b, a row's variance is ``yy - 2 b xy + b^2 xx``.
     """
-    xx, xy, yy = errors[:, 0, 0], errors[:, 0, 1], errors[:, 1, 1]
+    xx = errors[:, 0, 0]
+    xy = errors[:, 0, 1]
+    yy = errors[:, 1, 1]
     # It changes on the log scale of slopes, round the ratio of the row's error bars.
     ratios = np.sqrt(np.clip((yy + 1e-300) / (xx + 1e-300 + 1e-12 * yy), 1e-12, 1e12))
     log_spaced = np.geomspace(min(ratios.min() / 5, 0.2), max(ratios.max() * 5, 5), count // 4)

@@ -33,7 +33,8 @@ def glm_coefficients(
     classes: Array | None,
 ) -> tuple[Coefficients, Array | None]:
     """Also return the naive fit's covariance, in the inner coordinates of this one."""
-    (jacobian, null), basis = parameter_maps(design), family.contrasts
+    jacobian, null = parameter_maps(design)
+    basis = family.contrasts
     if fit.unbounded.size:
         null = np.hstack([null, np.eye(len(null))[:, unbounded_parameters(design, fit)]])
     if not isinstance(inner, str):

@@ -122,7 +122,8 @@ class LinearRecord(Relation):
 
     def constant_beside(self, errors: Collection[str], strict: bool) -> Array:
         """Return the constant error covariance that completes these per-row errors."""
-        mean, constant = self.error_mean, self.error_constant
+        mean = self.error_mean
+        constant = self.error_constant
         return constant_beside(mean, constant, self.row_error_names, errors, strict)
 
     def _row_errors(self, block: Block, target: int, strict: bool) -> RowErrors:

@@ -235,7 +235,8 @@ class GoldModel:
         uniform = stratified(rng, (count, len(self.columns), n_rows))
         tables = []
         for levels in uniform:
-            table, surprises = {}, np.empty((0, n_rows))
+            table = {}
+            surprises = np.empty((0, n_rows))
             for index, (model, reading) in enumerate(
                 zip(self.columns, context.readings, strict=True)
             ):

@@ -69,7 +69,8 @@ def draw_true_columns(
                 next_surprises.append(np.vstack([seen, model.surprises(prediction, true)]))
                 x = values[:0] if model.number is None else model.number.to_x(true)
                 next_earlier.append(np.vstack([values, x]))
-        surprises, earlier = next_surprises, next_earlier
+        surprises = next_surprises
+        earlier = next_earlier
     return tables
 
 
@@ -93,6 +94,7 @@ def _label_sampler(
     targets: Targets,
     rng: np.random.Generator,
 ) -> Sampler:
+    """Return a function that draws candidates for a column of true labels."""
     column = fit.gold[index]
     curvature = _curvature_of_y(predictors, earlier, targets, fit.weight)
     # A label's log odds are linear in the residual of y, over that residual's variance.
@@ -156,6 +158,7 @@ def _number_sampler(
     targets: Targets,
     rng: np.random.Generator,
 ) -> Sampler:
+    """Return a function that draws candidates for a column of true numbers."""
     column = fit.gold[index]
     weight = fit.weight * ~is_empty(column.reading)
     true = np.where(weight > 0, true_values_of(column), np.nan)

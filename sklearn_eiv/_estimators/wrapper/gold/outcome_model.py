@@ -71,7 +71,8 @@ def _log_t_kernel(squares: Array, dof: float, size: int) -> Array:
 
 def _best_dof(residual: Array, weight: Array) -> float:
     """Return the likeliest degrees of freedom for whitened residuals ``(targets, n)``."""
-    size, squares = len(residual), (residual**2).sum(axis=0)
+    size = len(residual)
+    squares = (residual**2).sum(axis=0)
 
     def log_likelihood(dof: float) -> float:
         constant = special.gammaln((dof + size) / 2) - special.gammaln(dof / 2)

@@ -36,7 +36,8 @@ def takes_as_labels(estimator: BaseEstimator, cells: Cells, y: Array, column: Go
 def check_unprocessed(gold: list[GoldColumn], labels: list[str]) -> list[Warning]:
     """Return a warning if an outer Pipeline has taken readings out of their true values' units."""
     for column in gold:
-        reading, true = column.reading, column.true
+        reading = column.reading
+        true = column.true
         if isinstance(reading, LabelColumn) or isinstance(true, LabelColumn):
             continue
         if are_apart(reading[column.is_paired], true[column.is_paired]) and follows_other_steps():
