@@ -15,7 +15,7 @@ from .._utils.warnings import cite
 from ..exceptions import IdentificationWarning, InputWarning
 
 # Gives an inner covariance, or says why there is none. None if the fit is not identified.
-Compute: TypeAlias = Callable[[], Array | CovarianceEstimate] | str | None
+CovarianceSource: TypeAlias = Callable[[], Array | CovarianceEstimate] | str | None
 
 NOT_REQUESTED = "the model was fitted with cov_type=None. Fit again with a cov_type."
 UNDETERMINED = "the data leave some parameter undetermined, or would without one of the rows."
@@ -25,7 +25,7 @@ _SHIFT_TOLERANCE = 1e-9  # a smaller relative change of the intercept is only ro
 def checked_covariance(
     design: Design,
     cov_type: str | None,
-    compute: Compute,
+    compute: CovarianceSource,
     size: int,
     notes: list[Warning],
     failure: str = UNDETERMINED,

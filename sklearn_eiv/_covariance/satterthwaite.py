@@ -84,7 +84,7 @@ class CovarianceEstimate:
 
     matrix: Array
     clusters: int = 0  # how many there are; 0 if the rows are independent
-    tails: SatterthwaiteDof | None = None  # if each contrast has degrees of freedom of its own
+    tails: SatterthwaiteDof | None = None  # the t degrees of freedom of each contrast
 
     def leading(self, stop: int) -> "CovarianceEstimate":
         """Return the estimate for the first ``stop`` parameters."""

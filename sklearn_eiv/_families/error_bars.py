@@ -44,13 +44,13 @@ def scan_error_bars(
     mean = constant
     if scanned.error_total is not None:
         mean = scanned.error_total / scanned.moments.weight
-    heading = "Per-row errors, mean variance" if data.errors else "Error variance"
+    heading = "Per-row errors, mean variance" if data.per_row_names else "Error variance"
     description = describe_covariance(heading, mean, [*labels, "y"])
-    bars = ErrorBarSummary(constant, mean, data.errors, scanned.ranges, description)
+    bars = ErrorBarSummary(constant, mean, data.per_row_names, scanned.ranges, description)
     design = make_design(
         scanned.moments, labels, bars.is_noisy, fit_intercept=settings.fit_intercept
     )
-    return scanned, settings.applied(design), bars
+    return scanned, settings.with_sandwich_options(design), bars
 
 
 def estimate_latent(

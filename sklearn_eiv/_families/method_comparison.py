@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from .._base.coefficients_from_design import Compute
+from .._base.coefficients_from_design import CovarianceSource
 from .._blocks.design import Design, make_design
 from .._covariance.satterthwaite import CovarianceEstimate, SatterthwaiteDof
 from .._input.fit_data import Data, read_data, scan
@@ -157,7 +157,7 @@ def line_record(pairs: Pairs, line: Line) -> LinearRecord:
         return linear_record(pairs.data, design, pairs.settings, plain, None)
 
     x_centre, y_centre = pairs.centre
-    covariance: Compute = line.covariance
+    covariance: CovarianceSource = line.covariance
     if not isinstance(line.covariance, str):
         covariance = partial(_inner_covariance, pairs, line.covariance, line.tails)
     fit = LinearFit(

@@ -48,7 +48,7 @@ class Data:
     columns: Columns
     targets: Columns
     y_is_2d: bool
-    errors: list[str]  # the names of the per-row errors
+    per_row_names: list[str]  # of the arguments with a value in each row, such as x_error_std
     clustered: bool = False
 
     def with_terms(self, expand: Callable[[Array], Array] | None) -> "Data":
@@ -178,7 +178,7 @@ def read_data(
         columns=columns,
         targets=Columns(n_targets, y_table.names, "y", units=y_units),
         y_is_2d=y_is_2d and multi_output,
-        errors=sorted(inputs.keys() & ROW_ERRORS),
+        per_row_names=sorted(inputs.keys() & ROW_ERRORS),
         clustered=clusters is not None,
     )
 

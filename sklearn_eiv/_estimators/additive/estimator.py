@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.coefficients_from_design import Compute
+from ..._base.coefficients_from_design import CovarianceSource
 from ..._base.regressor import FormulaRegressor
 from ..._blocks.design import Design
 from ..._blocks.rows import Rows
@@ -208,7 +208,7 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         first_pass = take_moments(data, options.terms)
 
         noisy = noisy_columns(options.spec, first_pass.scan.error_total)
-        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.errors)
+        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.per_row_names)
         with explained_by(doubts):
             record = _solve(options, first_pass)
 
@@ -286,14 +286,14 @@ class AdditiveEIVRegressor(FormulaRegressor[AdditiveRecord]):
         shrinkage = read_shrinkage(self.small_sample_correction, self.dof_correction)
         if self.error_dof is not None:
             check_between(self.error_dof, "error_dof", 0)
-        spec = read_error_spec(stated_parameters(self), data.columns, data.errors)
+        spec = read_error_spec(stated_parameters(self), data.columns, data.per_row_names)
         constant_error = with_xy_errors(spec, self.xy_error_covariance, data.targets)
         error_dof = spec.measured_dof if self.error_dof is None else self.error_dof
 
         degree, _ = check_degree(self.degree, data.columns.count)
         expand = None
         if degree > 1:
-            check_polynomial_options(constant_error, data.errors, settings.cov_type)
+            check_polynomial_options(constant_error, data.per_row_names, settings.cov_type)
             expand = partial(monomials, degree=degree)
         terms = Terms(monomial_names(data.columns.labels, degree), expand, constant_error)
         return AdditiveOptions(settings, spec, terms, degree, shrinkage, error_dof)
@@ -308,32 +308,34 @@ def _solve(options: AdditiveOptions, first_pass: FirstPass) -> AdditiveRecord:
     stated = constant_error if sums.error_total is None else sums.error_total / sums.moments.weight
     errors = additive_errors(options.spec, constant_error, stated, sums.moments, options.error_dof)
     errors.check_cross_covariance(names)
+    # If the errors prove too large, restate words the largest that would fit in the user's terms.
     restate, description = errors.describe(names)
 
     if options.degree == 1:
         design = first_pass.design(options.settings, noisy_columns(options.spec, sums.error_total))
-        fit, linear_fit = _solve_line(options, design, first_pass.rows, errors, restate)
+        fit, for_record = _solve_line(options, design, first_pass.rows, errors, restate)
     else:
         # With no term marked as noisy, the design keeps the terms in order of degree.
         design = first_pass.design(options.settings, np.zeros(len(names), bool))
-        fit, linear_fit = _solve_curve(options, design, first_pass.rows, errors, restate)
+        fit, for_record = _solve_curve(options, design, first_pass.rows, errors, restate)
 
     # The residual variance holds the error of y, and the scatter about the true relation.
     y_error = float(errors.mean[-1, -1])
     least_variance = max(y_error, errors.least_y_error(design) * fit.shrink)
     if fit.identified and 0 < fit.residual_variance < least_variance:
-        linear_fit.notes.append(negative_variance(fit.residual_variance - least_variance))
+        for_record.notes.append(negative_variance(fit.residual_variance - least_variance))
     scatter_variance = max(fit.residual_variance - y_error, 0.0)
-    linear_fit.error_mean[-1, -1] = y_error  # which, unlike the errors of X, is never shrunk
+    for_record.error_mean[-1, -1] = y_error  # which, unlike the errors of X, is never shrunk
 
     if errors.dof is not None and errors.dof < _FEW_ERROR_DOF:
-        linear_fit.advice.append(
+        for_record.advice.append(
             f"With error_dof={errors.dof:g} the estimates are skewed, and these symmetric "
             "intervals can cover too little. Look at a sensitivity curve too."
         )
-    linear_fit = replace(
-        linear_fit,
-        covariance=linear_fit.covariance if fit.identified else None,
+    for_record = replace(
+        for_record,
+        # None marks the fit as not identified.
+        covariance=for_record.covariance if fit.identified else None,
         error_model=description,
         error_dof=errors.dof,
         scatter_variance=scatter_variance,
@@ -341,11 +343,11 @@ def _solve(options: AdditiveOptions, first_pass: FirstPass) -> AdditiveRecord:
     )
     data = first_pass.data
     return AdditiveRecord(
-        **vars(linear_record(data, design, options.settings, linear_fit, first_pass.rows)),
+        **vars(linear_record(data, design, options.settings, for_record, first_pass.rows)),
         running=first_pass.running(),
         residual_variance_=scatter_variance,
         corrected_r2_=fit.r2,
-        x_error_variance_=linear_fit.error_mean.diagonal()[: data.columns.count].copy(),
+        x_error_variance_=for_record.error_mean.diagonal()[: data.columns.count].copy(),
         degree=options.degree,
     )
 
@@ -362,7 +364,7 @@ def _solve_line(
     xy_error = errors.mean[:-1, -1]
     fit = solve_corrected(design, x_error, xy_error, restate, options.shrinkage)
 
-    covariance: Compute
+    covariance: CovarianceSource
     if rows is None and (options.settings.sandwich or errors.per_row):
         covariance = streaming.NEEDS_SECOND_PASS
     elif rows is not None and options.settings.sandwich:
@@ -390,7 +392,7 @@ def _solve_curve(
     solution = solve_polynomial(rows, design, options.degree, errors, restate, options.shrinkage)
     fit = solution.fit
 
-    covariance: Compute = streaming.NEEDS_SECOND_PASS
+    covariance: CovarianceSource = streaming.NEEDS_SECOND_PASS
     if rows is not None:
         covariance = partial(polynomial_covariance, rows, solution, errors)
     n_higher_terms = len(design.names) - options.spec.columns.count

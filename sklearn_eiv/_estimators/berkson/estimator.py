@@ -174,7 +174,7 @@ class BerksonPolynomialRegressor(FormulaRegressor[BerksonRecord]):
         data = data.with_terms(setting.terms)
         names = setting.term_names(columns.labels)
         design = make_design(scan(data).moments, names, np.arange(len(names)) < degree)
-        curve = Curve(settings.applied(design), degree)
+        curve = Curve(settings.with_sandwich_options(design), degree)
 
         fit = solve_berkson(data.rows, curve, options)
         fit.notes.extend(preprocessing_notes)

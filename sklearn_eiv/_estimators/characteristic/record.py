@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..._base.coefficients import critical_value
-from ..._base.coefficients_from_design import Compute
+from ..._base.coefficients_from_design import CovarianceSource
 from ..._blocks.design import Design
 from ..._families.linear.fit import LinearFit, Settings, linear_record
 from ..._families.linear.record import LinearRecord
@@ -51,7 +51,7 @@ def slope_record(
     unit = 1.0
     variance = 0.0
     residual_variance = float(design.residual_moment[0, 0])
-    covariance: Compute = None
+    covariance: CovarianceSource = None
     fallback = None
     if units is not None:
         unit = units.slope_unit

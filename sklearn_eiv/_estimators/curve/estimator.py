@@ -182,7 +182,9 @@ class CurveRegressor(FormulaRegressor[CurveRecord]):
         options = read_options(
             rows, self.absolute_errors, self.bias_correction, self.max_iter, self.tol, cov_type
         )
-        notes = check_preprocessing(self, rows.first_pass, data.columns, rows.is_noisy, data.errors)
+        notes = check_preprocessing(
+            self, rows.first_pass, data.columns, rows.is_noisy, data.per_row_names
+        )
 
         fit = fit_curve(curve, rows, options)
 
@@ -332,7 +334,9 @@ class ImplicitCurve(CoefficientEstimator[CurveRecord]):
         options = read_options(
             rows, self.absolute_errors, self.bias_correction, self.max_iter, self.tol, cov_type
         )
-        notes = check_preprocessing(self, rows.first_pass, data.columns, rows.is_noisy, data.errors)
+        notes = check_preprocessing(
+            self, rows.first_pass, data.columns, rows.is_noisy, data.per_row_names
+        )
 
         fit = fit_curve(curve, rows, options)
 

@@ -58,16 +58,20 @@ def read_training_rows(
     If no error is stated, y has variance 1 and x is exact. For an implicit curve it is the reverse.
     """
     assert isinstance(data.rows, Partition)
-    constant = read_constant_part(data.columns, data.errors, x_error_variance, y_error_variance)
+    constant = read_constant_part(
+        data.columns, data.per_row_names, x_error_variance, y_error_variance
+    )
     first_pass = scan(data, constant)
     mean = constant
     if first_pass.error_total is not None:
         mean = first_pass.error_total / first_pass.moments.weight
     is_noisy = mean.diagonal()[:-1] > 0
 
-    stated = bool(data.errors) or x_error_variance is not None or y_error_variance is not None
+    stated = (
+        bool(data.per_row_names) or x_error_variance is not None or y_error_variance is not None
+    )
     if stated:
-        kind = "Per-row errors, mean variance" if data.errors else "Error variance"
+        kind = "Per-row errors, mean variance" if data.per_row_names else "Error variance"
         description = describe_covariance(kind, mean, [*data.columns.labels, "y"])
     elif implicit:
         constant = mean = np.diag(np.append(np.ones(data.columns.count), 0.0))

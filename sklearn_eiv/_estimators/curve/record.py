@@ -268,7 +268,7 @@ def make_record(
         error_mean=rows.error_mean,
         error_constant=rows.error_constant,
         error_factor=fit.error_factor if np.isfinite(fit.error_factor) else 1.0,
-        row_error_names=data.errors,
+        row_error_names=data.per_row_names,
     )
 
 

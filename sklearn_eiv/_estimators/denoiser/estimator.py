@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 
 from ..._base.estimator import Estimator
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
-from ..._families.true_values.checked_rows import CheckedRows, read_checked_rows
+from ..._families.true_values.checked_rows import TableWithErrors, read_checked_rows
 from ..._families.true_values.gold_model import Context
 from ..._families.true_values.stated_errors import random_draws
 from ..._input.cells import Cells, read_cells
@@ -153,7 +153,7 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         with explained_by(notes):
             errors = read_cell_errors(cells, None, sample_weight, x_error_std, stated)
         no_y = np.empty((0, len(cells)))
-        rows = read_checked_rows(X, CheckedRows(cells, errors, notes=notes), no_y, references)
+        rows = read_checked_rows(X, TableWithErrors(cells, errors, notes=notes), no_y, references)
 
         fit = solve_denoiser(rows, n_components, rng)
         self._store(make_record(rows, fit))

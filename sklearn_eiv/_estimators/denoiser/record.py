@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..._base.record import Record
-from ..._families.true_values.checked_rows import CheckedRows
+from ..._families.true_values.checked_rows import TableWithErrors
 from ..._families.true_values.gold_model import GoldModel
 from ..._families.true_values.stated_errors import TrueValues
 from ..._utils.linalg import Array
@@ -25,7 +25,7 @@ class DenoiserRecord(Record):
         return (self.true_values if self.gold is None else self.gold).numeric
 
 
-def make_record(rows: CheckedRows, fit: DenoiserFit) -> DenoiserRecord:
+def make_record(rows: TableWithErrors, fit: DenoiserFit) -> DenoiserRecord:
     """Return the record of a fit to these rows."""
     return DenoiserRecord(
         columns=rows.cells.columns,

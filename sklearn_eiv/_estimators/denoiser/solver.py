@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._families.true_values.checked_rows import CheckedRows
+from ..._families.true_values.checked_rows import TableWithErrors
 from ..._families.true_values.gold_model import GoldModel, fit_gold_model
 from ..._families.true_values.gold_report import error_variance
 from ..._families.true_values.stated_errors import TrueValues, fit_true_values
@@ -23,7 +23,7 @@ class DenoiserFit:
 
 
 def solve_denoiser(
-    rows: CheckedRows, n_components: int | None, rng: np.random.Generator
+    rows: TableWithErrors, n_components: int | None, rng: np.random.Generator
 ) -> DenoiserFit:
     """Return the laws of the true values. With None, the number of components is chosen."""
     cells = rows.cells

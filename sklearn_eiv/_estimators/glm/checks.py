@@ -61,17 +61,17 @@ def _count_classes(n_classes: int, block: Block) -> Array:
     return np.bincount(block.y[:, 0].astype(int), np.maximum(block.counts, 1), n_classes)
 
 
-def check_uneven_errors(rows: Rows, first_pass: Scan) -> list[Warning]:
+def check_uneven_errors(rows: Rows, scan: Scan) -> list[Warning]:
     """Return a warning if the mean error variance, which calibration uses, comes from few rows."""
-    if first_pass.error_total is None:
+    if scan.error_total is None:
         return []
-    totals = first_pass.error_total.diagonal()[:-1]
+    totals = scan.error_total.diagonal()[:-1]
     squares = rows.sum(_squared_error_variances)
     # This is Kish's effective sample size, with a column's error variances as the weights.
     n_effective = np.divide(totals**2, squares, out=np.full(len(totals), np.inf), where=squares > 0)
-    is_concentrated = n_effective < min(FEW_ROWS_SHARE * first_pass.n_rows, FEW_ROWS)
+    is_concentrated = n_effective < min(FEW_ROWS_SHARE * scan.n_rows, FEW_ROWS)
 
-    moments = first_pass.moments
+    moments = scan.moments
     variances = np.maximum(moments.covariance.diagonal()[:-1], 1e-300)
     is_large = totals / moments.weight / variances > NEGLIGIBLE_ERROR_SHARE
     if not (is_concentrated & is_large).any():

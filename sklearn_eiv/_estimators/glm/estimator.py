@@ -192,7 +192,7 @@ class LogisticEIVClassifier(FormulaClassifier[ScoreRecord]):
         options = self._read_options("conditional", data.clustered)
         problem = read_problem(data, classes, stated_parameters(self), options)
         noisy = problem.design.noisy
-        notes = check_preprocessing(self, problem.first_pass, data.columns, noisy, data.errors)
+        notes = check_preprocessing(self, problem.scan, data.columns, noisy, data.per_row_names)
 
         with explained_by(notes):
             solution = solve(problem)
@@ -285,7 +285,7 @@ class PoissonEIVRegressor(RegressorMixin, CoefficientEstimator[ScoreRecord]):
         options = self._read_options("corrected", data.clustered)
         problem = read_problem(data, None, stated_parameters(self), options)
         noisy = problem.design.noisy
-        notes = check_preprocessing(self, problem.first_pass, data.columns, noisy, data.errors)
+        notes = check_preprocessing(self, problem.scan, data.columns, noisy, data.per_row_names)
 
         with explained_by(notes):
             solution = solve(problem)

@@ -34,7 +34,7 @@ class Problem:
     data: Data
     classes: Array | None  # None for counts
     family: Family
-    first_pass: Scan
+    scan: Scan
     errors: AdditiveErrors
     design: Design
     options: Options
@@ -50,7 +50,7 @@ def read_problem(
     data: Data, classes: Array | None, stated: Mapping[str, object], options: Options
 ) -> Problem:
     """Read the ``stated`` errors, make a first pass over the rows, and return the problem."""
-    first_pass, errors = _scan_with_errors(data, stated)
+    scanned, errors = _scan_with_errors(data, stated)
     labels = data.columns.labels
     if classes is None:
         family: Family = Poisson()
@@ -62,23 +62,22 @@ def read_problem(
     error_covariance = errors.mean[:-1, :-1]
     cov_type = options.cov_type if error_covariance.any() else options.cov_type_without_error
     design = make_design(
-        first_pass.moments,
+        scanned.moments,
         labels,
         error_covariance.diagonal() > 0,
         fit_intercept=options.fit_intercept,
         sampling=options.sampling,
     )
     design = replace(design, leverage=cov_type == "hc3", clustered=data.clustered)
-    return Problem(data, classes, family, first_pass, errors, design, options, cov_type)
+    return Problem(data, classes, family, scanned, errors, design, options, cov_type)
 
 
 def _scan_with_errors(data: Data, stated: Mapping[str, object]) -> tuple[Scan, AdditiveErrors]:
     """Return the first pass, and the errors, whose mean over the rows depends on that pass."""
-    spec = read_error_spec(stated, data.columns, data.errors)
+    spec = read_error_spec(stated, data.columns, data.per_row_names)
     constant = spec.constant
-    first_pass = scan(data, constant if data.errors else None)
-    if first_pass.error_total is None:
-        mean = constant
-    else:
-        mean = first_pass.error_total / first_pass.moments.weight
-    return first_pass, additive_errors(spec, constant, mean, first_pass.moments)
+    scanned = scan(data, constant if data.per_row_names else None)
+    mean = constant
+    if scanned.error_total is not None:
+        mean = scanned.error_total / scanned.moments.weight
+    return scanned, additive_errors(spec, constant, mean, scanned.moments)

@@ -54,7 +54,7 @@ def make_record(
     )
     statistics = common_statistics(design, problem.cov_type, covariance)
     _, error_model = problem.errors.describe(problem.data.columns.labels)
-    moments = problem.first_pass.moments
+    moments = problem.scan.moments
     observed_covariance = moments.covariance[:-1, :-1]
     return ScoreRecord(
         columns=problem.data.columns,
@@ -74,5 +74,5 @@ def make_record(
         naive_covariance=naive_by_target,
         x_error_variance_=problem.error_covariance.diagonal().copy(),
         unbounded=unbounded_parameters(design, fit),
-        has_exposure="exposure" in problem.first_pass.ranges,
+        has_exposure="exposure" in problem.scan.ranges,
     )

@@ -67,7 +67,7 @@ def solve(problem: Problem) -> Solution:
     notes += solution.notes
     notes += check_rare_outcomes(problem.data.rows, problem.classes)
     if solution.method == "calibration":
-        notes += check_uneven_errors(problem.data.rows, problem.first_pass)
+        notes += check_uneven_errors(problem.data.rows, problem.scan)
     return replace(solution, notes=notes)
 
 

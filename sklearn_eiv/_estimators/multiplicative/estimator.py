@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.coefficients_from_design import Compute
+from ..._base.coefficients_from_design import CovarianceSource
 from ..._base.regressor import FormulaRegressor
 from ..._blocks.design import Design
 from ..._blocks.row_errors import joint_covariance
@@ -189,7 +189,7 @@ class MultiplicativeEIVRegressor(FormulaRegressor[MultiplicativeRecord]):
         first_pass = take_moments(data, options.terms)
 
         noisy = options.errors.noisy
-        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.errors)
+        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.per_row_names)
         with explained_by(doubts):
             record = _solve(options, first_pass)
 
@@ -275,7 +275,7 @@ def _solve(options: MultiplicativeOptions, first_pass: FirstPass) -> Multiplicat
     design = first_pass.design(options.settings, errors.noisy)
     fit, error_moment = solve_multiplicative(design, errors, options.shrinkage)
 
-    covariance: Compute
+    covariance: CovarianceSource
     if not fit.identified:
         covariance = None
     elif rows is None and (options.settings.sandwich or errors.factors is not None):

@@ -69,7 +69,7 @@ def read_term_errors(spec: ErrorSpec, degree: int, cov_type: str | None) -> Term
         n_terms = comb(spec.columns.count + degree, degree) - 1
         share = spec.share if degree == 1 else np.zeros((n_terms, n_terms))
         errors = TermErrors(spec, degree, share, factor_mean=None, factors=None)
-        has_variance_only = bool(spec.noise.any())
+        has_variance_only = bool(spec.factor_covariance.any())
 
     if degree > 1 and (spec.additive.any() or has_variance_only):
         raise ValueError(

@@ -57,7 +57,7 @@ def check_weighting(weighting: object, errors: TermErrors, cov_type: str | None)
         check_choice(weighting, "weighting", ("auto",))
     elif weighting != 0:
         check_between(weighting, "weighting, if not 0 or 'auto',", 0, 2 * MAX_DEGREE + 1)
-    if errors.spec.noise.any():
+    if errors.spec.factor_covariance.any():
         raise ValueError(
             "weighting needs fractional and negative moments of the noise, which "
             "noise_variance does not give. Give the law as noise=, such as "

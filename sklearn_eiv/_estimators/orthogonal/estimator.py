@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils import Tags
 
-from ..._base.coefficients_from_design import Compute
+from ..._base.coefficients_from_design import CovarianceSource
 from ..._base.regressor import FormulaRegressor
 from ..._blocks.design import Design, make_design, not_a_count, unidentified
 from ..._diagnostics.preprocessing import check_preprocessing, explained_by
@@ -176,7 +176,7 @@ class OrthogonalEIVRegressor(FormulaRegressor[OrthogonalRecord]):
         first_pass = take_moments(data, options.terms)
 
         noisy = noisy_in_stated_units(options.error_shape, data.columns.count)
-        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.errors)
+        doubts = check_preprocessing(self, first_pass.scan, data.columns, noisy, data.per_row_names)
         with explained_by(doubts):
             record = _solve(options, first_pass)
 
@@ -364,7 +364,7 @@ def _solve(options: OrthogonalOptions, first_pass: FirstPass) -> OrthogonalRecor
         # Least squares keeps its classical covariance, so that one pass over chunks is enough.
         cov_type = "model" if rows is None and not settings.sampling else "hc3"
         settings = replace(settings, cov_type=cov_type, observed=False)
-    covariance: Compute
+    covariance: CovarianceSource
     if not fit.identified:
         covariance = None
     elif settings.cov_type == "model":

@@ -41,7 +41,7 @@ def read_rows(data: Data, stated: Mapping[str, object]) -> tuple[NoisyRows, Arra
         block = block.select(has_weight)
     check_width(min(block.X.shape), "rows and as many columns")
 
-    errors = read_error_spec(stated, data.columns, data.errors, compact=True)
+    errors = read_error_spec(stated, data.columns, data.per_row_names, compact=True)
     cell_variance = None
     if block.errors:
         cell_variance = block.errors["x_error_std"] ** 2

@@ -156,11 +156,11 @@ class IntrinsicScatterRegressor(FormulaRegressor[ScatterRecord]):
         per_row = row_error_arguments(x_error_std, y_error_std, xy_error_corr, error_cov)
         data = read_data(X, y, sample_weight, per_row, clusters=clusters, allow_lazy=True)
         constant = read_constant_part(
-            data.columns, data.errors, self.x_error_variance, self.y_error_variance
+            data.columns, data.per_row_names, self.x_error_variance, self.y_error_variance
         )
         scanned, design, bars = error_bars.scan_error_bars(data, settings, constant)
         preprocessing_notes = check_preprocessing(
-            self, scanned, data.columns, bars.is_noisy, data.errors
+            self, scanned, data.columns, bars.is_noisy, data.per_row_names
         )
 
         # Solve. If the errors are too large for the data, the exception restates them.
@@ -229,7 +229,7 @@ def _record(
         notes=fit.notes,
         error_model=bars.description,
         error_mean=likelihood.typical,
-        error_constant=bars.constant if data.errors else None,
+        error_constant=bars.constant if data.per_row_names else None,
         scatter_variance=fit.scatter_variance,
         level=fit.level,
         dof_change=dof_change,

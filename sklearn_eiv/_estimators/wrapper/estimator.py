@@ -25,7 +25,7 @@ from ..._base.score import score
 from ..._blocks.rows import Partition
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
 from ..._families.affine_scores import Wrapped, affine_scores
-from ..._families.true_values.checked_rows import CheckedRows, read_checked_rows
+from ..._families.true_values.checked_rows import TableWithErrors, read_checked_rows
 from ..._families.wrapped_estimator import (
     base_has,
     check_base,
@@ -211,14 +211,14 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         options = Options(self.method, n_draws, self.n_jobs, progress)
         rng = make_generator(self.random_state)
         references = given(x_true=x_true, x_repeat=x_repeat)
-        problem, checked = self._read(X, y, sample_weight, x_error_std, references, fit_params)
+        problem, rows = self._read(X, y, sample_weight, x_error_std, references, fit_params)
 
         gold = None
-        if checked.gold:
-            fit, gold = correct_with_gold(problem, checked.gold, options, rng)
+        if rows.gold:
+            fit, gold = correct_with_gold(problem, rows.gold, options, rng)
         else:
             fit = correct(problem, options, rng)
-        return self._store(make_record(problem, checked, fit, gold, rng))
+        return self._store(make_record(problem, rows, fit, gold, rng))
 
     def _read(
         self,
@@ -228,8 +228,8 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         x_error_std: object,
         references: dict[str, object],
         fit_params: dict[str, object],
-    ) -> tuple[Problem, CheckedRows]:
-        """Return the checked arguments of ``fit``."""
+    ) -> tuple[Problem, TableWithErrors]:
+        """Return the validated arguments of ``fit``."""
         base = with_weight_requests(self.estimator)
         classes = is_classifier(self)
         if sample_weight is None:
@@ -251,21 +251,21 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
             errors = read_cell_errors(cells, target, sample_weight, x_error_std, stated)
         params = self._fit_parameters(base, errors.weight, fit_params)
         columns = replace(cells.columns, y_units=units_of(y, np.size(target.values[0])))
-        checked = CheckedRows(replace(cells, columns=columns), errors, notes=notes)
+        rows = TableWithErrors(replace(cells, columns=columns), errors, notes=notes)
         if references:
             is_coded = partial(takes_as_labels, base, cells, target.values)
             rows_of_y = target_rows(target.values, classes)
-            checked = read_checked_rows(X, checked, rows_of_y, references, is_coded)
+            rows = read_checked_rows(X, rows, rows_of_y, references, is_coded)
 
-        example = with_true_types(checked.cells, checked.gold)
-        cells = replace(checked.cells, unused=settle_columns(base, example))
-        problem = Problem(base, cells, target.values, checked.errors, params, classes)
-        numbers = [column.position for column in checked.gold if column.is_numeric]
+        example = with_true_types(rows.cells, rows.gold)
+        cells = replace(rows.cells, unused=settle_columns(base, example))
+        problem = Problem(base, cells, target.values, rows.errors, params, classes)
+        numbers = [column.position for column in rows.gold if column.is_numeric]
         check_no_codes(base, example, target.values, problem.positions + numbers)
-        if problem.positions or checked.gold:
-            notes = corrected_twice(base) + check_unprocessed(checked.gold, columns.labels)
-            checked = replace(checked, notes=checked.notes + notes)
-        return problem, checked
+        if problem.positions or rows.gold:
+            notes = corrected_twice(base) + check_unprocessed(rows.gold, columns.labels)
+            rows = replace(rows, notes=rows.notes + notes)
+        return problem, rows
 
     def _fit_parameters(
         self, base: BaseEstimator, weight: Array | None, params: dict[str, object]

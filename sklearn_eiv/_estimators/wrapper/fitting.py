@@ -34,7 +34,7 @@ class Correction:
 
     method: str
     models: list[BaseEstimator]
-    plain: BaseEstimator | None  # fitted to the rows as given, if the last step is linear
+    naive_model: BaseEstimator | None  # fitted to the rows as given, if the last step is linear
     affine: bool  # whether the predictions are least squares, and affine in the noisy columns
     notes: list[Warning] = field(default_factory=list)
 
@@ -49,19 +49,21 @@ def correct(problem: Problem, options: Options, rng: np.random.Generator) -> Cor
         if method == "auto":
             method = "moments" if least_squares else "impute"
         return Correction(method, [model], model, least_squares)
-    plain = problem.fit(seed) if is_linear(problem.estimator) else None
-    affine = is_affine(problem, plain, problem.positions, method)
+    naive_model = problem.fit(seed) if is_linear(problem.estimator) else None
+    affine = is_affine(problem, naive_model, problem.positions, method)
     notes: list[Warning] = []
     if method == "moments" or (method == "auto" and affine):
-        changes, notes = match_moments(problem, plain, method)
+        changes, notes = match_moments(problem, naive_model, method)
         if changes is not None:
-            return fit_matched(problem, changes, plain, affine, notes, seed, options)
-    draws = draw_noisy_columns(problem, plain, options.n_draws, rng)
-    return Correction("impute", fit_draws(problem, draws, seed, options, rng), plain, affine, notes)
+            return fit_matched(problem, changes, naive_model, affine, notes, seed, options)
+    draws = draw_noisy_columns(problem, naive_model, options.n_draws, rng)
+    return Correction(
+        "impute", fit_draws(problem, draws, seed, options, rng), naive_model, affine, notes
+    )
 
 
 def is_affine(
-    problem: Problem, plain: BaseEstimator | None, positions: list[int], method: str
+    problem: Problem, naive_model: BaseEstimator | None, positions: list[int], method: str
 ) -> bool:
     """Tell whether the fit is least squares on terms that are affine in these complete columns."""
     readings = problem.cells.matrix(positions)
@@ -71,17 +73,17 @@ def is_affine(
                 "method='moments' takes no NaN in the noisy columns. Use method='auto'."
             )
         return False
-    if plain is None or not is_least_squares(problem.estimator):
+    if naive_model is None or not is_least_squares(problem.estimator):
         return False
-    return probe_affine(plain, problem.cells.table.values, positions, readings)
+    return probe_affine(naive_model, problem.cells.table.values, positions, readings)
 
 
 def match_moments(
-    problem: Problem, plain: BaseEstimator | None, method: str
+    problem: Problem, naive_model: BaseEstimator | None, method: str
 ) -> tuple[Changes | None, list[Warning]]:
     """Return noisy columns that have the corrected moments, or None if imputing is steadier."""
-    matched = _matched(problem, plain)
-    # Sampling error moves the least of q variances by about this share of the error's.
+    matched = _matched(problem, naive_model)
+    # This is about the sampling error of least_variance, which is in units of the error variance.
     margin = (2 + np.sqrt(len(matched.values))) * np.sqrt(2 / max(matched.dof, 1))
     is_stable = matched.least_variance > 1 + margin and matched.dof > len(problem.y) / 2
     used = method == "moments" or is_stable
@@ -92,7 +94,7 @@ def match_moments(
 def fit_matched(
     problem: Problem,
     changes: Changes,
-    plain: BaseEstimator | None,
+    naive_model: BaseEstimator | None,
     affine: bool,
     notes: list[Warning],
     seed: int,
@@ -102,7 +104,7 @@ def fit_matched(
     if not affine:
         notes = [*notes, ErrorModelWarning(cite("unsuited-method", NOT_AFFINE))]
     models = run_tasks(partial(problem.fit, seed), [changes], None, options.progress)
-    return Correction("moments", models, plain, affine, notes)
+    return Correction("moments", models, naive_model, affine, notes)
 
 
 def fit_draws(
@@ -116,7 +118,7 @@ def fit_draws(
     return run_tasks(partial(_fit_one, problem), tasks, options.n_jobs, options.progress)
 
 
-def _matched(problem: Problem, plain: BaseEstimator | None) -> Matched:
+def _matched(problem: Problem, naive_model: BaseEstimator | None) -> Matched:
     """Return the noisy columns with corrected moments, given the terms that are exact."""
     errors = problem.errors
     w = problem.readings
@@ -128,7 +130,7 @@ def _matched(problem: Problem, plain: BaseEstimator | None) -> Matched:
         change = errors.repeats.changes_in(problem.positions)
         w = w + np.nan_to_num(change)
         error = error * mean_factors(change, weight)
-    exact = problem.exact_parts(plain, problem.positions)
+    exact = problem.exact_parts(naive_model, problem.positions)
     return matched_rows(w, error, exact, target_rows(problem.y, problem.classes).T, weight)
 
 
@@ -161,7 +163,7 @@ def _check_error_size(matched: Matched, margin: float, used: bool) -> list[Warni
 
 def draw_noisy_columns(
     problem: Problem,
-    plain: BaseEstimator | None,
+    naive_model: BaseEstimator | None,
     count: int,
     rng: np.random.Generator,
     varying: Sequence[Array] = (),
@@ -171,10 +173,10 @@ def draw_noisy_columns(
     index = np.empty((len(problem.y), 0))
     if not problem.classes:
         y = np.vstack([y, normal_scores_if_skewed(y)[0]])
-    if plain is not None and hasattr(final_step(plain), "coef_"):
+    if naive_model is not None and hasattr(final_step(naive_model), "coef_"):
         # What the exact terms explain of y says nothing of the noisy columns.
-        coef = np.atleast_2d(final_step(plain).coef_)
-        index = problem.exact_terms(plain, problem.positions) @ coef.T
+        coef = np.atleast_2d(final_step(naive_model).coef_)
+        index = problem.exact_terms(naive_model, problem.positions) @ coef.T
         index = index[:, np.ptp(index, axis=0) > 1e-9 * np.abs(index).max(axis=0)]
     draws = draw_given(problem.cells, problem.errors, y, index.T, count, rng, varying)
     return [dict(zip(problem.positions, values, strict=True)) for values in draws]

@@ -65,16 +65,16 @@ class Problem:
         with inside_wrapper():
             return model.fit(self.table(changes or {}), self.y.copy(), **self.params)
 
-    def exact_terms(self, plain: BaseEstimator, noisy: list[int]) -> Array | sparse.csr_array:
+    def exact_terms(self, naive_model: BaseEstimator, noisy: list[int]) -> Array | sparse.csr_array:
         """Return the last step's input, with each noisy column held at one of its own values."""
         held = {}
         for j in noisy:
             ordered = np.sort(self.cells.numbers[j])
             held[j] = np.full(len(ordered), ordered[np.isfinite(ordered).sum() // 2])
-        return read_terms(to_final_step(plain, self.table(held)))
+        return read_terms(to_final_step(naive_model, self.table(held)))
 
     def exact_parts(
-        self, plain: BaseEstimator | None, noisy: list[int]
+        self, naive_model: BaseEstimator | None, noisy: list[int]
     ) -> list[Array | sparse.csr_array]:
         """Return all the columns whose cross-products with the noisy ones a fit may use."""
         # Steps such as PCA mix the raw columns anew when they are fitted again.
@@ -82,4 +82,4 @@ class Problem:
         numbers = [values for j, values in self.cells.numbers.items() if j not in left_out]
         complete = [values for values in numbers if np.isfinite(values).all()]
         raw = np.reshape(complete, (-1, len(self.cells))).T
-        return [raw] if plain is None else [raw, self.exact_terms(plain, noisy)]
+        return [raw] if naive_model is None else [raw, self.exact_terms(naive_model, noisy)]

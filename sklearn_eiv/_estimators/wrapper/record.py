@@ -13,7 +13,7 @@ from ..._base.coefficients import Coefficients, base_coefficients, base_paramete
 from ..._base.pipelines import defensive_copy, final_step, term_names, to_final_step
 from ..._base.record import Record
 from ..._families.affine_pipelines import dense
-from ..._families.true_values.checked_rows import CheckedRows
+from ..._families.true_values.checked_rows import TableWithErrors
 from ..._families.true_values.stated_errors import TrueValues, fit_true_values, fixed_draws
 from ..._input.cells import Cells, read_cells
 from ..._input.columns import Columns
@@ -107,7 +107,7 @@ class WrapperRecord(Record):
 
 def make_record(
     problem: Problem,
-    checked: CheckedRows,
+    rows: TableWithErrors,
     fit: Correction,
     gold: GoldCorrection | None,
     rng: np.random.Generator,
@@ -123,10 +123,10 @@ def make_record(
     n_components = 1 if fit.affine else None
     return WrapperRecord(
         columns=cells.columns,
-        notes=checked.notes + fit.notes,
+        notes=rows.notes + fit.notes,
         coefficients=coefficients_of(fit, cells.columns, probe_rows),
-        error_model=checked.error_model(),
-        statistics={"Method": fit.method, "Fitted clones": len(fit.models), **checked.statistics},
+        error_model=rows.error_model(),
+        statistics={"Method": fit.method, "Fitted clones": len(fit.models), **rows.statistics},
         method_=fit.method,
         estimators_=fit.models,
         classes_=fit.models[0].classes_ if problem.classes else None,
@@ -137,7 +137,7 @@ def make_record(
         additive=errors.mean_additive[np.ix_(noisy, noisy)],
         share=errors.share[np.ix_(noisy, noisy)],
         gold=None if gold is None else gold.predictor,
-        describes_error=bool(checked.statistics),
+        describes_error=bool(rows.statistics),
     )
 
 
@@ -158,9 +158,9 @@ def coefficients_of(fit: Correction, columns: Columns, probe_rows: object) -> Co
     params = np.mean([base_parameters(step) for step in steps], axis=0)
     names = term_names(fit.models[0], columns.labels, params.shape[1] - 1)
     naive = np.full_like(params, np.nan)
-    if fit.plain is not None and hasattr(final_step(fit.plain), "coef_"):
-        plain = base_parameters(final_step(fit.plain))
-        has_same_terms = term_names(fit.plain, columns.labels, len(names)) == names
-        if plain.shape == params.shape and has_same_terms:
-            naive = plain
+    if fit.naive_model is not None and hasattr(final_step(fit.naive_model), "coef_"):
+        naive_model = base_parameters(final_step(fit.naive_model))
+        has_same_terms = term_names(fit.naive_model, columns.labels, len(names)) == names
+        if naive_model.shape == params.shape and has_same_terms:
+            naive = naive_model
     return base_coefficients(steps[0], names, params, naive, NO_FORMULA)

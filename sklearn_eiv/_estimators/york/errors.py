@@ -35,14 +35,16 @@ def read_york_errors(
 ) -> YorkErrors:
     """Check the estimator's errors against each other and against the per-row ones."""
     parameters = x_error_variance, y_error_variance, x_relative_error, y_relative_error
-    is_stated = bool(data.errors) or any(value is not None for value in parameters)
+    is_stated = bool(data.per_row_names) or any(value is not None for value in parameters)
     is_absolute = check_flag(absolute_errors, "absolute_errors") and is_stated
     shares = read_shares(data, x_relative_error, y_relative_error)
     if shares.any():
         constant = _read_constant_beside_shares(data, shares, x_error_variance, y_error_variance)
     else:
-        constant = read_constant_part(data.columns, data.errors, x_error_variance, y_error_variance)
-    return YorkErrors(constant, shares, data.errors, is_stated, is_absolute)
+        constant = read_constant_part(
+            data.columns, data.per_row_names, x_error_variance, y_error_variance
+        )
+    return YorkErrors(constant, shares, data.per_row_names, is_stated, is_absolute)
 
 
 def bar_names(shares: Array) -> list[str]:
@@ -59,7 +61,7 @@ def _read_constant_beside_shares(
     data: Data, shares: Array, x_error_variance: object, y_error_variance: object
 ) -> Array:
     """Return the constant error covariance, which must leave out columns with a relative error."""
-    sizes = [name for name in data.errors if name != "xy_error_corr"]
+    sizes = [name for name in data.per_row_names if name != "xy_error_corr"]
     constant = read_constant_part(data.columns, sizes, x_error_variance, y_error_variance)
     has_both = (shares > 0) & (constant.diagonal() > 0)
     if has_both.any():
@@ -68,13 +70,13 @@ def _read_constant_beside_shares(
             f"{side}_error_variance and {side}_relative_error describe the same error: give only "
             "one for each column."
         )
-    if "xy_error_corr" in data.errors:
+    if "xy_error_corr" in data.per_row_names:
         # A correlation needs the sizes of both errors. This call only checks that it has them,
         # with relative errors counted as per-row bars.
         relative = bar_names(shares)
         read_constant_part(
             data.columns,
-            [*data.errors, *relative],
+            [*data.per_row_names, *relative],
             None if "x_error_std" in relative else x_error_variance,
             None if "y_error_std" in relative else y_error_variance,
         )

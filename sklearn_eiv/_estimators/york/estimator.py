@@ -180,7 +180,7 @@ class YorkRegressor(FormulaRegressor[YorkRecord]):
             data, bar_notes = _with_fitted_bars(data, settings, errors, max_iter, tol)
         scanned, design, bars = error_bars.scan_error_bars(data, settings, errors.constant)
         preprocessing_notes = check_preprocessing(
-            self, scanned, data.columns, bars.is_noisy, data.errors
+            self, scanned, data.columns, bars.is_noisy, data.per_row_names
         )
         if not errors.is_stated:
             # Equal errors in y alone give least squares.
@@ -204,10 +204,10 @@ def _with_fitted_bars(
     data: Data, settings: Settings, errors: YorkErrors, max_iter: int, tol: float
 ) -> tuple[Data, list[Warning]]:
     """Return the data with its relative errors as per-row bars, and any warning about those."""
-    names = sorted({*data.errors, *bar_names(errors.shares)})
+    names = sorted({*data.per_row_names, *bar_names(errors.shares)})
     from_readings = RelativeBars(np.diag(errors.shares), errors.constant)
-    start = replace(data, rows=with_bars(data.rows, from_readings), errors=names)
+    start = replace(data, rows=with_bars(data.rows, from_readings), per_row_names=names)
     _, design, bars = error_bars.scan_error_bars(start, settings, errors.constant)
     frame = york_frame(design, bars)
     from_fit, notes = fit_relative_bars(data.rows, frame, from_readings, max_iter, tol)
-    return replace(data, rows=with_bars(data.rows, from_fit), errors=names), notes
+    return replace(data, rows=with_bars(data.rows, from_fit), per_row_names=names), notes

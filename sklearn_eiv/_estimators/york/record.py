@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ..._base.coefficients_from_design import Compute
+from ..._base.coefficients_from_design import CovarianceSource
 from ..._families.linear.fit import LinearFit, Settings, linear_record
 from ..._families.relative_errors import ProportionalRecord
 from ..._input.errors.constant import describe, describe_covariance
@@ -52,7 +52,7 @@ def york_record(
         scale = reduced_chi2 if reduced_chi2 > 0 else 0.0
     error_factor = scale if errors.is_stated and scale else 1.0
     inflation = design.n / dof if settings.sandwich else scale
-    covariance: Compute = fit.sandwich or partial(np.multiply, fit.covariance, inflation)
+    covariance: CovarianceSource = fit.sandwich or partial(np.multiply, fit.covariance, inflation)
     student_dof = dof if fit.n_void else None
     if errors.is_absolute and not settings.sandwich:
         student_dof = np.inf  # no variance is estimated, so the intervals are normal
@@ -71,7 +71,7 @@ def york_record(
         advice=_lack_of_fit_advice(pvalue, design.fit_intercept),
         error_model=bars.description,
         error_mean=scale * bars.mean,
-        error_constant=error_factor * bars.constant if data.errors else None,
+        error_constant=error_factor * bars.constant if data.per_row_names else None,
         error_factor=error_factor,
         level=fit.level,
         dof=student_dof,

@@ -31,7 +31,7 @@ class Terms:
         row = np.ones((1, data.columns.count))
         if self.expand is not None:
             row = self.expand(row)
-        if data.errors and self.constant_error is not None:
+        if data.per_row_names and self.constant_error is not None:
             return np.append(row, self.constant_error)
         return row[0]
 
@@ -54,14 +54,14 @@ class FirstPass:
             fit_intercept=settings.fit_intercept,
             sampling=settings.sampling,
         )
-        return settings.applied(design)
+        return settings.with_sandwich_options(design)
 
     def running(self) -> Running:
         """Return what a later ``partial_fit`` needs to continue these sums. It holds no rows."""
         data = self.data
         return Running(
             Scan(self.scan.moments, self.scan.error_total, self.scan.n_rows),
-            data.errors,
+            data.per_row_names,
             data.columns,
             data.targets,
             data.y_is_2d,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.coefficients import Coefficients, make_covariance
 from ..._base.coefficients_from_design import (
-    Compute,
+    CovarianceSource,
     checked_covariance,
     common_statistics,
     inner_parameters,
@@ -41,7 +41,7 @@ class Settings:
     def sandwich(self) -> bool:
         return self.cov_type in ("robust", "hc3")
 
-    def applied(self, design: Design) -> Design:
+    def with_sandwich_options(self, design: Design) -> Design:
         """Return the design, told which sandwich is wanted."""
         return replace(design, leverage=self.cov_type == "hc3", clustered=self.clustered)
 
@@ -71,7 +71,7 @@ class LinearFit:
     """A solver's answer. Fields mean what they do in `LinearRecord`."""
 
     slopes: Array  # (rank, targets) inner
-    covariance: Compute
+    covariance: CovarianceSource
     notes: list[Warning]
     advice: list[str] = field(default_factory=list)
     error_model: str = ""
@@ -147,7 +147,7 @@ def linear_record(
         error_constant=fit.error_mean if fit.error_constant is None else fit.error_constant,
         error_factor=fit.error_factor,
         errors_are_estimated=fit.errors_are_estimated,
-        row_error_names=data.errors,
+        row_error_names=data.per_row_names,
         scatter_variance=fit.scatter_variance or 0.0,
         scatter_stderr=_scatter_stderr(design, fit),
         naive_covariance=naive,

@@ -26,7 +26,7 @@ class LinearRecord(Relation):
     centre: Array  # of the design
     sample_size: float
     error_mean: Array  # over the rows
-    error_constant: Array  # the part that goes with per-row errors
+    error_constant: Array  # common to all rows; any per-row errors are added to it
     error_factor: float  # absolute over stated variances
     row_error_names: list[str]  # the per-row errors that fit was given
     scatter_variance: float  # of y about the true relation, its stated error aside

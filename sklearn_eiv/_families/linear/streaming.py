@@ -89,7 +89,9 @@ def store_or_hold(
         reason = "At least 2 rows with a weight above zero are needed."
         return estimator._hold(data.columns, Held(running, reason))
 
-    doubts = check_preprocessing(estimator, first_pass.scan, data.columns, noisy, data.errors)
+    doubts = check_preprocessing(
+        estimator, first_pass.scan, data.columns, noisy, data.per_row_names
+    )
     try:
         with explained_by(doubts):
             record = solve(first_pass)
@@ -142,9 +144,9 @@ def _check_same_targets(targets: Columns, earlier: Columns) -> None:
 
 def _check_same_terms(chunk: Data, terms: Terms, earlier: Running) -> None:
     """Raise unless a chunk's sums would mean what those of the earlier rows do."""
-    if chunk.errors != earlier.errors:
+    if chunk.per_row_names != earlier.errors:
         raise ValueError(
-            f"This chunk has the per-row errors {chunk.errors}, and earlier rows had "
+            f"This chunk has the per-row errors {chunk.per_row_names}, and earlier rows had "
             f"{earlier.errors}. Give the same ones with every chunk."
         )
     if not np.array_equal(terms.fingerprint(chunk), earlier.fingerprint):

@@ -33,8 +33,8 @@ _COMPARED_LABELS = 12  # the commonest of each column
 
 
 @dataclass(frozen=True)
-class CheckedRows:
-    """The table and its errors, with what the checked rows add."""
+class TableWithErrors:
+    """A raw table and its stated errors, with whatever gold values or second readings add."""
 
     cells: Cells
     errors: RawErrors  # with the second readings, and the error that they show
@@ -56,11 +56,11 @@ class CheckedRows:
 
 def read_checked_rows(
     X: object,
-    rows: CheckedRows,
+    rows: TableWithErrors,
     y: Array,
     references: Mapping[str, object],
     is_coded: Callable[[GoldColumn], bool] = lambda column: False,
-) -> CheckedRows:
+) -> TableWithErrors:
     """Add the ``references``, x_true and x_repeat, to ``rows``, which has only the stated errors.
 
     ``y`` is the targets as rows of numbers, if there are any. ``is_coded`` tells whether the user's
@@ -100,8 +100,8 @@ def _require_pairs(is_paired: Array, name: str, label: str) -> None:
 
 
 def _with_gold(
-    rows: CheckedRows, gold: list[GoldColumn], y: Array, described: dict[int, str]
-) -> CheckedRows:
+    rows: TableWithErrors, gold: list[GoldColumn], y: Array, described: dict[int, str]
+) -> TableWithErrors:
     """Return the rows with their checked gold columns, and the warnings and figures of those."""
     weight = rows.weight
     labels = rows.cells.columns.labels
@@ -264,8 +264,8 @@ def _lacking_warning(lacking: list[object], label: str) -> Warning:
 
 
 def _with_repeats(
-    rows: CheckedRows, second: Array, y: Array, described: dict[int, str]
-) -> CheckedRows:
+    rows: TableWithErrors, second: Array, y: Array, described: dict[int, str]
+) -> TableWithErrors:
     """Return the rows with the error that second readings show, and its warnings and figures."""
     cells = rows.cells
     weight = rows.weight
@@ -358,7 +358,7 @@ def _describe_repeats(
 
 
 def _check_sampling(
-    rows: CheckedRows, is_checked: list[Array], y: Array, name: str
+    rows: TableWithErrors, is_checked: list[Array], y: Array, name: str
 ) -> list[Warning]:
     """Return a warning if the checked rows of some column do not look like a random sample."""
     counted = np.flatnonzero(rows.weight)

@@ -40,7 +40,7 @@ class AdditiveErrors:
     """An `ErrorSpec` once the rows are known, as covariances of ``(x..., y)``."""
 
     spec: ErrorSpec
-    constant: Array  # the part that goes with per-row errors
+    constant: Array  # common to all rows; any per-row errors are added to it
     mean: Array  # over the rows, the part from reliabilities included
     dof: float | None = None  # with which the errors were estimated
 

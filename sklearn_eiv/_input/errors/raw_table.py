@@ -104,7 +104,7 @@ def read_raw_errors(
         mean = np.diag(np.average(row_std**2, axis=0, weights=weight))
         spec.check_one_kind(mean.diagonal() > 0)
     errors = RawErrors(spec, additive, row_std, weight, mean)
-    if spec.noise.any():
+    if spec.factor_covariance.any():
         check_covariances(errors.log_covariance[None], "log(1 + noise_variance)")
     return errors
 

@@ -12,8 +12,8 @@ from .constant import read_per_column
 
 def read_shares(data: Data, x_relative_error: object, y_relative_error: object) -> Array:
     """Return the relative errors of ``(x..., y)``. No per-row error may describe the same."""
-    x_shares = _read_side("x", x_relative_error, data.columns, data.errors)
-    y_share = _read_side("y", y_relative_error, Columns(1, None, "y"), data.errors)
+    x_shares = _read_side("x", x_relative_error, data.columns, data.per_row_names)
+    y_share = _read_side("y", y_relative_error, Columns(1, None, "y"), data.per_row_names)
     return np.concatenate([x_shares, y_share])
 
 

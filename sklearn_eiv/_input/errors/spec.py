@@ -38,12 +38,12 @@ class ErrorSpec:
     per_row: list[str]  # the names of the per-row errors that ``fit`` was given
     additive: Array  # the covariance of additive errors that are the same in every row
     unreliability: Array | None  # (p,) 1 - reliability, if that was stated
-    noise: Array  # the covariance of the multiplicative factors
+    factor_covariance: Array  # of the multiplicative factors, from noise_variance
 
     @property
     def share(self) -> Array:
         """``1 - 1/M``, where M is the factors' second moment: the noise's share of ``E[w w']``."""
-        return self.noise / (1 + self.noise)
+        return self.factor_covariance / (1 + self.factor_covariance)
 
     @property
     def constant(self) -> Array:
@@ -65,7 +65,7 @@ class ErrorSpec:
     @property
     def noisy(self) -> Array:
         """Which columns have a constant error of any kind."""
-        return self.has_additive_error | (variances(self.noise) > 0)
+        return self.has_additive_error | (variances(self.factor_covariance) > 0)
 
     @property
     def is_pooled(self) -> bool:
@@ -81,7 +81,7 @@ class ErrorSpec:
     def sources(self, has_row_errors: Array | bool = False) -> dict[int, str]:
         """Return the argument that states each noisy column's error, by the column's position."""
         additive = np.flatnonzero(self.has_additive_error | has_row_errors).tolist()
-        multiplicative = np.flatnonzero(variances(self.noise) > 0).tolist()
+        multiplicative = np.flatnonzero(variances(self.factor_covariance) > 0).tolist()
         sources = dict.fromkeys(additive, self.additive_name)
         return dict(sorted((sources | dict.fromkeys(multiplicative, "noise_variance")).items()))
 
@@ -100,7 +100,9 @@ class ErrorSpec:
         """Raise if a column has both kinds of error, given which ones have per-row errors."""
         additive = self.has_additive_error | has_row_errors
         labels = self.columns.labels
-        check_one_kind(self.noise, additive, labels, "noise_variance", self.additive_name)
+        check_one_kind(
+            self.factor_covariance, additive, labels, "noise_variance", self.additive_name
+        )
 
 
 def check_one_kind(share: Array, additive: Array, labels: list[str], *names: str) -> None:

@@ -51,32 +51,34 @@ def correct_with_gold(
         raise ValueError("method='moments' takes no labels in x_true. Use method='auto'.")
     targets = make_targets(problem.y, problem.classes, problem.errors.weight)
     fit = fit_gold_model(gold, problem.cells, targets.rows, problem.errors.weight)
-    plain = _plain_fit(problem, gold, seed)
+    naive_model = _plain_fit(problem, gold, seed)
     noisy = sorted(fit.model.positions + problem.positions)
-    affine = is_numeric and is_affine(problem, plain, noisy, options.method)
+    affine = is_numeric and is_affine(problem, naive_model, noisy, options.method)
 
     notes: list[Warning] = []
     correction = None
     if options.method == "moments" or (options.method == "auto" and affine):
-        exact = problem.exact_parts(plain, noisy)
+        exact = problem.exact_parts(naive_model, noisy)
         true = match_true_columns(fit, targets.rows, exact, rng)
         cells = problem.cells.with_changes(true)
         changes: Changes | None = {}
         if problem.positions:
-            changes, notes = match_moments(replace(problem, cells=cells), plain, options.method)
+            changes, notes = match_moments(
+                replace(problem, cells=cells), naive_model, options.method
+            )
         if changes is not None:
             changes = {**true, **changes}
-            correction = fit_matched(problem, changes, plain, affine, notes, seed, options)
+            correction = fit_matched(problem, changes, naive_model, affine, notes, seed, options)
     if correction is None:
         is_complete = not problem.positions and all(column.is_checked.all() for column in gold)
         draws = draw_true_columns(fit, targets, 1 if is_complete else options.n_draws, rng)
         cells = problem.cells.with_changes(draws[0])
         if problem.positions:
             varying = _as_terms(draws, fit)
-            others = draw_noisy_columns(problem, plain, len(draws), rng, varying)
+            others = draw_noisy_columns(problem, naive_model, len(draws), rng, varying)
             draws = [{**first, **second} for first, second in zip(draws, others, strict=True)]
         models = fit_draws(problem, list(draws), seed, options, rng)
-        correction = Correction("impute", models, plain, affine, notes)
+        correction = Correction("impute", models, naive_model, affine, notes)
     return correction, GoldCorrection(cells, fit_reading_predictor(problem, fit, cells, seed))
 
 
