@@ -6,7 +6,7 @@ is convex. Two things keep it steady. C's correlations are shrunk (Schäfer and 
 S is cut back wherever it claims more than a certain share of C, so nothing is ever indefinite.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,10 @@ class Calibrator:
     def latent(self) -> ColumnCovariance:
         """The covariance of the true values, C - S."""
         return self.observed.minus(self.error)
+
+    def without_rows(self) -> "Calibrator":
+        """Return the same map, in a form from which the training rows cannot be recovered."""
+        return replace(self, observed=self.observed.rotated())
 
     def _standardise(self, X: Array) -> tuple[Array, Array]:
         """Return X in standard units with 0 in its empty cells, and a mask of those cells."""

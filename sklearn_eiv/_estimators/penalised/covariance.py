@@ -27,6 +27,19 @@ class ColumnCovariance:
             return ColumnCovariance(self.matrix, self.own - error)
         return ColumnCovariance(self.matrix - (np.diag(error) if error.ndim == 1 else error))
 
+    def rotated(self) -> "ColumnCovariance":
+        """Return the same covariance, with loadings that depend on nothing else.
+
+        A wide table's loadings start as its standardised rows. Their principal axes, with the
+        signs fixed, are a function of the columns' cross-products alone.
+        """
+        if self.own is None:
+            return self
+        axes = np.linalg.eigh(self.matrix @ self.matrix.T)[1]
+        loadings = axes.T @ self.matrix
+        largest = np.take_along_axis(loadings, np.abs(loadings).argmax(axis=1)[:, None], axis=1)
+        return ColumnCovariance(loadings * np.sign(largest), self.own)
+
     @cached_property
     def _inverse(self) -> Array:
         """The inverse of the matrix, or of the small one in Woodbury's identity."""

@@ -68,7 +68,10 @@ class Problem:
         Ridge keeps every column at any penalty, so its grid spans the columns' variances instead.
         """
         if l1_ratio > 0:
-            top = max(np.abs(self.y @ self.X).max() / len(self.y) / l1_ratio, 1e-300)
+            cross = self.y @ self.X
+            # Under the constraint, only a column that rises with y can be the first to enter.
+            can_enter = cross > 0 if self.options.positive and (cross > 0).any() else slice(None)
+            top = max(np.abs(cross[can_enter]).max() / len(self.y) / l1_ratio, 1e-300)
             return np.geomspace(top, top * eps, count)
         variance = np.einsum("ij,ij->j", self.X, self.X) / len(self.y)
         variance = variance[variance > 0] if variance.any() else np.ones(1)

@@ -71,7 +71,7 @@ def penalised_record(
             "l1_ratio": fit.l1_ratio,
             "Columns kept": fit.n_kept,
         },
-        calibrator=calibrator,
+        calibrator=calibrator.without_rows(),
         x_error_variance_=error_variance,
         n_iter_=fit.n_iter,
         dual_gap_=fit.dual_gap,

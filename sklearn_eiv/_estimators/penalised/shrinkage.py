@@ -9,12 +9,14 @@ import numpy as np
 from scipy import linalg
 
 from ..._utils.linalg import Array
+from .empty_cells import refine_by_em
 
 MIN_SHRINKAGE = 1e-9  # keeps the matrix invertible when columns are duplicated
 # The intensity is added to every eigenvalue. In smooth spectra most eigenvalues are tiny and yet
 # well known. So as not to drown them, it is at most this many times their median.
 _MAX_OVER_MEDIAN = 10
 _ZERO_EIGENVALUE = 1e-13  # as a share of the largest; anything less is rounding
+_FLOOR_FACTOR = 1.5  # with 1, some noisy tables that are half empty get almost no penalty
 
 
 def shrunk_factors(z: Array, weight: Array, n: float) -> tuple[Array, Array]:
@@ -47,11 +49,18 @@ def shrunk_correlations(
     np.fill_diagonal(matrix, 1)
     np.fill_diagonal(target, 1)
     signal = ((matrix - target) ** 2).sum()
-    matrix += _intensity(noise, signal, gram, n) * (target - matrix)
+    intensity = _intensity(noise, signal, gram, n)
+    matrix += intensity * (target - matrix)
     if present is None:
         return matrix
     empty_share = (1 - weight @ present).mean()
-    return _raise_eigenvalues(matrix, empty_share / np.sqrt(n))
+    # Sampling error moves an eigenvalue by about the root of a row's summed variances. Only the
+    # part that comes from the empty cells can make one too small for the rows that are filled in.
+    floor = _FLOOR_FACTOR * empty_share * np.sqrt(max(noise / len(matrix), 1 / n))
+    matrix = _raise_eigenvalues(matrix, floor)
+    # Each step of EM shrinks again, so it takes the intensity that complete rows would have had.
+    intensity = max(intensity * (1 - empty_share) ** 2, MIN_SHRINKAGE)
+    return refine_by_em(matrix, z, present, weight, n, target, intensity)
 
 
 def is_positive_definite(matrix: Array) -> bool:
