@@ -29,7 +29,7 @@ _ADDED_FIELDS = {
         scatter_variance share statistics sums tails targets uneven units weighting_
         x_error_variance_stderr_ y_units""",
     # The last two came during format 2, so its earliest models lack them.
-    3: "describes_error gold shares takes_any_rows",
+    3: "describes_error gold named_by_value shares takes_any_rows",
 }
 
 

@@ -1,12 +1,20 @@
-"""The steps of a Pipeline, however it is nested."""
+"""The steps of a Pipeline, and the parts of a meta-estimator, however they are nested."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
-from sklearn.base import BaseEstimator
+import numpy as np
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
 from .._input.columns import Columns
 from .estimator import Estimator
+
+# Parameters of meta-estimators that hold a model which does not stand in for the meta-estimator.
+# The first is given predictions, and the second only starts a model that reads X itself.
+_NOT_DELEGATES = ("final_estimator", "init")
 
 
 def final_step(estimator: BaseEstimator) -> BaseEstimator:
@@ -54,3 +62,90 @@ def term_names(fitted: BaseEstimator, names: list[str], count: int) -> list[str]
             names = []
         fitted = fitted[-1]
     return names if len(names) == count else Columns(count).labels
+
+
+def _is_estimator(value: object) -> bool:
+    return hasattr(value, "get_params") and hasattr(value, "fit") and not isinstance(value, type)
+
+
+def _held_values(value: object) -> Iterator[Any]:
+    """Yield a parameter's value, or all that it holds if it is made of lists and dicts."""
+    if isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _held_values(item)
+    else:
+        yield value
+
+
+def own_parts(copy: BaseEstimator) -> Iterator[Any]:
+    """Yield a clone, and the estimators and splitters at any depth in it, which may be changed.
+
+    A part that is its own clone, as a frozen estimator is, still belongs to the user. It is left
+    out, with all that it holds.
+    """
+    cloning = getattr(type(copy), "__sklearn_clone__", BaseEstimator.__sklearn_clone__)
+    if cloning is not BaseEstimator.__sklearn_clone__ and clone(copy) is copy:
+        return
+    yield copy
+    for value in _held_values(copy.get_params(deep=False)):
+        if _is_estimator(value):
+            yield from own_parts(value)
+        elif hasattr(value, "get_n_splits"):
+            yield value
+
+
+@dataclass(frozen=True)
+class Route:
+    """The transformers that the raw table passes through, and the model that it then reaches."""
+
+    steps: list[BaseEstimator]
+    model: BaseEstimator
+
+
+def routes(estimator: BaseEstimator) -> list[Route]:
+    """Return every way from an estimator's input to a model, through any meta-estimators.
+
+    A meta-estimator is taken to hand its table on to the predictors among its parameters.
+    """
+    steps = earlier_steps(estimator)
+    last = final_step(estimator)
+    inner = [route for delegate in _delegates(last) for route in routes(delegate)]
+    return [Route(steps + route.steps, route.model) for route in inner] or [Route(steps, last)]
+
+
+def _delegates(estimator: BaseEstimator) -> list[BaseEstimator]:
+    """Return the predictors that a meta-estimator fits. An ordinary model has none."""
+    params = estimator.get_params(deep=False) if _is_estimator(estimator) else {}
+    grids = params.get("param_grid", params.get("param_distributions"))
+    if grids is not None and _is_estimator(params.get("estimator")):
+        return _candidates(params["estimator"], grids)
+    return [
+        part
+        for name, value in params.items()
+        for part in _held_values(value)
+        if name not in _NOT_DELEGATES and _is_estimator(part) and hasattr(part, "predict")
+    ]
+
+
+def _candidates(estimator: BaseEstimator, grids: Any) -> list[BaseEstimator]:
+    """Return a search's estimator with each listed value that can change a route, one at a time."""
+    params = estimator.get_params()
+
+    def changes_route(key: str, values: object) -> bool:
+        if not isinstance(values, list | tuple | np.ndarray) or not len(values):
+            return False
+        owner = params.get(key.rpartition("__")[0], estimator)
+        is_of_model = hasattr(owner, "predict") and not hasattr(owner, "transform")
+        return not is_of_model or isinstance(owner, Pipeline) or any(map(_is_estimator, values))
+
+    candidates = []
+    for grid in [grids] if isinstance(grids, Mapping) else grids:
+        varied = {key: values for key, values in grid.items() if changes_route(key, values)}
+        first = {key: values[0] for key, values in varied.items()}
+        changes = [{key: value} for key, values in varied.items() for value in values[1:]]
+        for change in [{}, *changes]:
+            # The search itself reports a parameter that its estimator lacks.
+            with suppress(AttributeError, ValueError):
+                settings = clone(first | change, safe=False)
+                candidates.append(clone(estimator).set_params(**settings))
+    return candidates

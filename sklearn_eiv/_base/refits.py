@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import FitFailedWarning
 
 from .._utils.warnings import cite, collect_warnings, warn
+from .pipelines import own_parts
 
 _MIN_FITS = 2  # a spread needs at least two values
 
@@ -20,14 +21,15 @@ class Refit:
 
 
 def seeded_clone(estimator: BaseEstimator, seed: int) -> BaseEstimator:
-    """Return a clone in which every ``random_state`` that was None is the seed."""
+    """Return a clone in which every ``random_state`` that was None is the seed, at any depth."""
     copy = clone(estimator)
-    unseeded = [
-        name
-        for name, value in copy.get_params().items()
-        if name.rpartition("__")[2] == "random_state" and value is None
-    ]
-    return copy.set_params(**dict.fromkeys(unseeded, seed))
+    for part in own_parts(copy):
+        if not hasattr(part, "get_params"):
+            if getattr(part, "random_state", seed) is None:
+                part.random_state = seed
+        elif part.get_params(deep=False).get("random_state", seed) is None:
+            part.set_params(random_state=seed)
+    return copy
 
 
 def quiet_fit(

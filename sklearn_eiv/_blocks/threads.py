@@ -20,8 +20,6 @@ _BLOCKS_IN_A_TASK = 8
 _BLOCKS_JOINED = 2
 _MIN_TASKS = 4  # a shorter pass runs in the calling thread
 _MAX_THREADS = 8  # a pass is bound by memory, and each thread holds a block
-# The limit on BLAS holds for the whole process, so one pass at a time may set it.
-_blas_lock = threading.Lock()
 
 
 @cache
@@ -36,18 +34,17 @@ def fold(function: Callable[[slice], T], merge: Callable[[T, T], T], blocks: Seq
     def run(task: Sequence[slice]) -> T:
         return reduce(merge, map(function, task))
 
-    if len(tasks) < _MIN_TASKS or not _blas_lock.acquire(blocking=False):
+    # The limit on BLAS holds for the whole process. Another thread that set a limit meanwhile, as
+    # KMeans does, would take ours for the normal one, and restore it for good.
+    if len(tasks) < _MIN_TASKS or threading.active_count() > 1:
         return run(blocks)
-    try:
-        allowed = [library["num_threads"] for library in _blas().info()]
-        n_threads = min(*allowed or [1], os.cpu_count() or 1, _MAX_THREADS)
-        if n_threads < 2:
-            return run(blocks)
-        tasks = [_join_blocks(task) for task in tasks]
-        with _blas().limit(limits=1), ThreadPoolExecutor(n_threads) as pool:
-            return reduce(merge, _in_order(pool, run, tasks, 2 * n_threads))
-    finally:
-        _blas_lock.release()
+    allowed = [library["num_threads"] for library in _blas().info()]
+    n_threads = min(*allowed or [1], os.cpu_count() or 1, _MAX_THREADS)
+    if n_threads < 2:
+        return run(blocks)
+    tasks = [_join_blocks(task) for task in tasks]
+    with _blas().limit(limits=1), ThreadPoolExecutor(n_threads) as pool:
+        return reduce(merge, _in_order(pool, run, tasks, 2 * n_threads))
 
 
 def _join_blocks(blocks: Sequence[slice]) -> list[slice]:

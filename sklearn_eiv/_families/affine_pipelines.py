@@ -1,17 +1,19 @@
 """Telling whether a user's estimator is least squares on terms that are affine in some columns."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
-from sklearn import cross_decomposition, linear_model
+from sklearn import cross_decomposition, linear_model, preprocessing
 from sklearn.base import BaseEstimator
 
-from .._base.pipelines import final_step, to_final_step
+from .._base.pipelines import earlier_steps, final_step, to_final_step
 from .._input.raw_tables import read_terms, take_rows, with_columns
 from .._utils.linalg import Array
+from .step_probes.chains import Terms
 
-# The steps are probed on this many evenly spaced rows, so the cost does not grow with the table.
+# The map is found from this many evenly spaced rows, and is then checked in all of them.
 _PROBE_ROWS = 200
 # A term is affine if a linear map explains its changes to within these shares of the changes and of
 # the term itself. The first admits steps that work in float32, and the second is for rounding.
@@ -51,25 +53,32 @@ def probe_affine(fitted: BaseEstimator, X: object, positions: list[int], reading
     ``readings`` holds those columns, as ``(columns, rows)``. The probe includes their extremes,
     where a step that clips would show.
     """
+    steps = earlier_steps(fitted)
+    if not len(readings) or all(_is_scaler(step) for step in steps):
+        return True
     spaced = np.linspace(0, readings.shape[1] - 1, _PROBE_ROWS).astype(int)
     rows = np.unique(np.concatenate([spaced, readings.argmin(axis=1), readings.argmax(axis=1)]))
-    sample = take_rows(X, rows)
 
-    def terms(values: Array) -> Array | sparse.csr_array:
-        return read_terms(to_final_step(fitted, with_columns(sample, positions, values.copy())))
+    def terms(table: object, values: Array) -> Terms:
+        return read_terms(to_final_step(fitted, with_columns(table, positions, values.copy())))
 
     try:
-        return _is_affine(terms, readings[:, rows])
+        linear_map = _linear_map(partial(terms, take_rows(X, rows)), readings[:, rows])
+        if linear_map is None or len(rows) == readings.shape[1]:
+            return linear_map is not None
+        return _holds_in_every_row(partial(terms, X), readings, *linear_map)
     except ValueError:
         # A step that takes only the values that it has seen, as an encoder does, is not affine.
         return False
 
 
-def _is_affine(terms: Callable[[Array], Array | sparse.csr_array], readings: Array) -> bool:
-    """Tell whether the terms of all rows move by one linear map when their readings change."""
+def _is_scaler(step: BaseEstimator) -> bool:
+    return type(step) in (preprocessing.RobustScaler, preprocessing.StandardScaler)
+
+
+def _linear_map(terms: Callable[[Array], Terms], readings: Array) -> tuple[Array, Array] | None:
+    """Return the terms that move with the readings and their slopes, or None if no map fits."""
     n_columns, n_rows = readings.shape
-    if not n_columns:
-        return True
     rng = np.random.default_rng(0)
     baseline = terms(readings)
     # Values are swapped among the rows, so that each is one that the steps have accepted. Small
@@ -82,16 +91,33 @@ def _is_affine(terms: Callable[[Array], Array | sparse.csr_array], readings: Arr
     term_changes = np.vstack([dense(move[:, moved]) for move in moves])
     reading_changes = np.hstack([values - readings for values in trials]).T
     if not np.isfinite(term_changes).all():
-        return False
+        return None
 
     # Scaling keeps the columns' units from deciding the rank in lstsq.
-    reading_changes /= np.abs(reading_changes).max(axis=0) + 1e-300
-    slopes = np.linalg.lstsq(reading_changes, term_changes, rcond=None)[0]
-    unexplained = term_changes - reading_changes @ slopes
-    change_size = np.abs(term_changes).max(axis=0)
-    term_size = np.abs(dense(baseline[:, moved])).max(axis=0)
-    tolerance = _CHANGE_TOLERANCE * change_size + _TERM_TOLERANCE * term_size
-    return bool((np.abs(unexplained) <= tolerance).all())
+    scale = np.abs(reading_changes).max(axis=0) + 1e-300
+    slopes = np.linalg.lstsq(reading_changes / scale, term_changes, rcond=None)[0] / scale[:, None]
+    is_linear = _explains(reading_changes @ slopes, term_changes, dense(baseline[:, moved]))
+    return (moved, slopes) if is_linear else None
+
+
+def _holds_in_every_row(
+    terms: Callable[[Array], Terms], readings: Array, moved: Array, slopes: Array
+) -> bool:
+    """Tell whether the map gives every row's change, as it does not for a rare label's slope."""
+    baseline = terms(readings)
+    shuffled = (readings + np.random.default_rng(1).permuted(readings, axis=1)) / 2
+    move = terms(shuffled) - baseline
+    if not np.isin(np.flatnonzero(abs(move).sum(axis=0) != 0), moved).all():
+        return False
+    expected = (shuffled - readings).T @ slopes
+    return _explains(expected, dense(move[:, moved]), dense(baseline[:, moved]))
+
+
+def _explains(expected: Array, changes: Array, terms: Array) -> bool:
+    """Tell whether the changes of some terms are the expected ones, to within rounding."""
+    change_size = np.abs(changes).max(axis=0)
+    tolerance = _CHANGE_TOLERANCE * change_size + _TERM_TOLERANCE * np.abs(terms).max(axis=0)
+    return bool((np.abs(changes - expected) <= tolerance).all())
 
 
 def dense(terms: Array | sparse.csr_array) -> Array:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._blocks.dask import is_lazy, map_pieces
+from .._blocks.rows import Block
 from .._utils.linalg import Array
 from .containers import native
 from .fit_data import Data, read_data
@@ -33,11 +34,26 @@ def read_labelled(
         table = read_target(y, classes=True)
         classes = np.unique(table.values[_counted_rows(sample_weight, table.shape[0])])
         y = table if not is_lazy(native(X)) else table.values
-    read_y = partial(_codes, classes)
-    data = read_data(
-        X, y, sample_weight, errors, clusters=clusters, allow_lazy=allow_lazy, read_y=read_y
-    )
+
+    def read(classes: Array) -> Data:
+        read_y = partial(_codes, classes)
+        return read_data(
+            X, y, sample_weight, errors, clusters=clusters, allow_lazy=allow_lazy, read_y=read_y
+        )
+
+    data = read(classes)
+    if sample_weight is not None and (is_lazy(y) or is_lazy(sample_weight)):
+        # Only now are the labels and the weights lined up.
+        counted = data.rows.sum(partial(_class_counts, len(classes)))
+        if counted is not None and not counted.all():
+            classes = classes[counted > 0]
+            data = read(classes)
     return data, classes
+
+
+def _class_counts(n_classes: int, block: Block) -> Array:
+    """Return each class's number of rows in a block, which has none of weight zero."""
+    return np.bincount(block.y[:, 0].astype(int), minlength=n_classes)
 
 
 def _counted_rows(sample_weight: object, n_rows: int) -> Array | slice:

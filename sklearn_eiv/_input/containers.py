@@ -12,6 +12,8 @@ from ..exceptions import InputWarning
 
 Units: TypeAlias = list[str | None]
 
+_SUM_ROUNDING = 100  # in units of the last digit of a column's largest value
+
 
 def _library(value: object) -> str:
     """Return the name of the package that defines the value's type."""
@@ -52,7 +54,7 @@ def native(value: Any) -> Any:
     if library in ("numpy", "pandas", "builtins", "dask", "dask_expr"):
         return value
     if library == "polars":
-        return value.collect() if hasattr(value, "collect") else value
+        return _collect(value) if hasattr(value, "collect") else value
     if library == "astropy" and hasattr(value, "uncertainty_type"):
         raise TypeError(f"Give the quantity or array of this {type(value).__name__}, not itself.")
     if library == "xarray":
@@ -67,6 +69,50 @@ def native(value: Any) -> Any:
     if library == "pyarrow" and hasattr(value, "to_pandas") and find_spec("pandas"):
         return value.to_pandas() if hasattr(value, "column_names") else value.to_pandas().to_numpy()
     return value
+
+
+def _collect(lazy: Any) -> Any:
+    """Return the rows of a polars LazyFrame, or raise if their order is not fixed.
+
+    Each argument is collected apart from the others. After a join or a grouping, polars returns
+    the rows in any order, so they would be paired wrongly. Its two engines then disagree.
+    """
+    frame = lazy.collect()
+    try:
+        again = lazy.collect(engine="in-memory")
+    except (TypeError, ValueError):  # older versions have only that engine
+        again = lazy.collect()
+    if not _same_rows(frame, again):
+        raise ValueError(
+            "This polars LazyFrame gives its rows in another order each time it is collected, as "
+            "after join, group_by or unique. They could not be paired with those of other "
+            "arguments or results. Call collect() once, and select every argument from that "
+            "DataFrame."
+        )
+    return frame
+
+
+def _same_rows(first: Any, second: Any) -> bool:
+    """Tell whether two polars frames are equal, but for the rounding of sums in another order."""
+    if first.shape != second.shape:
+        return False
+    for one, other in zip(first, second, strict=True):
+        if not one.dtype.is_float():
+            if not one.equals(other):
+                return False
+            continue
+        values = one.to_numpy()
+        size = np.abs(values[np.isfinite(values)]).max(initial=0)
+        rounding = _SUM_ROUNDING * np.finfo(values.dtype).eps * size
+        if not np.allclose(values, other.to_numpy(), rtol=0, atol=rounding, equal_nan=True):
+            return False
+    return True
+
+
+def collected_alone(X: Any, *others: object) -> Any:
+    """Return X, collected if it is a LazyFrame whose rows go with no other argument."""
+    is_alone = all(other is None for other in others)
+    return X.collect() if is_alone and _library(X) == "polars" and hasattr(X, "collect") else X
 
 
 def _frame(columns: dict[Any, object]) -> Any:

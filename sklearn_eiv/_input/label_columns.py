@@ -63,13 +63,14 @@ def read_label_column(column: Any) -> LabelColumn:
     cells = column.to_list() if hasattr(column, "to_list") else column.tolist()
     positions: dict[object, int] = {}
     codes = [
-        EMPTY if _is_missing(cell) else positions.setdefault(cell, len(positions)) for cell in cells
+        EMPTY if is_missing(cell) else positions.setdefault(cell, len(positions)) for cell in cells
     ]
     levels = [level.item() if isinstance(level, np.generic) else level for level in positions]
     return LabelColumn(levels, np.array(codes, dtype=np.intp), has_categorical_type(column))
 
 
-def _is_missing(cell: object) -> bool:
+def is_missing(cell: object) -> bool:
+    """Tell whether a cell is empty, in the way of any library."""
     # NaN is the one value that differs from itself.
     return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
 
@@ -94,7 +95,7 @@ def _cells(column: Any, labels: LabelColumn) -> Array:
     empty = np.flatnonzero(labels.codes == EMPTY)
     if empty.size:
         markers = np.asarray(column, dtype=object)[empty]
-        cells[empty] = [marker if _is_missing(marker) else np.nan for marker in markers]
+        cells[empty] = [marker if is_missing(marker) else np.nan for marker in markers]
     return cells
 
 

@@ -2,7 +2,9 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from numbers import Real
+from datetime import date
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,10 @@ from scipy import sparse
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from .._solvers.true_values.features import Labels
+from .._solvers.true_values.features import EMPTY_LEVEL, Labels
 from .._utils.linalg import Array
 from .containers import native, units_of
-from .label_columns import LabelColumn, with_label_column
+from .label_columns import LabelColumn, is_missing, with_label_column
 from .tables import (
     Table,
     check_finite,
@@ -80,10 +82,36 @@ def read_column(X: object, position: int, finite: bool = True) -> Array:
 
 def read_labels(X: object, position: int) -> Labels:
     """Return one column of `as_table` as codes of its distinct values."""
-    cells = table_column(X, position)
-    texts = list(map(str, cells.to_list() if hasattr(cells, "to_list") else cells))
-    code_of = {text: i for i, text in enumerate(sorted(set(texts)))}
-    return Labels(list(code_of), np.fromiter(map(code_of.__getitem__, texts), int, len(texts)))
+    column = table_column(X, position)
+    cells = column.to_list() if hasattr(column, "to_list") else list(column)
+    texts, text_codes = _coded(list(map(str, cells)))
+    if all(issubclass(kind, str) for kind in set(map(type, cells))):
+        return Labels(texts, text_codes, texts, text_codes)
+    return Labels(*_coded(list(map(_level_name, cells))), texts, text_codes)
+
+
+def _coded(names: list[str]) -> tuple[list[str], Array]:
+    """Return the distinct names in order, and the position of each name among them."""
+    code_of = {name: i for i, name in enumerate(sorted(set(names)))}
+    return list(code_of), np.fromiter(map(code_of.__getitem__, names), int, len(names))
+
+
+def _level_name(cell: Any) -> str:
+    """Return a name that a label shares with all that equal it."""
+    if isinstance(cell, str):
+        return cell
+    if hasattr(cell, "__len__"):
+        return str(cell)
+    if is_missing(cell):
+        return EMPTY_LEVEL
+    if isinstance(cell, Integral | np.bool_):
+        return str(int(cell))
+    if isinstance(cell, Real | Decimal):
+        return str(int(float(cell))) if float(cell).is_integer() else repr(float(cell))
+    # A date is the same as its midnight, in any library and at any resolution.
+    if isinstance(cell, np.datetime64 | date) and getattr(cell, "tzinfo", None) is None:
+        return str(np.datetime64(cell).astype("M8[us]"))
+    return str(cell)
 
 
 def numeric_columns(X: Any, required: Array) -> dict[int, Array]:
@@ -132,6 +160,21 @@ def with_changes(X: object, changes: Mapping[int, Array | LabelColumn]) -> Any:
             X = with_label_column(X, position, column)
     positions = sorted(j for j in changes if not isinstance(changes[j], LabelColumn))
     return with_columns(X, positions, np.array([changes[j] for j in positions])) if positions else X
+
+
+def with_cells_from(table: Any, source: Any, rows: Mapping[int, Array]) -> Any:
+    """Return a table in which some columns hold the given rows of ``source``, in its types."""
+    if is_pandas(table):
+        result = table.copy(deep=False)
+        for j, chosen in rows.items():
+            result.isetitem(j, source.iloc[chosen, j].set_axis(table.index))
+        return result
+    if is_frame(table):  # polars
+        return table.with_columns(source.to_series(j).gather(chosen) for j, chosen in rows.items())
+    result = table.copy()
+    for j, chosen in rows.items():
+        result[:, j] = source[chosen, j]
+    return result
 
 
 def as_array(X: Any, numeric: bool) -> Array:

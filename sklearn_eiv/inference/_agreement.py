@@ -7,6 +7,7 @@ from scipy import special, stats
 from .._blocks.rows import Partition
 from .._diagnostics.uneven_scatter import spread_trend
 from .._input.fit_data import read_data, scan
+from .._input.raw_tables import for_rows
 from .._utils.linalg import Array
 from .._utils.params import check_between, check_flag, check_level
 from .._utils.warnings import cite, warn
@@ -30,6 +31,15 @@ _ROUNDING = 1e-12
 
 def read_differences(x: ArrayLike, y: ArrayLike, percent: bool) -> tuple[Array, Array]:
     """Return each pair's mean, and y - x, either as it is or in percent of that mean."""
+    x = for_rows(x)
+    y = for_rows(y)
+    for name, readings in ("x", x), ("y", y):
+        if np.ndim(readings) == 2 and np.shape(readings)[1] > 1:
+            raise ValueError(
+                f"{name} must be one measurement of each sample; it has {np.shape(readings)[1]} "
+                "columns. If they are replicates, give one of them for the agreement of single "
+                "readings. Their mean gives narrower limits, which hold only for such means."
+            )
     if np.ndim(x) == 1:
         x = x.to_frame() if hasattr(x, "to_frame") else np.reshape(x, (-1, 1))
     data = read_data(x, y)

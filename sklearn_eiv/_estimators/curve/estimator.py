@@ -11,8 +11,10 @@ from ..._base.regressor import FormulaRegressor
 from ..._blocks.residuals import standardized
 from ..._blocks.rows import Partition
 from ..._diagnostics.preprocessing import check_preprocessing
+from ..._diagnostics.shared_readings import check_shared_readings
 from ..._families import error_bars
 from ..._families.linear.fit import read_settings
+from ..._input.containers import collected_alone
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import ROW_ERRORS, row_error_arguments
 from ..._input.fit_data import read_data, scan
@@ -185,6 +187,8 @@ class CurveRegressor(FormulaRegressor[CurveRecord]):
         notes = check_preprocessing(
             self, rows.first_pass, data.columns, rows.is_noisy, data.per_row_names
         )
+        if self.cov_type is not None:
+            notes += check_shared_readings(data, rows.is_noisy, sampling=False)
 
         fit = fit_curve(curve, rows, options)
 
@@ -327,6 +331,7 @@ class ImplicitCurve(CoefficientEstimator[CurveRecord]):
         self
             The fitted estimator.
         """
+        X = collected_alone(X, sample_weight, x_error_std, error_cov, clusters)
         data = read_points(X, sample_weight, x_error_std, error_cov, clusters)
         cov_type = read_settings(self.cov_type, "true", clustered=data.clustered).cov_type
         curve = read_curve(self.function, self.jacobian, self.initial, self.fixed, self.bounds)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..._utils.linalg import Array
+from .parameters import keyword_parameters
 from .problem import ParameterSpace, Problem, parameter_derivatives
 
 # How much a row's value may change when other rows are left out, as a share of the largest value.
@@ -26,7 +28,16 @@ class UserFunction:
     def call_or_raise(self, params: Array, X: Array) -> Array:
         """Return the function's result in its own shape, and let its exceptions through."""
         # It gets a copy, as it may work in place.
-        return np.asarray(self.function((X[0] if len(X) == 1 else X).copy(), *params))
+        x = (X[0] if len(X) == 1 else X).copy()
+        if not self._keywords:
+            return np.asarray(self.function(x, *params))
+        positional, by_keyword = np.split(params, [-len(self._keywords)])
+        keywords = dict(zip(self._keywords, by_keyword, strict=True))
+        return np.asarray(self.function(x, *positional, **keywords))
+
+    @cached_property
+    def _keywords(self) -> list[str]:
+        return keyword_parameters(self.function)
 
     def __call__(self, params: Array, X: Array) -> Array:
         """Return the result with the rows last, and NaN where it is outside its real domain."""

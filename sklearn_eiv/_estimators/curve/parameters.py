@@ -47,6 +47,15 @@ def read_curve(
     return Curve(function, jacobian, names, ParameterSpace(start, np.array(free, int), low, high))
 
 
+def keyword_parameters(function: Callable) -> list[str]:
+    """Return the keyword-only arguments that have no default. They are the last parameters."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [a.name for a in arguments if a.kind == a.KEYWORD_ONLY and a.default is a.empty]
+
+
 def _signature(function: Callable) -> tuple[list[str], dict[str, object], bool]:
     """Return the argument names after x, their numeric defaults, and whether there is ``*args``."""
     try:
@@ -72,22 +81,27 @@ def _read_initial(
     A function with ``*args`` has as many parameters as ``initial`` gives.
     """
     names, defaults, is_variadic = _signature(function)
+    keywords = keyword_parameters(function)
     keys = list(initial.keys()) if hasattr(initial, "keys") else []
     # A Series is read by name only if its labels are strings.
     if isinstance(initial, Mapping) or (keys and isinstance(keys[0], str)):
         if is_variadic:
-            names += [key for key in keys if key not in names]
+            names += [key for key in keys if key not in names + keywords]
+        names += keywords
         return names, defaults, _by_name(initial, "initial", names)
     values = np.atleast_1d(read_numbers(initial, "initial"))
     if is_variadic:
-        names += [f"p{j}" for j in range(len(names), len(values))]
+        names += [f"p{j}" for j in range(len(names), len(values) - len(keywords))]
+    names += keywords
     required = [name for name in names if name not in defaults]
     if values.ndim != 1 or not len(required) <= len(values) <= len(names):
         raise ValueError(
             f"initial has {values.size} value(s), and the function has the parameters "
             f"{names}. Its first argument is taken for x: write function(x, a, b, ...)."
         )
-    return names, defaults, dict(zip(names, values, strict=False))
+    # Too few values leave out the last positional parameters, which have defaults.
+    given = names[: len(values) - len(keywords)] + keywords
+    return names, defaults, dict(zip(given, values, strict=True))
 
 
 def _read_bounds(bounds: object, names: list[str]) -> tuple[dict[str, object], str]:
@@ -114,7 +128,7 @@ def _by_name(value: object, argument: str, names: list[str]) -> dict[str, object
     if unknown := given.keys() - set(names):
         raise ValueError(
             f"{argument} names the parameter {unknown.pop()!r}, which the function lacks. It has "
-            f"{names}."
+            f"{names}. A keyword-only argument that has a default is an option, and no parameter."
         )
     return given
 

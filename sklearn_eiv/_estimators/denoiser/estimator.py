@@ -10,11 +10,13 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from ..._base.estimator import Estimator
+from ..._base.pipelines import defensive_copy
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
 from ..._families.true_values.checked_rows import TableWithErrors, read_checked_rows
 from ..._families.true_values.gold_model import Context
 from ..._families.true_values.stated_errors import random_draws
 from ..._input.cells import Cells, read_cells
+from ..._input.containers import collected_alone
 from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import given
 from ..._input.errors.raw_table import RawErrors, read_cell_errors, read_own_errors
@@ -135,6 +137,7 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         self
             The fitted transformer.
         """
+        X = collected_alone(X, sample_weight, x_error_std, x_true, x_repeat)
         self._fit(X, sample_weight, x_error_std, given(x_true=x_true, x_repeat=x_repeat))
         return self
 
@@ -248,7 +251,8 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         if wanted == "polars" and hasattr(table, "iloc") and column_names(table):
             return import_module("polars").from_pandas(table)
         if type(table).__module__.partition(".")[0] == wanted and column_names(table):
-            return table  # type: ignore[return-value]
+            # With nothing to change, this is still the caller's own frame.
+            return defensive_copy(None, table)
         return as_array(table, numeric=len(self._record.true_values.numeric) == self.n_features_in_)
 
     def sample(

@@ -8,6 +8,7 @@ from scipy import special
 from ..._base.coefficients_from_design import checked_covariance, common_statistics
 from ..._base.relation import NewRows
 from ..._blocks.rows import Block
+from ..._diagnostics.shared_readings import check_shared_readings
 from ..._families.glm.coefficients import Naive, glm_coefficients
 from ..._families.glm.record import GlmRecord
 from ..._solvers.glm import log_exposure, unbounded_parameters
@@ -52,6 +53,8 @@ def make_record(
     coefficients, naive_by_target = glm_coefficients(
         design, problem.family, fit, covariance, dof, naive, problem.classes
     )
+    if not isinstance(covariance, str):
+        notes += check_shared_readings(problem.data, design.noisy, design.sampling)
     statistics = common_statistics(design, problem.cov_type, covariance)
     _, error_model = problem.errors.describe(problem.data.columns.labels)
     moments = problem.scan.moments

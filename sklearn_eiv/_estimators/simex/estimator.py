@@ -337,18 +337,7 @@ class SimexClassifier(ClassifierMixin, BaseSimex):
         record = self._fitted()
         if record.estimators_ is None:
             return self._output(X, x_error_std, "predict")
-        if hasattr(self, "predict_proba"):
-            scores = self.predict_proba(X, x_error_std=x_error_std)
-        elif hasattr(self, "decision_function"):
-            scores = self.decision_function(X, x_error_std=x_error_std)
-        else:
-            # With only labels to go by, each class's share of the votes is extrapolated.
-            rows = self._last_step_input(X, x_error_std)
-            scores = record.output(
-                lambda step: 1.0 * (step.predict(rows)[:, None] == step.classes_)
-            )
-        codes = scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(int)
-        return self.classes_[codes]
+        return self.classes_[record.best_classes(self._last_step_input(X, x_error_std))]
 
     @available_if(base_has("predict_proba"))
     def predict_proba(self, X: ArrayLike, *, x_error_std: ArrayLike | None = None) -> Array:

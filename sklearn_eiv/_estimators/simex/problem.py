@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from ..._families.step_probes.probe import check_corrected_once, check_steps, probe_steps
 from ..._input.cells import Cells, raw_columns, read_cells, read_raw
 from ..._input.columns import Columns
 from ..._input.containers import units_of
 from ..._input.errors.constant import read_numbers
 from ..._input.errors.raw_table import RawErrors, read_raw_errors
 from ..._input.fit_data import check_column_names
-from ..._input.raw_tables import numeric_part, read_target, take_rows
+from ..._input.raw_tables import numeric_part, read_column, read_target, take_rows
 from ..._input.tables import Table, row_index
 from ..._utils.linalg import Array
 from ..._utils.params import check_choice, check_integer
@@ -93,6 +94,9 @@ def read_problem(
 
     y_values = target.values
     notes = check_weights_are_counts(base, y_values, errors)
+    if raw_input and errors.noisy.any():
+        base, step_notes = _with_steps_checked(base, table, y_values, errors)
+        notes += step_notes
     if errors.weight is not None and errors.noisy.any():
         copies, errors = with_counts_as_rows(errors)
         table = take_rows(table, copies)
@@ -110,3 +114,15 @@ def read_problem(
         numeric_positions=numeric_positions,
         notes=notes,
     )
+
+
+def _with_steps_checked(
+    base: BaseEstimator, X: object, y: Array, errors: RawErrors
+) -> tuple[BaseEstimator, list[Warning]]:
+    """Return the base with its column selectors settled, and the warnings about its steps."""
+    noisy = np.flatnonzero(errors.noisy).tolist()
+    cells = read_cells(X)
+    cells = replace(cells, numbers=cells.numbers | {j: read_column(X, j) for j in noisy})
+    probe = probe_steps(base, cells, y)
+    notes = check_steps(probe, cells, y, noisy) + check_corrected_once(probe.estimator)
+    return probe.estimator, notes

@@ -11,8 +11,9 @@ from ..._base.coefficients import critical_value
 from ..._base.pipelines import final_step
 from ..._base.record import Record
 from ..._families.affine_scores import Wrapped
+from ..._families.wrapped_estimator import best_classes, has_score_for_each_class
 from ..._input.errors.per_row import check_values, read_new_error_std
-from ..._input.raw_tables import read_column, with_columns
+from ..._input.raw_tables import count_rows, read_column, with_columns
 from ..._input.tables import Table, check_aligned
 from ..._solvers.calibration import calibrate
 from ..._solvers.glm_families import FAMILIES
@@ -81,6 +82,32 @@ class SimexRecord(Record):
         if curve.pole.any():
             warn(pole_warning(f"{curve.pole.sum()} of the outputs"))
         return curve.at()
+
+    def best_classes(self, terms: object) -> Array:
+        """Return the position of each row's class, by the extrapolated scores of the refits.
+
+        A base may have a threshold of its own, or only labels. In a row where any fit departs from
+        its scores, each class's share of the votes is extrapolated instead.
+        """
+        naive = final_step(self.naive_estimator_)
+        method = "predict_proba" if hasattr(naive, "predict_proba") else "decision_function"
+        departs = np.zeros(count_rows(terms), bool)
+
+        def votes(step: BaseEstimator) -> Array:
+            return 1.0 * (step.predict(terms)[:, None] == step.classes_)
+
+        def scores(step: BaseEstimator) -> Array:
+            values = getattr(step, method)(terms)
+            departs[best_classes(values) != votes(step).argmax(axis=1)] = True
+            return values
+
+        naive_scores = getattr(naive, method)(terms) if hasattr(naive, method) else None
+        if naive_scores is None or not has_score_for_each_class(naive_scores, naive):
+            return self.output(votes).argmax(axis=1)
+        codes = best_classes(self.output(scores))
+        if departs.any():
+            codes[departs] = self.output(votes).argmax(axis=1)[departs]
+        return codes
 
     def limits(self, terms: Array, confidence_level: float, observation: bool) -> Array:
         """Return intervals, ``(rows, 2)``, given the last step's input."""

@@ -11,23 +11,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn import preprocessing
 from sklearn.base import BaseEstimator
 
 from ..._base.pipelines import defensive_copy, earlier_steps
+from ..._families.step_probes.chains import PLAIN_STEPS, fit_transform
 from ..._input.raw_tables import numeric_columns, read_column, with_columns
 from ..._input.tables import is_frame
 from ..._utils.linalg import Array
 
-# Steps known to treat each row alone. Others may not: a function can take lags or ranks.
-BY_ROW = (
-    preprocessing.MaxAbsScaler,
-    preprocessing.MinMaxScaler,
-    preprocessing.PolynomialFeatures,
-    preprocessing.RobustScaler,
-    preprocessing.SplineTransformer,
-    preprocessing.StandardScaler,
-)
 _ROUNDING = 1e-6  # a gap below this share of a column's range is taken for rounding
 
 
@@ -73,7 +64,7 @@ class FixedSteps:
     @property
     def by_row(self) -> bool:
         """Whether the rows may be given a few at a time, in any order."""
-        return all(type(fixed.step) in BY_ROW and not fixed.positions for fixed in self.steps)
+        return all(type(fixed.step) in PLAIN_STEPS and not fixed.positions for fixed in self.steps)
 
     def __call__(self, X: object, may_overwrite: bool = False) -> object:
         """Return the last step's input."""
@@ -88,7 +79,7 @@ def fit_earlier_steps(base: BaseEstimator, X: object, y: Array) -> tuple[FixedSt
     """Fit the steps in place. Return them and the last step's input, which may be X itself."""
     fixed_steps = []
     for step in earlier_steps(base):
-        from_fit = _fit_transform(step, X, y)
+        from_fit = fit_transform(step, X, y)
         from_transform = step.transform(defensive_copy(step, X))
         gaps = _gaps(from_fit, from_transform)
         # A column that is drawn anew on each call has no fixed gap.
@@ -97,14 +88,6 @@ def fit_earlier_steps(base: BaseEstimator, X: object, y: Array) -> tuple[FixedSt
         fixed_steps.append(FixedStep(step, positions, np.array([gaps[j] for j in positions])))
         X = from_fit
     return FixedSteps(fixed_steps), X
-
-
-def _fit_transform(step: BaseEstimator, X: object, y: Array) -> object:
-    """Fit a step to copies of X and y, and return what a Pipeline would pass to the next one."""
-    if hasattr(step, "fit_transform"):
-        return step.fit_transform(defensive_copy(step, X), defensive_copy(step, y))
-    fitted = step.fit(defensive_copy(step, X), defensive_copy(step, y))
-    return fitted.transform(defensive_copy(step, X))
 
 
 def _gaps(first: Any, second: Any) -> dict[int, Array]:

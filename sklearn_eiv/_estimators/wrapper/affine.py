@@ -17,6 +17,7 @@ from ..._blocks.moments import compute_moments
 from ..._blocks.rows import Partition
 from ..._families.affine_pipelines import dense
 from ..._utils.linalg import Array, psd_root, triangular_factor
+from ..._utils.sparse_rank import sparse_rank
 
 # Sparse terms beyond either size are regressed out by an iterative solver.
 _DENSE_CELLS = 20_000_000
@@ -95,4 +96,4 @@ def regress_out(
         lsmr(scaled, np.sqrt(weight) * target, atol=1e-14, btol=1e-14, maxiter=5000)[0]
         for target in y.T
     ]
-    return y - X @ np.transpose(coef), min(X.shape[1], int(np.count_nonzero(weight)))
+    return y - X @ np.transpose(coef), sparse_rank(sparse.csc_array(scaled[weight > 0]))

@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 from sklearn.utils.metaestimators import available_if
 
 from ..._base.pipelines import defensive_copy
+from ..._families.wrapped_estimator import best_classes, has_score_for_each_class
 from ..._utils.linalg import Array
 
 Pairs = Iterable[tuple[BaseEstimator, object]]
@@ -30,8 +31,7 @@ def mean_output(pairs: Pairs, method: str) -> Array:
 def averaged(pairs: Pairs, first: BaseEstimator, method: str, rule: str) -> Array:
     """Return a method of the average. The mean of the output ``rule`` chooses the classes."""
     if method == "predict" and rule != "predict":
-        scores = mean_output(pairs, rule)
-        return first.classes_[scores.argmax(axis=1) if scores.ndim == 2 else 1 * (scores > 0)]
+        return first.classes_[_average_classes(pairs, rule)]
     if method == "decision_function" and rule == "predict_proba":
         # The mean of the models' own would rank rows differently from the mean probability.
         logs = np.log(np.maximum(mean_output(pairs, rule), 1e-300))
@@ -39,12 +39,35 @@ def averaged(pairs: Pairs, first: BaseEstimator, method: str, rule: str) -> Arra
     return mean_output(pairs, method)
 
 
+def _average_classes(pairs: Pairs, rule: str) -> Array:
+    """Return the position of each row's class, by the mean of the output ``rule``.
+
+    A model may have a threshold of its own. In a row where any model departs from that output, the
+    models vote instead.
+    """
+    if rule == "votes":
+        return mean_output(pairs, rule).argmax(axis=1)
+    total_votes = total_scores = np.zeros(())
+    follows_rule = np.ones((), bool)
+    for pair in pairs:
+        votes = mean_output([pair], "votes")
+        scores = mean_output([pair], rule)
+        follows_rule = follows_rule & (best_classes(scores) == votes.argmax(axis=1))
+        total_votes = total_votes + votes
+        total_scores = total_scores + scores
+    return np.where(follows_rule, best_classes(total_scores), total_votes.argmax(axis=1))
+
+
 def choose_rule(model: BaseEstimator, X: object) -> str:
-    """Return the output that a classifier's predictions follow on X, or else "votes"."""
+    """Return the output that a classifier's predictions follow on X, or else "votes".
+
+    X need only be a sample, since `averaged` checks the choice in every row that it predicts.
+    """
+    chosen = mean_output([(model, X)], "votes").argmax(axis=1)
     for rule in "predict_proba", "decision_function":
-        if hasattr(model, rule) and getattr(model, "decision_function_shape", "") != "ovo":
-            predicted = averaged([(model, X)], model, "predict", rule)
-            if np.array_equal(predicted, model.predict(defensive_copy(model, X))):
+        if hasattr(model, rule):
+            scores = mean_output([(model, X)], rule)
+            if has_score_for_each_class(scores, model) and (best_classes(scores) == chosen).all():
                 return rule
     return "votes"
 

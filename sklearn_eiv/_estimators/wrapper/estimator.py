@@ -25,6 +25,7 @@ from ..._base.score import score
 from ..._blocks.rows import Partition
 from ..._diagnostics.preprocessing import check_raw_preprocessing, explained_by
 from ..._families.affine_scores import Wrapped, affine_scores
+from ..._families.step_probes.probe import check_corrected_once, check_steps, probe_steps
 from ..._families.true_values.checked_rows import TableWithErrors, read_checked_rows
 from ..._families.wrapped_estimator import (
     base_has,
@@ -39,6 +40,7 @@ from ..._input.errors.constant import ErrorSize
 from ..._input.errors.per_row import given
 from ..._input.errors.raw_table import read_cell_errors, read_own_errors
 from ..._input.errors.spec import stated_parameters
+from ..._input.gold_rows import GoldColumn
 from ..._input.raw_tables import read_target
 from ..._utils.linalg import Array
 from ..._utils.params import check_choice, check_integer, read_predict_from
@@ -57,7 +59,6 @@ from .kinds import (
 )
 from .problem import Options, Problem
 from .record import WrapperRecord, make_record
-from .steps import check_no_codes, corrected_twice, settle_columns
 from .targets import target_rows
 
 MAX_DRAWS = 1000
@@ -257,15 +258,11 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
             rows_of_y = target_rows(target.values, classes)
             rows = read_checked_rows(X, rows, rows_of_y, references, is_coded)
 
-        example = with_true_types(rows.cells, rows.gold)
-        cells = replace(rows.cells, unused=settle_columns(base, example))
-        problem = Problem(base, cells, target.values, rows.errors, params, classes)
-        numbers = [column.position for column in rows.gold if column.is_numeric]
-        check_no_codes(base, example, target.values, problem.positions + numbers)
-        if problem.positions or rows.gold:
-            notes = corrected_twice(base) + check_unprocessed(rows.gold, columns.labels)
-            rows = replace(rows, notes=rows.notes + notes)
-        return problem, rows
+        problem = Problem(base, rows.cells, target.values, rows.errors, params, classes)
+        if not (problem.positions or rows.gold):
+            return problem, rows
+        problem, notes = _with_steps_checked(problem, rows.gold)
+        return problem, replace(rows, notes=rows.notes + notes)
 
     def _fit_parameters(
         self, base: BaseEstimator, weight: Array | None, params: dict[str, object]
@@ -341,6 +338,18 @@ class BaseWrapper(MetaEstimatorMixin, Estimator[WrapperRecord]):
         cells = read_cells(self._checked_raw(X), record.true_values.numeric)
         fit = Wrapped(record.estimators_, record.noisy, record.additive, record.share)
         return affine_scores(self, fit, cells, y, weight, errors, tool)
+
+
+def _with_steps_checked(problem: Problem, gold: list[GoldColumn]) -> tuple[Problem, list[Warning]]:
+    """Return the problem with its selectors settled and its unused columns known, and warnings."""
+    example = with_true_types(problem.cells, gold)
+    probe = probe_steps(problem.estimator, example, problem.y)
+    corrected = problem.positions + [column.position for column in gold if column.is_numeric]
+    notes = check_steps(probe, example, problem.y, corrected)
+    notes += check_corrected_once(probe.estimator)
+    notes += check_unprocessed(gold, problem.cells.columns.labels)
+    cells = replace(problem.cells, unused=probe.unused_columns(example, problem.y))
+    return replace(problem, estimator=probe.estimator, cells=cells), notes
 
 
 @with_sections(_SECTIONS)

@@ -8,10 +8,10 @@ from sklearn import get_config, linear_model, svm
 from sklearn.base import BaseEstimator, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
-from ..._base.pipelines import final_step
+from ..._base.pipelines import final_step, own_parts
 from ..._families.affine_pipelines import is_least_squares
 
 # They minimise a weighted sum over the rows, so copies of weight 1 / k stand for one row.
@@ -32,7 +32,7 @@ _SUMS_OVER_ROWS = (
 
 
 def is_linear(estimator: BaseEstimator) -> bool:
-    """Whether the last step will have ``coef_``, as far as its class tells."""
+    """Tell whether the last step will have ``coef_``, as far as its class tells."""
     step = final_step(estimator)
     known = is_least_squares(step) or isinstance(step, _SUMS_OVER_ROWS)
     family = type(step).__module__.startswith("sklearn.linear_model")
@@ -40,7 +40,7 @@ def is_linear(estimator: BaseEstimator) -> bool:
 
 
 def can_stack(estimator: BaseEstimator) -> bool:
-    """Whether the last step may be given several draws of each row at once.
+    """Tell whether the last step may be given several draws of each row at once.
 
     Only known classes may: any other, or a subclass, might split the rows to validate itself. A
     step that cross-fits gives its training rows values that ``transform`` does not.
@@ -50,26 +50,30 @@ def can_stack(estimator: BaseEstimator) -> bool:
 
 
 def routing_is_on() -> bool:
-    """Whether scikit-learn routes metadata."""
+    """Tell whether scikit-learn routes metadata."""
     return bool(get_config().get("enable_metadata_routing"))
 
 
 def with_weight_requests(estimator: BaseEstimator) -> BaseEstimator:
-    """A clone whose predictors ask for weights and transformers do not, unless they have said."""
+    """Return a clone whose predictors ask for weights and whose transformers do not.
+
+    A part that has made its own request keeps it.
+    """
     copy = clone(estimator)
-    for part in (copy, *copy.get_params().values()) if routing_is_on() else ():
-        if isinstance(part, BaseEstimator) and hasattr(part, "set_fit_request"):
-            request = get_routing_for_object(part)
-            if (
-                isinstance(request, MetadataRequest)
-                and request.fit.requests.get("sample_weight", 0) is None
-            ):
-                part.set_fit_request(sample_weight=hasattr(part, "predict"))
+    for part in own_parts(copy) if routing_is_on() else ():
+        if not isinstance(part, BaseEstimator):
+            continue
+        # An estimator with a cv or a scorer is a router too. These are its own requests.
+        request = BaseEstimator.get_metadata_routing(part)
+        for method in "fit", "score":
+            is_unset = getattr(request, method).requests.get("sample_weight", False) is None
+            if is_unset and hasattr(part, f"set_{method}_request"):
+                getattr(part, f"set_{method}_request")(sample_weight=hasattr(part, "predict"))
     return copy
 
 
 def weight_parameter(estimator: BaseEstimator) -> str:
-    """The name under which ``fit`` hands weights to the last step."""
+    """Return the name under which ``fit`` hands weights to the last step."""
     if not routing_is_on() and isinstance(estimator, TransformedTargetRegressor):
         return weight_parameter(estimator.regressor)
     if not routing_is_on() and type(estimator).__name__.endswith("SearchCV"):
@@ -90,7 +94,7 @@ def check_takes_weights(estimator: BaseEstimator) -> None:
 
 
 def takes_parameter(estimator: BaseEstimator, name: str) -> bool:
-    """Whether the estimator's ``fit`` names this parameter, or asks for it under routing."""
+    """Tell whether the estimator's ``fit`` names this parameter, or asks for it under routing."""
     if routing_is_on():
         return bool(get_routing_for_object(estimator).consumes("fit", [name]))
     if type(estimator).__name__.endswith("SearchCV"):
@@ -101,7 +105,7 @@ def takes_parameter(estimator: BaseEstimator, name: str) -> bool:
 def last_step_weight(
     estimator: BaseEstimator, params: Mapping[str, object], n_rows: int
 ) -> np.ndarray:
-    """The weights that ``fit`` with these parameters gives to the last step."""
+    """Return the weights that ``fit`` with these parameters gives to the last step."""
     weight = params.get(weight_parameter(estimator))
     request = get_routing_for_object(final_step(estimator))
     declined = routing_is_on() and not request.consumes("fit", ["sample_weight"])

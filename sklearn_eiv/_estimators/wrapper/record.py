@@ -7,12 +7,12 @@ from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from ..._base.coefficients import Coefficients, base_coefficients, base_parameters
 from ..._base.pipelines import defensive_copy, final_step, term_names, to_final_step
 from ..._base.record import Record
-from ..._families.affine_pipelines import dense
 from ..._families.true_values.checked_rows import TableWithErrors
 from ..._families.true_values.stated_errors import TrueValues, fit_true_values, fixed_draws
 from ..._input.cells import Cells, read_cells
@@ -124,7 +124,7 @@ def make_record(
     return WrapperRecord(
         columns=cells.columns,
         notes=rows.notes + fit.notes,
-        coefficients=coefficients_of(fit, cells.columns, probe_rows),
+        coefficients=coefficients_of(fit, cells.columns, cells.table.values),
         error_model=rows.error_model(),
         statistics={"Method": fit.method, "Fitted clones": len(fit.models), **rows.statistics},
         method_=fit.method,
@@ -141,20 +141,13 @@ def make_record(
     )
 
 
-def coefficients_of(fit: Correction, columns: Columns, probe_rows: object) -> Coefficients | None:
+def coefficients_of(fit: Correction, columns: Columns, X: object) -> Coefficients | None:
     """Return the last steps' mean coefficients, if they have any and their terms are alike."""
     steps = [final_step(model) for model in fit.models]
     if not all(hasattr(step, "coef_") for step in steps):
         return None
-    if len(steps) > 1:
-        first, *others = (
-            dense(read_terms(to_final_step(model, probe_rows))) for model in fit.models
-        )
-        # Steps that were fitted to different draws may make different terms, as PCA does.
-        size = _ALIKE * np.linalg.norm(first - first.mean(axis=0), axis=0) + 1e-9
-        for terms in others:
-            if terms.shape != first.shape or (np.linalg.norm(terms - first, axis=0) > size).any():
-                return None
+    if len(steps) > 1 and not _have_like_terms(fit.models, X):
+        return None
     params = np.mean([base_parameters(step) for step in steps], axis=0)
     names = term_names(fit.models[0], columns.labels, params.shape[1] - 1)
     naive = np.full_like(params, np.nan)
@@ -164,3 +157,22 @@ def coefficients_of(fit: Correction, columns: Columns, probe_rows: object) -> Co
         if naive_model.shape == params.shape and has_same_terms:
             naive = naive_model
     return base_coefficients(steps[0], names, params, naive, NO_FORMULA)
+
+
+def _have_like_terms(models: list[BaseEstimator], X: object) -> bool:
+    """Tell whether clones make about the same terms of X. Those of PCA, say, may change sign."""
+    first = read_terms(to_final_step(models[0], X))
+    if sparse.issparse(first):
+        squares = _column_squares(first) - first.sum(axis=0) ** 2 / first.shape[0]
+    else:
+        squares = _column_squares(first - first.mean(axis=0))
+    limit = _ALIKE * np.sqrt(np.maximum(squares, 0)) + 1e-9
+    for model in models[1:]:
+        terms = read_terms(to_final_step(model, X))
+        if terms.shape != first.shape or (np.sqrt(_column_squares(terms - first)) > limit).any():
+            return False
+    return True
+
+
+def _column_squares(terms: Array | sparse.csr_array) -> Array:
+    return np.ravel((terms * terms).sum(axis=0))

@@ -17,6 +17,7 @@ from ..._base.coefficients_from_design import (
 )
 from ..._blocks.design import Design
 from ..._blocks.rows import Rows
+from ..._diagnostics.shared_readings import check_shared_readings
 from ..._input.fit_data import Data
 from ..._utils.linalg import Array
 from ..._utils.params import check_choice, check_flag, read_predict_from
@@ -110,6 +111,8 @@ def linear_record(
         # The sandwich of least squares costs a pass, so it is taken only where it will be used.
         robust = design.sampling or design.clustered or (settings.observed and settings.sandwich)
         naive = naive_covariance(design, rows if robust else None)
+        if rows is not None:
+            notes += check_shared_readings(data, fit.error_mean.diagonal() > 0, design.sampling)
     observed = design.moments.covariance[:p, :p]
     covariance = make_covariance(inner, jacobian, null, fit.dof or design.dof)
     if not isinstance(covariance, str) and fit.dof_change is not None:

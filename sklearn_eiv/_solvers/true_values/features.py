@@ -12,6 +12,7 @@ import numpy as np
 from ..._utils.linalg import Array
 from ..ridge import cross_validated_ridge
 
+EMPTY_LEVEL = "<empty>"  # the name of the level of cells that hold NaN, None or the like
 MAX_INDICATORS = 12  # more levels than this are replaced by their means of the noisy columns
 MAX_FEATURES = 40  # more are replaced by their predictions of those columns, and the best few
 _MIN_WITHIN_DOF = 10  # with fewer, labels are nearly identifiers and their means are noise
@@ -21,8 +22,11 @@ _MIN_WITHIN_DOF = 10  # with fewer, labels are nearly identifiers and their mean
 class Labels:
     """A column of text or categories."""
 
-    levels: list[str]
+    levels: list[str]  # equal values, such as 1 and 1.0, have one name
     codes: Array
+    # Models of format 2 named a level by its text, as "1.0" or "nan". These give that of each cell.
+    texts: list[str]
+    text_codes: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +36,26 @@ class Levels:
     position: int
     names: list[str]
     values: Array  # (features, names + 1), the last for a label that is new
+    named_by_value: bool = False  # and not by text, as in format 2
 
     def of(self, labels: Labels) -> Array:
         """Return the features of each row of a column."""
         place = {name: i for i, name in enumerate(self.names)}
-        return self.values[:, [place.get(name, -1) for name in labels.levels]][:, labels.codes]
+        if self.named_by_value:
+            places = np.array([place.get(name, -1) for name in labels.levels])[labels.codes]
+            return self.values[:, places]
+        # A cell's own text comes first, so that an older model gives what it always gave.
+        by_text = np.array([place.get(text, -1) for text in labels.texts])[labels.text_codes]
+        by_value = [
+            next((place[text] for text in _spellings(name) if text in place), -1)
+            for name in labels.levels
+        ]
+        return self.values[:, np.where(by_text >= 0, by_text, np.array(by_value)[labels.codes])]
+
+
+def _spellings(name: str) -> list[str]:
+    """Return the texts that a level of this name may have had in format 2."""
+    return ["nan", "<NA>", "None", "NaT"] if name == EMPTY_LEVEL else [name, f"{name}.0"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +126,7 @@ def _levels(position: int, labels: Labels, targets: Array, weight: Array) -> tup
     counts = np.bincount(codes, weight, n_levels)
     if n_levels <= MAX_INDICATORS:
         values = np.column_stack([np.eye(n_levels), counts / counts.sum()])
-        return Levels(position, labels.levels, values), values[:, codes]
+        return Levels(position, labels.levels, values, True), values[:, codes]
 
     # Each label gets its mean of the targets, shrunk as in a one-way model with random effects.
     sums = np.array([np.bincount(codes, weight * target, n_levels) for target in targets])
@@ -119,13 +138,13 @@ def _levels(position: int, labels: Labels, targets: Array, weight: Array) -> tup
     effect = (between - (n_groups - 1) * within) / max(total - counts @ counts / total, 1e-9)
     useful = (effect > 0) & (within_dof >= _MIN_WITHIN_DOF)
     if not useful.any():
-        return Levels(position, [], np.zeros((0, 1))), np.zeros((0, len(codes)))
+        return Levels(position, [], np.zeros((0, 1)), True), np.zeros((0, len(codes)))
     sums = sums[useful]
     prior_weight = (within[useful] / effect[useful])[:, None] + 1e-6
     means = np.pad(sums / (counts + prior_weight), ((0, 0), (0, 1)))  # a new label gets 0
     others_sum = sums[:, codes] - weight * targets[useful]
     leave_one_out = others_sum / (counts[codes] - weight + prior_weight)
-    return Levels(position, labels.levels, means), leave_one_out
+    return Levels(position, labels.levels, means, True), leave_one_out
 
 
 def _reduced(columns: Array, targets: Array, weight: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from support import params
 
 from sklearn_eiv import SimexRegressor
 from sklearn_eiv._estimators.simex.simulation import row_order
-from sklearn_eiv._estimators.simex.steps import BY_ROW
+from sklearn_eiv._families.step_probes.chains import PLAIN_STEPS
 from sklearn_eiv.datasets import make_additive
 from sklearn_eiv.exceptions import IdentificationWarning
 
@@ -148,7 +148,7 @@ def test_noise_that_an_earlier_step_cannot_take():
 
 
 @pytest.mark.parametrize("form", [np.asfortranarray, pd.DataFrame, pl.DataFrame])
-@pytest.mark.parametrize("kind", BY_ROW)
+@pytest.mark.parametrize("kind", PLAIN_STEPS)
 def test_steps_that_go_by_row_may_get_chunks(kind, form):
     X, y = data(45_000)
     ours, own = (

@@ -134,7 +134,7 @@ def test_errors_that_the_other_columns_leave_no_room_for():
     with pytest.warns(IdentificationWarning, match="steadier"):
         # The true columns are equal, so only the sum is defined.
         assert_allclose(model.fit(X, y).coef_.sum(), 2, atol=0.2)
-    with pytest.warns(ErrorModelWarning, match="of them would fit"):
+    with pytest.warns(ErrorModelWarning, match="The data support at most"):
         model.set_params(x_error_variance=0.9).fit(X, y)
     assert model.method_ == "impute"
 

@@ -134,7 +134,13 @@ def test_an_empty_reading_stays_empty_unless_it_has_a_gold_value():
     X, _, y, gold = survey()
     X.loc[:99, "dose"] = np.nan
     seen = []
-    spy = FunctionTransformer(lambda frame: seen.append(frame["dose"].isna().sum()) or frame)
+
+    def count_empty(frame):
+        if len(frame) == len(X):  # the steps are also probed on a few rows
+            seen.append(frame["dose"].isna().sum())
+        return frame
+
+    spy = FunctionTransformer(count_empty)
     wrapped(make_pipeline(spy, pipeline()), n_draws=2).fit(X, y, x_true=gold)
     assert 75 in seen and set(seen) <= {75, 100}
 

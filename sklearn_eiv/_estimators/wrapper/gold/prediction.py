@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from ...._families.step_probes.probe import probe_steps
 from ...._families.true_values.gold_model import Context, GoldFit, GoldModel
 from ...._input.cells import Cells, read_cells
 from ...._input.gold_rows import Column
@@ -21,7 +22,6 @@ from ...._utils.linalg import Array
 from ...._utils.warnings import cite, collect_warnings
 from ....exceptions import InputWarning
 from ..problem import Problem
-from ..steps import coded_columns
 
 _MIN_ROWS_FOR_QUARTILES = 20
 
@@ -117,7 +117,10 @@ def fit_reading_predictor(
     kept = [column.position for column in labelled if column.shares_labels]
     # The likeliest label would lose most of what a score says.
     scored = [c.position for c in labelled if c.position in true_cells.numbers.keys() - set(kept)]
-    coded = set(coded_columns(problem.estimator, true_cells, problem.y, scored)) if scored else ()
+    coded = []
+    if scored:
+        probe = probe_steps(problem.estimator, true_cells, problem.y)
+        coded = probe.coded_columns(true_cells, scored)
     averaged = [j for j in scored if j not in coded]
     # The corrected clones have already warned of whatever this one would.
     with collect_warnings():

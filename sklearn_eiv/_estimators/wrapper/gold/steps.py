@@ -5,13 +5,13 @@ from sklearn.base import BaseEstimator
 
 from ...._diagnostics.gold_checks import are_apart
 from ...._diagnostics.preprocessing import follows_other_steps
+from ...._families.step_probes.probe import probe_steps
 from ...._input.cells import Cells
 from ...._input.gold_rows import Column, GoldColumn
 from ...._input.label_columns import LabelColumn
 from ...._utils.linalg import Array
 from ...._utils.warnings import cite
 from ....exceptions import PreprocessingWarning
-from ..steps import coded_columns
 
 
 def _gold_in_every_row(column: GoldColumn) -> Column:
@@ -30,7 +30,7 @@ def takes_as_labels(estimator: BaseEstimator, cells: Cells, y: Array, column: Go
     if isinstance(column.true, LabelColumn) or np.nansum(column.true % 1):
         return False
     example = cells.with_changes({column.position: _gold_in_every_row(column)})
-    return any(True for _ in coded_columns(estimator, example, y, [column.position]))
+    return bool(probe_steps(estimator, example, y).coded_columns(example, [column.position]))
 
 
 def check_unprocessed(gold: list[GoldColumn], labels: list[str]) -> list[Warning]:
