@@ -128,7 +128,7 @@ CASES = {
         lambda t: eiv.ImplicitCurve(implicit_line, (0, 1), **STATED).fit(np.c_[t.X, t.y]),
         LONG,
     ),
-    "weighted deming": (fits(eiv.WeightedDemingRegressor()), LONG[:2]),
+    "weighted deming": (lambda t: eiv.WeightedDemingRegressor().fit(t.X, t.y + 1), LONG),
     "standardized axis": (fits(eiv.StandardizedMajorAxisRegressor()), LONG),
     "passing-bablok": (fits(eiv.PassingBablokRegressor()), LONG),
     "passing-bablok, weights": (

@@ -23,6 +23,8 @@ from ..exceptions import ErrorModelError, PreprocessingWarning
 from . import preprocessing_signs as signs
 from .preprocessing_signs import Processing, Sign
 
+_MAX_INSPECTED = 1000  # columns of a raw table, the noisy ones first; the work is their square
+
 
 def check_meta_estimators(
     estimator: BaseEstimator, columns: Columns, per_row: Collection[str]
@@ -159,6 +161,7 @@ def check_raw_preprocessing(
         if x_error_std is not None:
             std = read_per_row(x_error_std, "x_error_std", len(cells), columns).values[:]
             is_noisy = is_noisy | (std > 0).any(axis=0)
+        complete = sorted(sorted(complete, key=lambda j: not is_noisy[j])[:_MAX_INSPECTED])
         if is_noisy[complete].any():
             X = cells.matrix(complete).T
             names = Columns(len(complete), [columns.labels[j] for j in complete])

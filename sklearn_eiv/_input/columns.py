@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -25,7 +26,7 @@ class Columns:
     units: list[str | None] | None = None
     y_units: list[str | None] | None = None  # those of the y that goes with these columns
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         """The names, or scikit-learn's stand-ins for them."""
         return self.names or [f"{self.owner.lower()}{j}" for j in range(self.count)]

@@ -22,6 +22,7 @@ MAX_ITER = 100
 _FLAT_CURVATURE = 1e-6  # a direction with less may be one in which the classes are separated
 _NO_CURVATURE = 1e-14  # one with less is flat to within rounding
 _VANISHED_STEP = 1e-4  # in inner coordinates; at a maximum, Newton's steps are far smaller
+_FEW_PREDICTORS = 8
 _MAX_LISTED = 8  # columns that a warning names
 
 
@@ -40,6 +41,11 @@ def weighted_products(left: Array, weight: Array, right: Array | None = None) ->
     """Return the rows' sum of ``kron(weight, left right')``, for (size, size, rows) weights."""
     size = len(weight)
     k = len(left)
+    if size > max(k, _FEW_PREDICTORS):
+        # With many classes the loop below would be long, and the rows' own products are small.
+        pairs = (left[:, None] * (left if right is None else right)).reshape(k * k, -1)
+        products = (weight.reshape(size * size, -1) @ pairs.T).reshape(size, size, k, k)
+        return products.swapaxes(1, 2).reshape(size * k, size * k)
     total = np.empty((size, k, size, k))
     for a in range(size):
         for b in range(a, size):

@@ -81,7 +81,9 @@ def cross_validated_ridge(terms: Array, targets: Array, weight: Array) -> tuple[
     """
     total = weight.sum()
     cross = (targets * weight) @ terms.T
-    factor = triangular_factor((terms * np.sqrt(weight)).T)[: len(weight)]
+    factor = (terms * np.sqrt(weight)).T
+    if len(terms) < len(weight):
+        factor = triangular_factor(factor)
     vectors, roots, _ = np.linalg.svd(factor.T, full_matrices=False)
     values = roots**2
     loadings = cross @ vectors

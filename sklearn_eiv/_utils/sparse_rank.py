@@ -9,6 +9,7 @@ from .linalg import Array
 _REDUNDANT = 1e-10  # the share of a column's sum of squares that is left if others explain it
 _MAX_DENSE = 3000  # columns; beyond this the rank is estimated, to within about 20
 _N_PROBES = 16
+_SEED = 918_273_645  # unlike any that a user would have made the columns with
 
 
 def sparse_rank(X: sparse.csc_array) -> int:
@@ -46,6 +47,6 @@ def _disjoint_columns(X: sparse.csc_array) -> Array:
 
 def _estimated_rank(X: sparse.csc_array) -> int:
     """Return Hutchinson's estimate of the trace of the projection onto the columns."""
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (_N_PROBES, X.shape[0]))
+    probes = np.random.default_rng(_SEED).choice([-1.0, 1.0], (_N_PROBES, X.shape[0]))
     traces = [z @ (X @ lsmr(X, z, atol=1e-8, btol=1e-8, maxiter=2000)[0]) for z in probes]
     return min(round(np.mean(traces)), *X.shape)

@@ -67,7 +67,8 @@ def figures(rows: Array, stderr: Array) -> Array:
 def _aligned(cells: Sequence[str]) -> list[str]:
     """Return a column padded on the right, so that its decimal points line up."""
     tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
-    return [cell + " " * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)]
+    longest = max(tails, default=0)
+    return [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
 
 
 def _shortened(labels: Sequence[str]) -> list[str]:
@@ -108,7 +109,9 @@ class Table:
     def _text_lines(self) -> list[str]:
         """Return the line of the columns' names, then a line for each row."""
         columns = [[name, *_aligned(cells)] for name, cells in self.columns.items()]
-        columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        for column in columns:
+            longest = max(map(len, column))
+            column[:] = [cell.rjust(longest) for cell in column]
         remarks = ["", *(self.remarks or [""] * len(self.labels))]
         labels = ["", *_shortened(self.labels)]
         width = min(max(map(len, labels)), _WIDEST_LABEL)

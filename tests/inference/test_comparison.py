@@ -208,6 +208,7 @@ def test_bad_pairs_are_refused(pairs):
         ((x, y[1:]), {}, "Lengths differ"),
         ((x[:2], y[:2]), {}, "at least 3"),
         ((np.c_[x, x], y), {}, "one measurement"),
+        ((x, np.c_[y, y]), {}, "y must be one measurement.*replicates"),
         ((x - 5, y), {"percent": True}, "positive readings"),
         ((x, y), {"coverage": 95}, "coverage"),
         ((pd.Series(y), pd.Series(y)[::-1]), {}, "different orders"),

@@ -25,6 +25,7 @@ from ..._input.label_columns import cell_values, is_empty
 from ..._input.raw_tables import as_array, with_changes
 from ..._input.tables import column_names
 from ..._utils.linalg import Array
+from ..._utils.memory import check_memory
 from ..._utils.params import check_integer, rows_are_known_true
 from ..._utils.random import Seed, make_generator
 from ...results import Summary
@@ -286,6 +287,11 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
         rng = make_generator(self.random_state if random_state is None else random_state)
         cells, std, context = self._read_new(X, x_error_std)
         record = self._record
+        # The columns that are drawn are copied a few times on their way to the result.
+        scale = record.true_values.scale
+        n_drawn = 0 if scale is None else len(scale.positions)
+        size = count * len(cells) * (cells.columns.count + 3 * n_drawn)
+        check_memory(size, f"Drawing {count:,} tables", "Draw fewer, or for fewer rows at a time.")
         changes = record.true_values.estimate(cells, std, random_draws(count, rng), fill=True)
         numeric = len(record.true_values.numeric) == self.n_features_in_
         result = np.repeat(as_array(cells.table.values, numeric)[None], count, axis=0)

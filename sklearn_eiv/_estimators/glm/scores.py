@@ -135,15 +135,30 @@ class MultinomialConditionalScores(Scores):
         total = weighted_products(self.sufficient, self.variance * self.weight)
         total = total.reshape(size, k, size, k)
         # As with two classes, b also acts through the shifts in the logits and in the multiplier.
-        for a, c in np.ndindex(size, size):
-            weights = self._mean_gradient(a) * (self.response[c] - self.family.contrasts[:, [c]])
-            if self.shifts.shape[2] == 1:
-                total[a, :, c] += self.sufficient @ weights.T @ self.shifts[:, :, 0]
-            else:
+        if self.shifts.shape[2] == 1:
+            return (total + self._through_constant_shifts()).reshape(size * k, size * k)
+        for a in range(size):
+            gradient = self._mean_gradient(a)
+            for c in range(size):
+                weights = gradient * (self.response[c] - self.family.contrasts[:, [c]])
                 total[a, :, c] += self.sufficient @ np.einsum("ci,cki->ik", weights, self.shifts)
-            multiplier_weights = self.weight * self.residual[a] * self.response[c]
-            total[a, :, c] -= self.row_errors.total(multiplier_weights)
+                multiplier_weights = self.weight * self.residual[a] * self.response[c]
+                total[a, :, c] -= self.row_errors.total(multiplier_weights)
         return total.reshape(size * k, size * k)
+
+    def _through_constant_shifts(self) -> Array:
+        """Return those terms of `derivative` when all rows have the same errors."""
+        size, k = self.params.shape
+        shifts = self.shifts[:, :, 0]
+        by_class = (self.family.contrasts[:, :, None] * shifts[:, None]).reshape(len(shifts), -1)
+        multipliers = (self.residual * self.weight) @ self.response.T
+        total = -np.einsum("ac,kl->akcl", multipliers, self.row_errors.constant)
+        for a in range(size):
+            gradient = self._mean_gradient(a)
+            by_row = (self.sufficient[:, None] * (shifts.T @ gradient)).reshape(k * k, -1)
+            total[a] += (by_row @ self.response.T).reshape(k, k, size).swapaxes(1, 2)
+            total[a] -= (self.sufficient @ gradient.T @ by_class).reshape(k, size, k)
+        return total
 
     def sensitivity(self) -> Array:
         loadings = self.row_errors.loadings

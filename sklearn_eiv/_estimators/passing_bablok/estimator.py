@@ -11,6 +11,7 @@ from ..._base.regressor import FormulaRegressor
 from ..._blocks.rows import Partition
 from ..._families.method_comparison import SHARED_ATTRIBUTES, Pairs, check_related, read_pairs
 from ..._utils.linalg import Array
+from ..._utils.memory import check_memory
 from ..._utils.params import MAX_REFITS, check_between, check_integer
 from ..._utils.random import Seed, make_generator
 from .checks import check_intervals, check_scales
@@ -18,6 +19,7 @@ from .record import PassingBablokRecord, rank_record
 from .solver import bootstrap_lines, solve_ranks
 
 MAX_ROWS = 50_000_000
+_FLOATS_PER_ROW = 20  # at the peak, as measured
 
 
 @with_sections(SHARED_ATTRIBUTES)
@@ -137,6 +139,8 @@ def _repeated_rows(pairs: Pairs) -> tuple[Array, Array]:
             f"There are {pairs.design.n:,.0f} rows, counting weights, and the limit is "
             f"{MAX_ROWS:,}."
         )
+    what = f"Ranking the slopes of {pairs.design.n:,.0f} rows, counting weights,"
+    check_memory(_FLOATS_PER_ROW * pairs.design.n, what, "Fit a sample of the rows.")
     block = rows.take(slice(0, len(rows)))
     if block.weight is None:
         return block.X[:, 0], block.y[:, 0]

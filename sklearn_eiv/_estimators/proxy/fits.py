@@ -23,7 +23,9 @@ from ..._covariance.sampling_units import SamplingUnits
 from ..._solvers.glm import GlmFit, glm_sums, maximise
 from ..._solvers.glm_families import Family
 from ..._utils.linalg import Array, psd_inverse, quadratic_forms, symmetric_roots
+from ..._utils.memory import check_memory
 
+_COPIES = 5  # of the information, and of the rows' variances and scores, at the peak
 _FIRTH_ROUNDS = 4  # after which the leverages hardly change
 
 
@@ -107,6 +109,26 @@ class Fit:
     def bread(self) -> Array:
         """The inverse of the summed information."""
         return psd_inverse(self.solution.information) / self.sample.weight[self.rows].sum()
+
+    def of_other_target(self, y: Array) -> "Fit":
+        """Return the least-squares fit of another y on the same rows, whose design it shares."""
+        weight = self.sample.weight[self.rows]
+        first = int(self.design.fit_intercept)
+        y_centre = np.average(y[self.rows], weights=weight) * first
+        centred = y[self.rows] - y_centre
+        params = (self.bread @ (self.z @ (weight * centred)))[None]
+        residual = centred - params @ self.z
+        design = replace(
+            self.design,
+            y_centre=np.array([y_centre]),
+            least_squares=params[:, first:].T.copy(),
+            residual_root=np.sqrt(residual**2 @ weight / weight.sum())[None],
+        )
+        params[:, :first] += y_centre
+        solution = replace(self.solution, params=params)
+        return Fit(
+            replace(self.sample, y=y), self.rows, design, solution, self.z, residual, self.variance
+        )
 
     def influence_of(self, X: Array, y: Array) -> Array:
         """Return the influence, ``(rows, size * k)``, that one copy of other rows would have."""
@@ -220,6 +242,11 @@ def _least_squares(sample: Sample, rows: Array, design: Design, z: Array) -> Fit
 def _logistic(sample: Sample, rows: Array, design: Design, z: Array, firth: bool) -> Fit:
     """Return the logistic fit to some rows of a sample."""
     family = sample.family
+    if family.size > 1:
+        n_params = family.size * len(z)
+        size = _COPIES * (n_params**2 + (family.size**2 + n_params) * len(rows))
+        what = f"A fit of {family.size + 1} classes to {len(z)} terms in {len(rows):,} rows"
+        check_memory(size, what, "Merge rare classes, or use EIVClassifier with x_true.")
     weight = sample.weight[rows]
     total = float(weight.sum())
     response = family.response(sample.y[rows])

@@ -22,10 +22,10 @@ _MAX_LABELS = 12  # a column with more values stands in by this many of its quan
 def one_hot_groups(values: Array, positions: list[int]) -> list[list[int]]:
     """Return some columns in groups, each of one column or of the indicators of one category."""
     groups: list[list[int]] = []
+    is_binary = ((values == 0) | (values == 1)).all(axis=0)
     for j in positions:
-        for group in groups:
-            together = values[:, [*group, j]]
-            if np.isin(together, (0, 1)).all() and together.sum(axis=1).max() <= 1:
+        for group in groups if is_binary[j] else ():
+            if is_binary[group[0]] and values[:, [*group, j]].sum(axis=1).max() <= 1:
                 group.append(j)
                 break
         else:

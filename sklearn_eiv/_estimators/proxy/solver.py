@@ -133,7 +133,8 @@ def _by_calibration(sample: Sample, naive: Fit, delta: bool) -> _Outcome:
     consequence = (
         "The true values are taken not to depend on them, which may bias their coefficients."
     )
-    notes = _first_warning(checks.check_random_sample(sample, naive, k, name) for k in is_known.T)
+    patterns = [~np.isnan(sample.reference[:, group[0]]) for group in first.groups]
+    notes = _first_warning(checks.check_random_sample(sample, naive, k, name) for k in patterns)
     notes += _first_warning(checks.check_columns_vary(naive, s, name, consequence) for s in stages)
     notes += checks.check_first_stages(first, estimate.fit, name)
     if name == "x_true":

@@ -94,14 +94,19 @@ def read_problem(
 
     y_values = target.values
     notes = check_weights_are_counts(base, y_values, errors)
+    unused: frozenset[int] = frozenset()
     if raw_input and errors.noisy.any():
-        base, step_notes = _with_steps_checked(base, table, y_values, errors)
+        base, unused, step_notes = _with_steps_checked(base, table, y_values, errors)
         notes += step_notes
     if errors.weight is not None and errors.noisy.any():
         copies, errors = with_counts_as_rows(errors)
         table = take_rows(table, copies)
         y_values = y_values[copies]
     numeric, numeric_positions = numeric_part(table, errors.noisy)
+    is_used = [j not in unused for j in numeric_positions]
+    if not all(is_used):
+        # The moments serve only to calibrate new rows, and should not hold or use these columns.
+        numeric = numeric * is_used
     return Problem(
         base=base,
         raw_input=raw_input,
@@ -118,11 +123,11 @@ def read_problem(
 
 def _with_steps_checked(
     base: BaseEstimator, X: object, y: Array, errors: RawErrors
-) -> tuple[BaseEstimator, list[Warning]]:
-    """Return the base with its column selectors settled, and the warnings about its steps."""
+) -> tuple[BaseEstimator, frozenset[int], list[Warning]]:
+    """Return the base with its selectors settled, the exact columns that it drops, and warnings."""
     noisy = np.flatnonzero(errors.noisy).tolist()
     cells = read_cells(X)
     cells = replace(cells, numbers=cells.numbers | {j: read_column(X, j) for j in noisy})
     probe = probe_steps(base, cells, y)
     notes = check_steps(probe, cells, y, noisy) + check_corrected_once(probe.estimator)
-    return probe.estimator, notes
+    return probe.estimator, probe.unused_columns(cells, y) - set(noisy), notes

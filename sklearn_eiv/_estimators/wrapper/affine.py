@@ -22,6 +22,7 @@ from ..._utils.sparse_rank import sparse_rank
 # Sparse terms beyond either size are regressed out by an iterative solver.
 _DENSE_CELLS = 20_000_000
 _DENSE_TERMS = 1000
+_RANK_TOLERANCE = 1e-10  # a smaller singular value, beside the largest, is rounding
 _MANY_COLUMNS = 0.1  # as a share of the rows
 
 
@@ -82,6 +83,8 @@ def regress_out(
     large = width > _DENSE_TERMS or len(y) * width > _DENSE_CELLS
     if not (large and any(map(sparse.issparse, parts))):
         X = np.hstack([dense(part) for part in parts])
+        if width > max(len(y), _DENSE_TERMS):
+            return _regress_out_wide(X, y, weight)
         moments = compute_moments(Partition(X, y, weight[:, None]))
         design = make_design(moments, [""] * width, np.zeros(width, bool))
         X -= design.centre
@@ -97,3 +100,15 @@ def regress_out(
         for target in y.T
     ]
     return y - X @ np.transpose(coef), sparse_rank(sparse.csc_array(scaled[weight > 0]))
+
+
+def _regress_out_wide(X: Array, y: Array, weight: Array) -> tuple[Array, int]:
+    """Return the same for more columns than rows, with no square matrix of the columns."""
+    root_weight = np.sqrt(weight)[:, None]
+    # Measuring from a row that counts leaves a constant column exactly zero.
+    X -= X[weight.argmax()].copy()
+    X -= weight @ X
+    X /= np.sqrt(weight @ X**2) + 1e-300
+    y = y - weight @ y
+    coef, _, rank, _ = np.linalg.lstsq(X * root_weight, y * root_weight, rcond=_RANK_TOLERANCE)
+    return y - X @ coef, int(rank) + 1

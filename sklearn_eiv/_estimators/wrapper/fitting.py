@@ -1,25 +1,34 @@
 """Correct the rows, then fit ordinary clones of the user's estimator to them."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from ..._base.pipelines import final_step, to_final_step
 from ..._families.affine_pipelines import is_least_squares, probe_affine
-from ..._families.true_values.stated_errors import draw_given
-from ..._input.raw_tables import stack_rows
+from ..._families.true_values.stated_errors import MAX_MODELLED, draw_given
+from ..._input.raw_tables import read_labels, stack_rows
 from ..._solvers.true_values.second_readings import mean_factors
 from ..._utils.linalg import Array
+from ..._utils.memory import max_floats
 from ..._utils.parallel import run_tasks
+from ..._utils.params import check_width
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .affine import Matched, matched_rows
 from .kinds import can_stack, is_linear, last_step_weight, weight_parameter
 from .problem import Changes, Options, Problem
 from .targets import normal_scores_if_skewed, target_rows
+
+_STACK_COPIES = 6  # of the stacked terms, that are held while the last step is fitted
+# With more classes, the draws are given each class's mean readings, and not its indicator.
+_MAX_CLASS_INDICATORS = 200
 
 NOT_AFFINE = (
     "method='moments' is right only if the last step is least squares, with or without a penalty, "
@@ -49,6 +58,7 @@ def correct(problem: Problem, options: Options, rng: np.random.Generator) -> Cor
         if method == "auto":
             method = "moments" if least_squares else "impute"
         return Correction(method, [model], model, least_squares)
+    check_width(len(problem.positions), "noisy columns", MAX_MODELLED)
     naive_model = problem.fit(seed) if is_linear(problem.estimator) else None
     affine = is_affine(problem, naive_model, problem.positions, method)
     notes: list[Warning] = []
@@ -169,16 +179,24 @@ def draw_noisy_columns(
     varying: Sequence[Array] = (),
 ) -> list[Changes]:
     """Draw the columns whose error is stated. ``varying`` is as `draw_given` takes it."""
-    y = target_rows(problem.y, problem.classes)
+    cells = problem.cells
     index = np.empty((len(problem.y), 0))
+    has_many_classes = problem.classes and len(np.unique(problem.y)) > _MAX_CLASS_INDICATORS
+    if has_many_classes:
+        y = np.empty((0, len(cells)))
+        classes = read_labels(problem.y[:, None], 0)
+        cells = replace(cells, labels={**cells.labels, cells.columns.count: classes})
+    else:
+        y = target_rows(problem.y, problem.classes)
     if not problem.classes:
         y = np.vstack([y, normal_scores_if_skewed(y)[0]])
-    if naive_model is not None and hasattr(final_step(naive_model), "coef_"):
+    has_coef = naive_model is not None and hasattr(final_step(naive_model), "coef_")
+    if has_coef and not has_many_classes:
         # What the exact terms explain of y says nothing of the noisy columns.
         coef = np.atleast_2d(final_step(naive_model).coef_)
         index = problem.exact_terms(naive_model, problem.positions) @ coef.T
         index = index[:, np.ptp(index, axis=0) > 1e-9 * np.abs(index).max(axis=0)]
-    draws = draw_given(problem.cells, problem.errors, y, index.T, count, rng, varying)
+    draws = draw_given(cells, problem.errors, y, index.T, count, rng, varying)
     return [dict(zip(problem.positions, values, strict=True)) for values in draws]
 
 
@@ -189,11 +207,29 @@ def _fit_one(problem: Problem, task: tuple[int, Changes]) -> BaseEstimator:
 def _fit_stacked(problem: Problem, seed: int, draws: Sequence[Changes]) -> BaseEstimator:
     """Return one clone whose last step is fitted to all the draws.
 
-    Earlier steps are fitted to one table, so that only the last sees a row more than once.
+    Earlier steps are fitted to one table, so that only the last sees a row more than once. If the
+    draws are too large to stack, it is fitted to groups of them, and takes the mean coefficients.
     """
     model = problem.fit(seed, draws[0])
-    count = len(draws)
-    terms = stack_rows([to_final_step(model, problem.table(changes)) for changes in draws])
-    weight = np.tile(last_step_weight(model, problem.params, len(problem.y)), count) / count
-    final_step(model).fit(terms, np.concatenate([problem.y] * count), sample_weight=weight)
+    step = final_step(model)
+    weight = last_step_weight(model, problem.params, len(problem.y))
+
+    def terms(changes: Changes) -> Any:
+        return to_final_step(model, problem.table(changes))
+
+    first = terms(draws[0])
+    size = first.nnz if sparse.issparse(first) else np.prod(np.shape(first))
+    n_groups = math.ceil(_STACK_COPIES * (size + len(weight)) * len(draws) / max_floats())
+    groups = np.array_split(np.arange(len(draws)), min(n_groups, len(draws)))
+    fits = []
+    for group in groups:
+        stacked = stack_rows([terms(draws[d]) if d else first for d in group.tolist()])
+        y = np.concatenate([problem.y] * len(group))
+        step.fit(stacked, y, sample_weight=np.tile(weight, len(group)) / len(group))
+        fits.append((np.copy(step.coef_), np.copy(step.intercept_)))
+    if len(groups) > 1:
+        counts = list(map(len, groups))
+        coefs, intercepts = zip(*fits, strict=True)
+        step.coef_ = np.average(coefs, axis=0, weights=counts)
+        step.intercept_ = np.average(intercepts, axis=0, weights=counts)
     return model

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping
 
 import numpy as np
-from sklearn import get_config, linear_model, svm
+from sklearn import get_config, linear_model, metrics, svm
 from sklearn.base import BaseEstimator, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
@@ -69,7 +69,17 @@ def with_weight_requests(estimator: BaseEstimator) -> BaseEstimator:
             is_unset = getattr(request, method).requests.get("sample_weight", False) is None
             if is_unset and hasattr(part, f"set_{method}_request"):
                 getattr(part, f"set_{method}_request")(sample_weight=hasattr(part, "predict"))
+        _request_weights_for_scoring(part)
     return copy
+
+
+def _request_weights_for_scoring(part: BaseEstimator) -> None:
+    """Replace a scorer's name by the scorer, which asks for weights as it does without routing."""
+    name = getattr(part, "scoring", None)
+    if isinstance(part, linear_model.LogisticRegressionCV) and name in (None, "warn"):
+        name = "accuracy"
+    if hasattr(part, "cv") and isinstance(name, str) and name in metrics.get_scorer_names():
+        part.set_params(scoring=metrics.get_scorer(name).set_score_request(sample_weight=True))
 
 
 def weight_parameter(estimator: BaseEstimator) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from ..._base.pipelines import defensive_copy, to_final_step
+from ..._base.pipelines import defensive_copy, earlier_steps, to_final_step
 from ..._base.refits import seeded_clone
 from ..._input.cells import Cells
 from ..._input.errors.raw_table import RawErrors
@@ -77,6 +77,8 @@ class Problem:
         self, naive_model: BaseEstimator | None, noisy: list[int]
     ) -> list[Array | sparse.csr_array]:
         """Return all the columns whose cross-products with the noisy ones a fit may use."""
+        if naive_model is not None and not earlier_steps(naive_model):
+            return [self.exact_terms(naive_model, noisy)]
         # Steps such as PCA mix the raw columns anew when they are fitted again.
         left_out = self.cells.unused | set(noisy)
         numbers = [values for j, values in self.cells.numbers.items() if j not in left_out]

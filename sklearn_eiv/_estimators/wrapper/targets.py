@@ -6,7 +6,10 @@ import numpy as np
 from scipy import special
 
 from ..._utils.linalg import Array
+from ..._utils.memory import check_memory
 from ..._utils.statistics import mean_ranks
+
+_COPIES = 4  # of the indicators, that are held at the peak
 
 
 def target_rows(y: Array, classes: bool) -> Array:
@@ -14,6 +17,8 @@ def target_rows(y: Array, classes: bool) -> Array:
     if not classes:
         return y.reshape(len(y), -1).T
     codes = np.unique(y, return_inverse=True)[1]
+    what = f"The indicators of {codes.max() + 1:,} classes"
+    check_memory(_COPIES * int(codes.max()) * len(y), what, "Merge rare classes.")
     return (codes == np.arange(1, codes.max() + 1)[:, None]).astype(float)
 
 

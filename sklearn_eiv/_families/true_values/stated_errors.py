@@ -18,11 +18,14 @@ from ..._solvers.true_values.mixture import EMPTY, Experts, Posterior, Readings
 from ..._solvers.true_values.mixture_fit import fit_mixture
 from ..._solvers.true_values.second_readings import Repeats, patterns
 from ..._utils.linalg import Array
+from ..._utils.memory import check_memory
 from ..._utils.params import check_width
 from ..._utils.random import stratified
 
 MAX_MODELLED = 1000  # columns; the mixture's matrices grow with the square of their number
 MAX_BY_CELL = 100  # columns, where each row has a matrix of its own
+_USUAL_DRAWS = 8
+_BATCH_CELLS = 10_000_000
 _EMPTY_STD = 1e4  # the error of an empty cell, in standard deviations of its column
 
 
@@ -153,7 +156,7 @@ def _scale(cells: Cells, errors: RawErrors, positions: list[int]) -> Scale:
     values = cells.matrix(positions)[:, counted]
     chosen = np.ix_(positions, positions)
     logged = errors.share.diagonal()[positions] > 0
-    log_covariance = errors.log_covariance[chosen]
+    log_covariance = -np.log1p(-errors.share[chosen])
     covariance = log_covariance + errors.mean_additive[chosen]
     low = np.nanmin(values, axis=1)
     # This first scale only takes logarithms. The centres and units are found from its values.
@@ -252,14 +255,20 @@ def draw_given(
     scale = _scale(cells, errors, np.flatnonzero(errors.noisy).tolist())
     _, rows = _training_rows(cells, errors, scale, y, index)
     values = cells.matrix(scale.positions)
+    if count > _USUAL_DRAWS:
+        # They leave half of the limit to the fits.
+        check_memory(2 * count * values.size, f"{count:,} draws", "Lower n_draws.")
+    draws = np.empty((count, *values.shape))
+    # Draws are stratified within a batch. A batch is copied several times on its way.
+    batch = 1 if varying else max(_BATCH_CELLS // values.size, _USUAL_DRAWS)
     blend = None  # the mixture that is fitted for the first draw serves them all
-    draws = []
-    for extra in varying or [rows.c[:0]]:
-        version = replace(rows, c=np.vstack([rows.c, extra]))
+    for start in range(0, count, batch):
+        version = replace(rows, c=np.vstack([rows.c, varying[start]])) if varying else rows
         blend = blend or fit_mixture(version, None, rng)
-        draw = random_draws(1 if varying else count, rng)
-        draws.append(scale.evaluate(blend, version, values, draw, errors.repeats))
-    return np.where(np.isnan(values), np.nan, np.concatenate(draws))
+        draw = random_draws(min(batch, count - start), rng)
+        draws[start : start + batch] = scale.evaluate(blend, version, values, draw, errors.repeats)
+    draws[:, np.isnan(values)] = np.nan
+    return draws
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -345,15 +354,21 @@ def fit_true_values(
     weight = np.ones(len(cells)) if errors.weight is None else errors.weight
     X = cells.matrix(numeric)
     present = np.isfinite(X)
-    counts = np.maximum(present @ weight, 1e-300)
+    # A column that the model drops is not used here either, and leaves no trace in a saved model.
+    present[[j in cells.unused and j not in positions for j in numeric]] = False
+    counts = np.maximum(present @ weight, 1e-100)
     mean = np.where(present, X, 0) @ weight / counts
     X = np.where(present, X - mean[:, None], 0)
-    observed = (X * weight) @ X.T / np.sqrt(np.outer(counts, counts))
-    chosen = np.ix_(numeric, numeric)
-    error = errors.mean_additive[chosen] + errors.share[chosen] * (observed + np.outer(mean, mean))
-    moments = TrueValues(
-        numeric=numeric, mean=mean, latent=observed - error, observed=observed, blend=[]
-    )
+    X *= np.sqrt(weight / counts[:, None])
+    observed = X @ X.T
+    # Only the noisy columns are picked out, as a copy of a wide table's matrices would be large.
+    places = np.flatnonzero(errors.noisy[numeric])
+    noisy = np.ix_(places, places)
+    stated = np.ix_(*[np.array(numeric, int)[places]] * 2)
+    products = observed[noisy] + np.outer(mean[places], mean[places])
+    latent = observed.copy()
+    latent[noisy] -= errors.mean_additive[stated] + errors.share[stated] * products
+    moments = TrueValues(numeric=numeric, mean=mean, latent=latent, observed=observed, blend=[])
     if not positions:
         return moments
     scale = _scale(cells, errors, positions)

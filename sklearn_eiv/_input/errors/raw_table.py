@@ -53,7 +53,7 @@ class RawErrors:
 
     @property
     def noisy(self) -> Array:
-        return (self.mean_additive.diagonal() > 0) | (self.share.diagonal() > 0)
+        return (self.mean_additive.diagonal() > 0) | (self.spec.factor_covariance.diagonal() > 0)
 
     @property
     def log_covariance(self) -> Array:
@@ -65,11 +65,10 @@ class RawErrors:
         kind = (
             "Additive error variance" if self.row_std is None else "Per-row errors, mean variance"
         )
+        factors = self.spec.factor_covariance
         kinds = [
             describe_covariance(kind, self.mean_additive, labels),
-            describe_covariance(
-                "Multiplicative noise variance", self.share / (1 - self.share), labels
-            ),
+            describe_covariance("Multiplicative noise variance", factors, labels),
         ]
         return "; ".join(filter(None, kinds)) or "No error stated"
 

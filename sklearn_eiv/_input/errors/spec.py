@@ -7,6 +7,7 @@ descriptions are then refused, and the checks and searches see it.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class ErrorSpec:
     unreliability: Array | None  # (p,) 1 - reliability, if that was stated
     factor_covariance: Array  # of the multiplicative factors, from noise_variance
 
-    @property
+    @cached_property
     def share(self) -> Array:
         """``1 - 1/M``, where M is the factors' second moment: the noise's share of ``E[w w']``."""
         return self.factor_covariance / (1 + self.factor_covariance)

@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._utils.linalg import Array
+from ..._utils.memory import check_memory
 from ..ridge import cross_validated_ridge
 
 EMPTY_LEVEL = "<empty>"  # the name of the level of cells that hold NaN, None or the like
 MAX_INDICATORS = 12  # more levels than this are replaced by their means of the noisy columns
 MAX_FEATURES = 40  # more are replaced by their predictions of those columns, and the best few
+_COPIES = 5  # of the coded columns, that are held at the peak
 _MIN_WITHIN_DOF = 10  # with fewer, labels are nearly identifiers and their means are noise
 
 
@@ -101,6 +103,11 @@ def fit_features(
     present = {j: np.isfinite(column) for j, column in numbers.items()}
     numeric = [j for j in numbers if weight[present[j]].any()]
     fill = [np.average(numbers[j][present[j]], weights=weight[present[j]]) for j in numeric]
+    width = len(numeric) + sum(_width(column, len(targets)) for column in labels.values())
+    if labels and width > MAX_FEATURES:
+        what = f"Conditioning on {width:,} columns and indicators of labels"
+        advice = "Drop columns that say little about the noisy ones."
+        check_memory(_COPIES * (width - len(numeric)) * len(weight), what, advice)
     coded = [_levels(j, column, targets, weight) for j, column in labels.items()]
     levels = [coding for coding, _ in coded]
     gappy = [j for j in numeric if not present[j].all()]
@@ -110,13 +117,20 @@ def fit_features(
     columns -= centre[:, None]
     spread = np.sqrt(np.einsum("ij,ij,j->i", columns, columns, weight) / weight.sum())
     varies = spread > 1e-14 * np.abs(centre)
-    basis = np.eye(len(centre))[varies] / spread[varies, None]
     columns = columns[varies]
     columns /= spread[varies, None]
     if len(columns) > MAX_FEATURES:
         reduction, columns = _reduced(columns, targets, weight)
-        basis = reduction @ basis
+    else:
+        reduction = np.eye(len(columns))
+    basis = np.zeros((len(reduction), len(centre)))
+    basis[:, varies] = reduction / spread[varies]
     return replace(features, centre=centre, basis=basis), columns
+
+
+def _width(labels: Labels, n_targets: int) -> int:
+    """Return the most features that a column of labels becomes."""
+    return len(labels.levels) if len(labels.levels) <= MAX_INDICATORS else n_targets
 
 
 def _levels(position: int, labels: Labels, targets: Array, weight: Array) -> tuple[Levels, Array]:
@@ -160,5 +174,5 @@ def _reduced(columns: Array, targets: Array, weight: Array) -> tuple[Array, Arra
     fitted = (coef @ columns - leverage * targets) / (1 - leverage)
     scale = fitted.std(axis=1, keepdims=True) + 1e-300
     best = np.argsort(-(cross**2).sum(axis=0))[: MAX_FEATURES // 2]
-    basis = np.vstack([coef / scale, np.eye(len(columns))[best]])
+    basis = np.vstack([coef / scale, best[:, None] == np.arange(len(columns))])
     return basis, np.vstack([fitted / scale, columns[best]])
