@@ -250,7 +250,7 @@ def requests(model):
     std = [0.5, 0, 0][: table.shape[1]]
     y = y.get(getattr(model, "state", None), Y)
     if getattr(model, "asks_near_curve", False):
-        y = decay(X["dose"].to_numpy(), *model.params_) + 0.1 * np.sin(99 * Y)
+        y = decay(X["dose"].to_numpy(), *model.coef_) + 0.1 * np.sin(99 * Y)
     bars = BARS if isinstance(model, eiv.YorkRegressor | eiv.IntrinsicScatterRegressor) else {}
     yield "predict", lambda: model.predict(rows)
     yield "with errors", lambda: model.predict(rows, x_error_std=std)
@@ -323,7 +323,7 @@ if __name__ == "__main__":
             model.state = name
             # The nearest point to a row far from a curve is found to about 7 digits, and the
             # last of those varies with NumPy's version. Format 2 asks about such rows.
-            if isinstance(model, eiv.CurveRegressor) and hasattr(model, "params_"):
+            if isinstance(model, eiv.CurveRegressor) and hasattr(model, "coef_"):
                 model.asks_near_curve = True
             saved[name] = pickle.dumps(model), outcomes(model)
     joblib.dump(saved, sys.argv[1], compress=("xz", 9))

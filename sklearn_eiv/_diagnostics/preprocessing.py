@@ -157,7 +157,7 @@ def check_raw_preprocessing(
     complete = [j for j, column in cells.numbers.items() if np.isfinite(column).all()]
     # Whatever is wrong with the errors is reported later, when the fit reads them.
     with suppress(TypeError, ValueError):
-        is_noisy = read_error_spec(stated_parameters(estimator), columns).noisy
+        is_noisy = read_error_spec(stated_parameters(estimator), columns, compact=True).noisy
         if x_error_std is not None:
             std = read_per_row(x_error_std, "x_error_std", len(cells), columns).values[:]
             is_noisy = is_noisy | (std > 0).any(axis=0)

@@ -27,7 +27,9 @@ JOBS = {
     "text": lambda: eiv.Denoiser(**ERROR, n_components=1).fit(TEXT),
     "draws": lambda: eiv.EIVRegressor(Ridge(), **ERROR, method="impute", n_draws=100).fit(X, Y),
     "classes": lambda: eiv.ProxyEIVClassifier().fit(X, CLASSES, x_true=GOLD),
-    "weights": lambda: eiv.PassingBablokRegressor().fit(X[:, :1], TRUE[:, 0], np.full(2000, 20)),
+    "weights": lambda: eiv.PassingBablokRegressor().fit(
+        X[:, :1] + 9, TRUE[:, 0], np.full(2000, 20)
+    ),
 }
 
 

@@ -12,13 +12,12 @@ from sklearn.base import BaseEstimator
 
 from ..._base.pipelines import final_step, to_final_step
 from ..._families.affine_pipelines import is_least_squares, probe_affine
-from ..._families.true_values.stated_errors import MAX_MODELLED, draw_given
+from ..._families.true_values.stated_errors import draw_given
 from ..._input.raw_tables import read_labels, stack_rows
 from ..._solvers.true_values.second_readings import mean_factors
 from ..._utils.linalg import Array
 from ..._utils.memory import max_floats
 from ..._utils.parallel import run_tasks
-from ..._utils.params import check_width
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, IdentificationWarning
 from .affine import Matched, matched_rows
@@ -58,7 +57,6 @@ def correct(problem: Problem, options: Options, rng: np.random.Generator) -> Cor
         if method == "auto":
             method = "moments" if least_squares else "impute"
         return Correction(method, [model], model, least_squares)
-    check_width(len(problem.positions), "noisy columns", MAX_MODELLED)
     naive_model = problem.fit(seed) if is_linear(problem.estimator) else None
     affine = is_affine(problem, naive_model, problem.positions, method)
     notes: list[Warning] = []

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..._input.cells import Cells
-from ..._input.errors.raw_table import RawErrors
+from ..._input.errors.raw_table import MAX_MODELLED, RawErrors
 from ..._solvers.calibration import calibrate
 from ..._solvers.true_values.features import Features, fit_features
 from ..._solvers.true_values.mixture import EMPTY, Experts, Posterior, Readings
@@ -22,7 +22,6 @@ from ..._utils.memory import check_memory
 from ..._utils.params import check_width
 from ..._utils.random import stratified
 
-MAX_MODELLED = 1000  # columns; the mixture's matrices grow with the square of their number
 MAX_BY_CELL = 100  # columns, where each row has a matrix of its own
 _USUAL_DRAWS = 8
 _BATCH_CELLS = 10_000_000

@@ -8,6 +8,7 @@ import numpy as np
 from ..._blocks.rows import Block
 from ..._solvers.true_values.second_readings import Repeats
 from ..._utils.linalg import Array
+from ..._utils.params import check_width
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelError
 from ..cells import Cells
@@ -17,6 +18,8 @@ from ..tables import Table, check_aligned
 from .constant import check_covariances, describe_covariance
 from .per_row import ALL_ZERO, check_block, check_values, given, read_new_error_std, read_per_row
 from .spec import ErrorSpec, read_error_spec
+
+MAX_MODELLED = 1000  # columns; the mixture's matrices grow with the square of their number
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,10 @@ def read_cell_errors(
     stated: Mapping[str, object],
 ) -> RawErrors:
     """Return `read_raw_errors` with reliabilities, checked against each column's variance."""
+    if cells.columns.count > MAX_MODELLED:
+        # This is checked before any square matrix of the columns is made.
+        n_noisy = read_error_spec(stated, cells.columns, compact=True).noisy.sum()
+        check_width(int(n_noisy), "noisy columns", MAX_MODELLED)
     tables = {"X": cells.table} | ({} if y is None else {"y": y})
     errors = read_raw_errors(cells.columns, tables, sample_weight, x_error_std, stated)
     unreliability = errors.spec.unreliability

@@ -35,7 +35,7 @@ def after_a_fixed_one(x, a, scale, k):
 def test_keyword_only_arguments_are_parameters(function, initial):
     expected = CurveRegressor(decay, (8, 0.4), **ERRORS).fit(X, Y)
     model = pickle.loads(pickle.dumps(CurveRegressor(function, initial, **ERRORS).fit(X, Y)))
-    assert_allclose(model.params_, expected.params_)
+    assert_allclose(model.coef_, expected.coef_)
     assert_allclose(model.predict_interval(X), expected.predict_interval(X))
 
 
