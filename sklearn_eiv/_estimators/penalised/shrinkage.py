@@ -16,6 +16,7 @@ MIN_SHRINKAGE = 1e-9  # keeps the matrix invertible when columns are duplicated
 # well known. So as not to drown them, it is at most this many times their median.
 _MAX_OVER_MEDIAN = 10
 _ZERO_EIGENVALUE = 1e-13  # as a share of the largest; anything less is rounding
+_MIN_ROWS_PER_COLUMN = 4
 _FLOOR_FACTOR = 1.5  # with 1, some noisy tables that are half empty get almost no penalty
 
 
@@ -54,10 +55,13 @@ def shrunk_correlations(
     if present is None:
         return matrix
     empty_share = (1 - weight @ present).mean()
+    if n < _MIN_ROWS_PER_COLUMN * len(matrix):
+        # With so many columns the shrinkage and the penalty are strong, and steady the fit.
+        return _raise_eigenvalues(matrix, empty_share / np.sqrt(n))
     # Sampling error moves an eigenvalue by about the root of a row's summed variances. Only the
     # part that comes from the empty cells can make one too small for the rows that are filled in.
-    floor = _FLOOR_FACTOR * empty_share * np.sqrt(max(noise / len(matrix), 1 / n))
-    matrix = _raise_eigenvalues(matrix, floor)
+    error_size = np.sqrt(max(noise / len(matrix), 1 / n))
+    matrix = _raise_eigenvalues(matrix, _FLOOR_FACTOR * empty_share * error_size)
     # Each step of EM shrinks again, so it takes the intensity that complete rows would have had.
     intensity = max(intensity * (1 - empty_share) ** 2, MIN_SHRINKAGE)
     return refine_by_em(matrix, z, present, weight, n, target, intensity)
