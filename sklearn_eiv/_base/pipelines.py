@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
 
 from .._input.columns import Columns
@@ -100,6 +102,7 @@ class Route:
 
     steps: list[BaseEstimator]
     model: BaseEstimator
+    transforms_y: bool = False  # whether a meta-estimator on the way does
 
 
 def routes(estimator: BaseEstimator) -> list[Route]:
@@ -110,7 +113,13 @@ def routes(estimator: BaseEstimator) -> list[Route]:
     steps = earlier_steps(estimator)
     last = final_step(estimator)
     inner = [route for delegate in _delegates(last) for route in routes(delegate)]
-    return [Route(steps + route.steps, route.model) for route in inner] or [Route(steps, last)]
+    transforms_y = isinstance(last, TransformedTargetRegressor) and (
+        last.func is not None or last.transformer is not None
+    )
+    return [
+        Route(steps + route.steps, route.model, transforms_y or route.transforms_y)
+        for route in inner
+    ] or [Route(steps, last)]
 
 
 def _delegates(estimator: BaseEstimator) -> list[BaseEstimator]:
@@ -119,6 +128,10 @@ def _delegates(estimator: BaseEstimator) -> list[BaseEstimator]:
     grids = params.get("param_grid", params.get("param_distributions"))
     if grids is not None and _is_estimator(params.get("estimator")):
         return _candidates(params["estimator"], grids)
+    if params.get("passthrough") is True:
+        # A stack then gives the table to its last model too. The default one has no steps.
+        final = params.get("final_estimator")
+        params["last"] = LinearRegression() if final is None else final
     return [
         part
         for name, value in params.items()

@@ -5,7 +5,7 @@ number. When that would cost accuracy the partition is passed over again by bloc
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -43,6 +43,10 @@ class Moments:
     def covariance(self) -> Array:
         """The covariance, with the total weight as its divisor."""
         return self.factor.T @ self.factor / self.weight
+
+    def about_mean(self) -> "Moments":
+        """Return the same moments with the mean as their origin, so that they hold no row."""
+        return replace(self, origin=self.mean, offset=(self.origin - self.mean) + self.offset)
 
     def of(self, columns: list[int]) -> "Moments":
         """Return the moments of some of the columns."""

@@ -93,3 +93,9 @@ def test_it_holds_nothing_of_a_column_that_is_dropped(wrapper, nested):
     model.fit(X, rng.normal(true))
     assert b"secret" not in pickle.dumps(model)
     assert not np.isclose(saved_floats(model), 7654321.0).any()
+
+
+def test_a_stream_does_not_keep_its_first_row():
+    X, y, _ = CASES["additive"].data()
+    model = CASES["additive"].build(1, 1).partial_fit(X[:1], y[:1]).partial_fit(X[1:], y[1:])
+    assert not np.isin([X[0, 0], y[0]], saved_floats(model)).any()

@@ -129,5 +129,5 @@ def _with_steps_checked(
     cells = read_cells(X)
     cells = replace(cells, numbers=cells.numbers | {j: read_column(X, j) for j in noisy})
     probe = probe_steps(base, cells, y)
-    notes = check_steps(probe, cells, y, noisy) + check_corrected_once(probe.estimator)
-    return probe.estimator, probe.unused_columns(cells, y) - set(noisy), notes
+    notes = check_steps(probe, cells, noisy) + check_corrected_once(probe.estimator)
+    return probe.estimator, probe.unused_columns(cells) - set(noisy), notes

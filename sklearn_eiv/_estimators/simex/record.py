@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import ClassVar
 
 import numpy as np
@@ -86,8 +87,8 @@ class SimexRecord(Record):
     def best_classes(self, terms: object) -> Array:
         """Return the position of each row's class, by the extrapolated scores of the refits.
 
-        A base may have a threshold of its own, or only labels. In a row where any fit departs from
-        its scores, each class's share of the votes is extrapolated instead.
+        Scores are measured from a base's threshold, if it shows one. In a row where any fit still
+        departs from its scores, each class's share of the votes is extrapolated instead.
         """
         naive = final_step(self.naive_estimator_)
         method = "predict_proba" if hasattr(naive, "predict_proba") else "decision_function"
@@ -97,7 +98,9 @@ class SimexRecord(Record):
             return 1.0 * (step.predict(terms)[:, None] == step.classes_)
 
         def scores(step: BaseEstimator) -> Array:
-            values = getattr(step, method)(terms)
+            values = _from_threshold(step, terms)
+            if values is None:
+                values = getattr(step, method)(terms)
             departs[best_classes(values) != votes(step).argmax(axis=1)] = True
             return values
 
@@ -131,3 +134,19 @@ class SimexRecord(Record):
         additive = error[np.ix_(has_error, has_error)] * (share == 0)
         model = self.naive_estimator_ if self.estimator_ is None else self.estimator_
         return Wrapped([model], positions.tolist(), additive, share)
+
+
+def _from_threshold(step: BaseEstimator, terms: object) -> Array | None:
+    """Return how far each row's score passes a classifier's threshold, towards the second class.
+
+    Return None unless it has one, as scikit-learn's threshold classifiers do.
+    """
+    threshold = getattr(step, "best_threshold_", getattr(step, "threshold", None))
+    if not isinstance(threshold, Real) or not hasattr(step, "response_method"):
+        return None
+    is_first = getattr(step, "pos_label", None) == step.classes_[0]
+    if step.response_method != "decision_function" and hasattr(step, "predict_proba"):
+        score = step.predict_proba(terms)[:, 0 if is_first else 1]
+    else:
+        score = step.decision_function(terms) * (-1 if is_first else 1)
+    return threshold - score if is_first else score - threshold

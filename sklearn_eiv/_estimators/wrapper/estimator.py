@@ -345,10 +345,10 @@ def _with_steps_checked(problem: Problem, gold: list[GoldColumn]) -> tuple[Probl
     example = with_true_types(problem.cells, gold)
     probe = probe_steps(problem.estimator, example, problem.y)
     corrected = problem.positions + [column.position for column in gold if column.is_numeric]
-    notes = check_steps(probe, example, problem.y, corrected)
+    notes = check_steps(probe, example, corrected)
     notes += check_corrected_once(probe.estimator)
     notes += check_unprocessed(gold, problem.cells.columns.labels)
-    cells = replace(problem.cells, unused=probe.unused_columns(example, problem.y))
+    cells = replace(problem.cells, unused=probe.unused_columns(example))
     return replace(problem, estimator=probe.estimator, cells=cells), notes
 
 

@@ -60,7 +60,7 @@ class FirstPass:
         """Return what a later ``partial_fit`` needs to continue these sums. It holds no rows."""
         data = self.data
         return Running(
-            Scan(self.scan.moments, self.scan.error_total, self.scan.n_rows),
+            Scan(self.scan.moments.about_mean(), self.scan.error_total, self.scan.n_rows),
             data.per_row_names,
             data.columns,
             data.targets,

@@ -1,6 +1,7 @@
 """Fitted copies of the transformers on each route through an estimator."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -35,12 +36,14 @@ class Chain:
     """Fitted transformers, one after another."""
 
     steps: list[BaseEstimator]
+    y: Array  # that they were fitted to
 
     def terms(self, X: object) -> Terms:
         """Return the last step's output as finite numbers, which are only for comparing."""
         with inside_wrapper(), np.errstate(all="ignore"):
             for step in self.steps:
-                X = step.transform(defensive_copy(step, X))
+                # A copy starts from the same random state each time.
+                X = deepcopy(step).transform(defensive_copy(step, X))
         return _as_numbers(X)
 
 
@@ -53,7 +56,7 @@ def fit_chain(steps: Sequence[BaseEstimator], X: object, y: Array) -> Chain:
             X = fit_transform(step, X, y)
         for step in fitted[-1:]:
             step.fit(defensive_copy(step, X), y.copy())
-    return Chain(fitted)
+    return Chain(fitted, y)
 
 
 def fit_transform(step: BaseEstimator, X: object, y: Array) -> object:

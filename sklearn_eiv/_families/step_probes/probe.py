@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+from scipy import stats
 from sklearn.base import BaseEstimator, clone
+from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from ..._base.pipelines import Route, own_parts, routes
 from ..._input.cells import Cells
@@ -15,7 +18,7 @@ from ..._utils.linalg import Array
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, PreprocessingWarning
 from .chains import PLAIN_STEPS, Chain, fit_chain
-from .codes import coded_columns
+from .codes import coded_columns, masked_value
 from .selectors import settling_selectors
 from .unused import unused_columns
 
@@ -43,37 +46,44 @@ class Probe:
                 coded.update(j for j in positions if (cells.numbers[j] == code).any())
         return sorted(coded)
 
-    def unused_columns(self, cells: Cells, y: Array) -> frozenset[int]:
+    def unused_columns(self, cells: Cells) -> frozenset[int]:
         """Return the columns that every route drops."""
-        if len(self.chains) < len(self.routes):
-            return frozenset()
-        dropped = [unused_columns(chain, cells, y) for chain in self.chains.values()]
-        return frozenset(set.intersection(*dropped))
+        dropped = set(range(cells.columns.count))
+        for k, route in enumerate(self.routes):
+            if not isinstance(route.model, DummyClassifier | DummyRegressor):
+                dropped &= unused_columns(self.chains[k], cells) if k in self.chains else set()
+        # A model that reads no column at all is corrected as any other is.
+        return frozenset(dropped if len(dropped) < cells.columns.count else ())
 
 
 def probe_steps(estimator: BaseEstimator, cells: Cells, y: Array) -> Probe:
     """Fit copies of the transformers, at any depth in the estimator, to all the rows."""
     copy = clone(estimator)
+    X = cells.table.values
     chains = {}
     failure = None
     with settling_selectors(copy, cells.columns):
         for k, route in enumerate(routes(copy)):
             if all(type(step) in PLAIN_STEPS for step in route.steps):
                 continue
-            # The user's steps may raise anything. If their real fit does too, it will say so.
-            try:
-                chain = fit_chain(route.steps, cells.table.values, y)
-                chain.terms(take_rows(cells.table.values, np.arange(min(len(cells), _TRIAL_ROWS))))
-            except Exception as error:
-                failure = f"{type(error).__name__}: {error}"
-            else:
-                chains[k] = chain
+            # A transformed y keeps its order, but its values no longer look like classes.
+            target = stats.rankdata(y, axis=0) / (len(y) + 1) if route.transforms_y else y
+            # If a step fails, those before it are still tried.
+            for stop in range(len(route.steps), 0, -1):
+                try:
+                    chain = fit_chain(route.steps[:stop], X, target)
+                    chain.terms(take_rows(X, np.arange(min(len(cells), _TRIAL_ROWS))))
+                except Exception as error:  # whatever it is, the real fit raises it if it matters
+                    failure = failure or f"{type(error).__name__}: {error}"
+                else:
+                    chains[k] = chain
+                    break
     return Probe(copy, routes(copy), chains, failure)
 
 
-def check_steps(probe: Probe, cells: Cells, y: Array, noisy: Sequence[int]) -> list[Warning]:
+def check_steps(probe: Probe, cells: Cells, noisy: Sequence[int]) -> list[Warning]:
     """Raise if the steps would mistreat corrected columns. Return a warning if that is unknown."""
-    _check_types_do_not_matter(probe, cells, y, noisy)
+    _check_types_do_not_matter(probe, cells, noisy)
     for j in probe.coded_columns(cells, noisy):
         raise ValueError(
             f"A step treats values of the noisy column {cells.columns.labels[j]!r} as codes, "
@@ -81,6 +91,14 @@ def check_steps(probe: Probe, cells: Cells, y: Array, noisy: Sequence[int]) -> l
             "match none of them. Write missing readings as NaN, and give a noisy column to a "
             "scaler, splines or KBinsDiscretizer."
         )
+    for chain, j in product(probe.chains.values(), noisy):
+        if (value := masked_value(chain, cells, j)) is not None:
+            message = (
+                f"A step treats the value {value:g} of the noisy column "
+                f"{cells.columns.labels[j]!r} as missing, but the correction takes it for a "
+                "reading, and may be far off. Write such values as NaN before the fit."
+            )
+            return [PreprocessingWarning(cite("processed-columns", message))]
     if probe.failure is None:
         return []
     message = (
@@ -91,7 +109,7 @@ def check_steps(probe: Probe, cells: Cells, y: Array, noisy: Sequence[int]) -> l
     return [PreprocessingWarning(cite("nested-estimators", message))]
 
 
-def _check_types_do_not_matter(probe: Probe, cells: Cells, y: Array, noisy: Sequence[int]) -> None:
+def _check_types_do_not_matter(probe: Probe, cells: Cells, noisy: Sequence[int]) -> None:
     """Raise if the steps pick other columns once the noisy ones are float64."""
     X = cells.table.values
     recast = [j for j in noisy if str(table_column(X, j).dtype).lower() != "float64"]
@@ -101,7 +119,8 @@ def _check_types_do_not_matter(probe: Probe, cells: Cells, y: Array, noisy: Sequ
     for k, chain in probe.chains.items():
         width = chain.terms(X).shape[1]
         try:
-            is_same = fit_chain(probe.routes[k].steps, floats, y).terms(floats).shape[1] == width
+            steps = probe.routes[k].steps[: len(chain.steps)]
+            is_same = fit_chain(steps, floats, chain.y).terms(floats).shape[1] == width
         except (IndexError, KeyError, TypeError, ValueError):
             is_same = False
         if not is_same:

@@ -7,27 +7,52 @@ from collections.abc import Sequence
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+from sklearn.compose import ColumnTransformer
 
 from ..._input.cells import Cells
+from ..._input.columns import Columns
 from ..._input.raw_tables import take_rows, with_cells_from
-from ..._utils.linalg import Array
 from .chains import Chain, Terms, changed_rows, fit_chain
 
 _TRIAL_ROWS = 4  # for each column, in the first and cheap trial
 _COLUMNS_AT_ONCE = 64
 
 
-def unused_columns(chain: Chain, cells: Cells, y: Array) -> set[int]:
+def unused_columns(chain: Chain, cells: Cells) -> set[int]:
     """Return the columns that the chain drops whatever their values are."""
-    dropped = _ignored(chain, cells, list(range(cells.columns.count)))
+    declared = _declared_as_dropped(chain.steps[0], cells.columns) if chain.steps else set()
+    dropped = _ignored(chain, cells, sorted(set(range(cells.columns.count)) - declared))
     steps = _without_selectors(chain.steps) if dropped else None
     if steps is None:
-        return dropped
+        return declared | dropped
     # A feature selector may choose otherwise once the rows are corrected.
     try:
-        return _ignored(fit_chain(steps, cells.table.values, y), cells, sorted(dropped))
+        chain = fit_chain(steps, cells.table.values, chain.y)
+        return declared | _ignored(chain, cells, sorted(dropped))
     except (IndexError, KeyError, TypeError, ValueError):
+        return declared
+
+
+def _declared_as_dropped(step: BaseEstimator, columns: Columns) -> set[int]:
+    """Return the columns that a fitted ColumnTransformer gives to none of its transformers.
+
+    These need no trial, which a step that is random would spoil.
+    """
+    if type(step) is not ColumnTransformer:
         return set()
+    every = np.arange(columns.count)
+    used = set()
+    for _, transformer, keys in step.transformers_:
+        if isinstance(transformer, str) and transformer == "drop":
+            continue
+        try:
+            listed = keys if isinstance(keys, slice) else list(np.ravel(keys))
+            if not isinstance(listed, slice) and any(isinstance(key, str) for key in listed):
+                listed = columns.positions(listed, "")
+            used.update(every[listed].tolist())
+        except (IndexError, TypeError, ValueError):
+            return set()  # as for a slice of names, which the trials then handle
+    return set(every.tolist()) - used
 
 
 def _without_selectors(steps: Sequence[BaseEstimator]) -> list[BaseEstimator] | None:
@@ -56,22 +81,27 @@ def _ignored(chain: Chain, cells: Cells, positions: list[int]) -> set[int]:
 
 
 def _ignored_in_some_rows(chain: Chain, cells: Cells, positions: list[int]) -> list[int]:
-    """Return the columns that change no term in a few rows. Most that are used show here."""
-    rows = np.tile(np.linspace(0, len(cells) - 1, _TRIAL_ROWS).astype(int), len(positions))
+    """Return the columns that change no term in a few rows. Most that are used show here.
+
+    Each column takes its extreme values in its own copy of the rows. An unchanged copy follows it,
+    to show whether one row can affect another, as with a lag or a shared random state.
+    """
+    rows = np.tile(np.linspace(0, len(cells) - 1, _TRIAL_ROWS).astype(int), 2 * len(positions))
     sources = {}
     for k, j in enumerate(positions):
-        # Each column takes its extreme values in its own copy of the rows.
         values = np.nan_to_num(cells.numbers[j]) if j in cells.numbers else cells.labels[j].codes
         sources[j] = rows.copy()
         extremes = np.resize([values.argmin(), values.argmax()], _TRIAL_ROWS)
-        sources[j][k * _TRIAL_ROWS :][:_TRIAL_ROWS] = extremes
+        sources[j][2 * k * _TRIAL_ROWS :][:_TRIAL_ROWS] = extremes
     X = cells.table.values
     table = take_rows(X, rows)
     try:
         changed = changed_rows(chain.terms(table), chain.terms(with_cells_from(table, X, sources)))
-        changed = changed.reshape(len(positions), _TRIAL_ROWS)
     except (IndexError, KeyError, TypeError, ValueError):
         return positions
+    changed = changed.reshape(len(positions), 2, _TRIAL_ROWS)
+    if changed[:, 1].any() and len(positions) > 1:
+        return [j for j in positions if _ignored_in_some_rows(chain, cells, [j])]
     return [j for j, rows_changed in zip(positions, changed, strict=True) if not rows_changed.any()]
 
 

@@ -90,3 +90,12 @@ def test_a_frozen_step_is_left_as_it_was():
     with config_context(enable_metadata_routing=True):
         model.fit(X, y)
     assert set(vars(scaler)) == before
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_simex_applies_a_threshold_to_its_corrected_probability(positive):
+    X, y = table(1000)
+    base = FixedThresholdClassifier(LogisticRegression(), threshold=0.2, pos_label=positive)
+    model = SimexClassifier(base, x_error_variance=0.49, n_repeats=4, random_state=0).fit(X, y > 1)
+    is_positive = model.predict_proba(X)[:, int(positive)] >= 0.2
+    assert_array_equal(model.predict(X) == positive, is_positive)
