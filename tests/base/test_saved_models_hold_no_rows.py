@@ -88,7 +88,7 @@ def test_it_holds_nothing_of_a_column_that_is_dropped(wrapper, nested):
     )
     base = make_pipeline(make_column_transformer(("passthrough", ["w"])), Ridge())
     base = TransformedTargetRegressor(base) if nested else base
-    model = wrapper(base, x_error_variance={"w": 0.25})
+    model = wrapper(base, x_error_variance={"w": 0.25}, random_state=0)
     model.set_params(**{"n_repeats": 2} if wrapper is eiv.SimexRegressor else {})
     model.fit(X, rng.normal(true))
     assert b"secret" not in pickle.dumps(model)
