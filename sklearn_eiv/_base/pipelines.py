@@ -110,7 +110,8 @@ def routes(estimator: BaseEstimator) -> list[Route]:
 
     A meta-estimator is taken to hand its table on to the predictors among its parameters.
     """
-    steps = earlier_steps(estimator)
+    # A resampler changes the rows of the fit, and no column.
+    steps = [step for step in earlier_steps(estimator) if not hasattr(step, "fit_resample")]
     last = final_step(estimator)
     inner = [route for delegate in _delegates(last) for route in routes(delegate)]
     transforms_y = isinstance(last, TransformedTargetRegressor) and (

@@ -34,6 +34,8 @@ from sklearn.preprocessing import (
 from sklearn.tree import DecisionTreeRegressor
 
 from sklearn_eiv import Denoiser, EIVRegressor, SimexRegressor
+from sklearn_eiv._families.step_probes.probe import check_steps, probe_steps
+from sklearn_eiv._input.cells import read_cells
 from sklearn_eiv.exceptions import ErrorModelWarning, PreprocessingWarning
 
 ERROR = {"w": 0.49}
@@ -351,3 +353,16 @@ def test_steps_behind_a_transformed_target_do_not_take_it_for_classes():
         .fit(X, prices)
         .warnings_
     )
+
+
+class Resampler(BaseEstimator):
+    def fit_resample(self, X, y):
+        return X, y
+
+
+def test_a_resampler_before_an_integer_reading_is_passed_over():
+    X, y = table(300)
+    X = (100 * X).round().astype(int)
+    pipeline = make_pipeline(Resampler(), keeping(["w"]))
+    cells = read_cells(X)
+    assert check_steps(probe_steps(pipeline, cells, y), cells, [0]) == []

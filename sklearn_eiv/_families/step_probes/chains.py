@@ -49,8 +49,7 @@ class Chain:
 
 def fit_chain(steps: Sequence[BaseEstimator], X: object, y: Array) -> Chain:
     """Return copies of the steps, fitted as a Pipeline would fit them."""
-    # A resampler changes the rows of the fit, and no column.
-    fitted = [seeded_clone(step, 0) for step in steps if not hasattr(step, "fit_resample")]
+    fitted = [seeded_clone(step, 0) for step in steps]
     with inside_wrapper(), np.errstate(all="ignore"):
         for step in fitted[:-1]:
             X = fit_transform(step, X, y)

@@ -20,7 +20,7 @@ _COLUMNS_AT_ONCE = 64
 
 def unused_columns(chain: Chain, cells: Cells) -> set[int]:
     """Return the columns that the chain drops whatever their values are."""
-    declared = _declared_as_dropped(chain.steps[0], cells.columns) if chain.steps else set()
+    declared = _declared_as_dropped(chain.steps[0], cells.columns)
     dropped = _ignored(chain, cells, sorted(set(range(cells.columns.count)) - declared))
     steps = _without_selectors(chain.steps) if dropped else None
     if steps is None:
