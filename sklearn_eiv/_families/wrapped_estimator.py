@@ -37,11 +37,6 @@ def inherit_tags(tags: Tags, base: BaseEstimator) -> Tags:
     return tags
 
 
-def best_classes(scores: Array) -> Array:
-    """Return the position of the class that probabilities or a decision function favour."""
-    return scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(int)
-
-
 def has_score_for_each_class(scores: Array, model: BaseEstimator) -> bool:
     """Tell whether scores are not those of pairs of classes, as one-against-one gives."""
     return scores.ndim == 1 or scores.shape[1] == len(model.classes_)

@@ -65,6 +65,11 @@ def _counted_rows(sample_weight: object, n_rows: int) -> Array | slice:
     return counted if counted.any() else slice(None)
 
 
+def best_classes(scores: Array) -> Array:
+    """Return the position of the class that probabilities or a decision function favour."""
+    return scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0).astype(int)
+
+
 def check_classes(classes: Array) -> None:
     """Raise unless y has from 2 to `MAX_CLASSES` classes."""
     if len(classes) < 2:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._utils.linalg import Array
 from .containers import native
-from .tables import Table, row_index
+from .tables import Table, is_missing, row_index
 
 _MAX_EXACT_INTEGER = 2**53  # float64 holds every whole number up to this
 
@@ -56,7 +56,7 @@ def _codes(labels: Array) -> Array:
 
 def _code(label: object) -> float:
     """Return a small number as it is, and any other label as a hash above all such numbers."""
-    if label is None or type(label).__name__ in ("NAType", "NaTType") or label != label:
+    if is_missing(label):
         return np.nan
     if isinstance(label, Real) and abs(float(label)) < _MAX_EXACT_INTEGER:
         return float(label)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.linalg import Array
-from .tables import is_frame, table_column
+from .tables import is_frame, is_missing, table_column
 
 EMPTY = -1  # the code of an empty cell
 
@@ -67,12 +67,6 @@ def read_label_column(column: Any) -> LabelColumn:
     ]
     levels = [level.item() if isinstance(level, np.generic) else level for level in positions]
     return LabelColumn(levels, np.array(codes, dtype=np.intp), has_categorical_type(column))
-
-
-def is_missing(cell: object) -> bool:
-    """Tell whether a cell is empty, in the way of any library."""
-    # NaN is the one value that differs from itself.
-    return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
 
 
 def with_label_column(X: Any, position: int, labels: LabelColumn) -> Any:

@@ -15,13 +15,14 @@ from sklearn.utils.validation import column_or_1d
 from .._solvers.true_values.features import EMPTY_LEVEL, Labels
 from .._utils.linalg import Array
 from .containers import native, units_of
-from .label_columns import LabelColumn, is_missing, with_label_column
+from .label_columns import LabelColumn, with_label_column
 from .tables import (
     Table,
     check_finite,
     column_label,
     column_names,
     is_frame,
+    is_missing,
     is_pandas,
     read_table,
     row_index,

@@ -167,12 +167,28 @@ def _read_objects(array: Array, name: str) -> Array:
     for position, cell in enumerate(array.flat):
         if isinstance(cell, str | bytes):
             raise _not_numbers(place(position), f"text ({cell!r})")
-        missing = cell is None or type(cell).__name__ in ("NAType", "NaTType")
         try:
-            result[position] = np.nan if missing else float(cell)
+            result[position] = np.nan if _is_marker(cell) else float(cell)
         except TypeError as error:
             raise TypeError(f"{place(position)} holds a value of the wrong type: {error}") from None
     return result.reshape(array.shape)
+
+
+def _is_marker(cell: object) -> bool:
+    """Tell whether a cell is None, or what pandas puts in an empty one."""
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType")
+
+
+def is_missing(cell: object) -> bool:
+    """Tell whether a cell is empty, in the way of any library."""
+    # NaN is the one value that differs from itself.
+    return _is_marker(cell) or cell != cell
+
+
+def refuse_infinity(column: Array, label: str) -> None:
+    """Raise if a column of X, which may have empty cells, has an infinite one."""
+    if np.isinf(column).any():
+        raise ValueError(f"Input X contains infinity in column {label!r}. Drop those rows.")
 
 
 def column_label(names: Sequence[str] | None, position: int) -> str:

@@ -23,7 +23,7 @@ from ..._input.errors.raw_table import RawErrors, read_cell_errors, read_own_err
 from ..._input.errors.spec import stated_parameters
 from ..._input.label_columns import cell_values, is_empty
 from ..._input.raw_tables import as_array, with_changes
-from ..._input.tables import column_names
+from ..._input.tables import column_names, refuse_infinity
 from ..._utils.linalg import Array
 from ..._utils.memory import check_memory
 from ..._utils.params import check_integer, rows_are_known_true
@@ -318,7 +318,5 @@ class Denoiser(OneToOneFeatureMixin, TransformerMixin, Estimator[DenoiserRecord]
 def _finite(cells: Cells) -> Cells:
     """Return the cells, unless one of them is infinite."""
     for j, column in cells.numbers.items():
-        if np.isinf(column).any():
-            label = cells.columns.labels[j]
-            raise ValueError(f"Input X contains infinity in column {label!r}. Drop those rows.")
+        refuse_infinity(column, cells.columns.labels[j])
     return cells

@@ -12,7 +12,8 @@ from ..._base.coefficients import critical_value
 from ..._base.pipelines import final_step
 from ..._base.record import Record
 from ..._families.affine_scores import Wrapped
-from ..._families.wrapped_estimator import best_classes, has_score_for_each_class
+from ..._families.wrapped_estimator import has_score_for_each_class
+from ..._input.class_labels import best_classes
 from ..._input.errors.per_row import check_values, read_new_error_std
 from ..._input.raw_tables import count_rows, read_column, with_columns
 from ..._input.tables import Table, check_aligned

@@ -8,7 +8,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
 from sklearn.utils.metaestimators import available_if
 
 from ..._base.pipelines import defensive_copy
-from ..._families.wrapped_estimator import best_classes, has_score_for_each_class
+from ..._families.wrapped_estimator import has_score_for_each_class
+from ..._input.class_labels import best_classes
 from ..._utils.linalg import Array
 
 Pairs = Iterable[tuple[BaseEstimator, object]]

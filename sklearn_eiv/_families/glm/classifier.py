@@ -14,7 +14,7 @@ from ..._base.relation import NewRows
 from ..._base.score import score
 from ..._blocks.dask import is_lazy, take_labels
 from ..._blocks.rows import Block
-from ..._input.class_labels import read_labelled
+from ..._input.class_labels import best_classes, read_labelled
 from ..._input.errors.per_row import given
 from ..._input.fit_data import scan
 from ..._utils.linalg import Array
@@ -162,8 +162,7 @@ class FormulaClassifier(ClassifierMixin, CoefficientEstimator[R]):
             Labels from ``classes_``.
         """
         logits = self.decision_function(X, x_error_std=x_error_std)
-        codes = (logits > 0).astype(int) if logits.ndim == 1 else logits.argmax(axis=1)
-        return take_labels(self.classes_, codes)
+        return take_labels(self.classes_, best_classes(logits))
 
     def predict_interval(
         self, X: ArrayLike, *, confidence_level: float = 0.95, x_error_std: ArrayLike | None = None

@@ -28,6 +28,9 @@ PLAIN_STEPS = (
     preprocessing.StandardScaler,
 )
 
+# What a step raises when it is given a table that it cannot take.
+REFUSALS = (IndexError, KeyError, TypeError, ValueError)
+
 Terms: TypeAlias = Array | sparse.csr_array
 
 

@@ -17,7 +17,7 @@ from ..._input.tables import table_column
 from ..._utils.linalg import Array
 from ..._utils.warnings import cite
 from ...exceptions import ErrorModelWarning, PreprocessingWarning
-from .chains import PLAIN_STEPS, Chain, fit_chain
+from .chains import PLAIN_STEPS, REFUSALS, Chain, fit_chain
 from .codes import coded_columns, masked_value
 from .selectors import settling_selectors
 from .unused import unused_columns
@@ -121,7 +121,7 @@ def _check_types_do_not_matter(probe: Probe, cells: Cells, noisy: Sequence[int])
         try:
             steps = probe.routes[k].steps[: len(chain.steps)]
             is_same = fit_chain(steps, floats, chain.y).terms(floats).shape[1] == width
-        except (IndexError, KeyError, TypeError, ValueError):
+        except REFUSALS:
             is_same = False
         if not is_same:
             raise ValueError(

@@ -12,7 +12,7 @@ from sklearn.compose import ColumnTransformer
 from ..._input.cells import Cells
 from ..._input.columns import Columns
 from ..._input.raw_tables import take_rows, with_cells_from
-from .chains import Chain, Terms, changed_rows, fit_chain
+from .chains import REFUSALS, Chain, Terms, changed_rows, fit_chain
 
 _TRIAL_ROWS = 4  # for each column, in the first and cheap trial
 _COLUMNS_AT_ONCE = 64
@@ -29,7 +29,7 @@ def unused_columns(chain: Chain, cells: Cells) -> set[int]:
     try:
         chain = fit_chain(steps, cells.table.values, chain.y)
         return declared | _ignored(chain, cells, sorted(dropped))
-    except (IndexError, KeyError, TypeError, ValueError):
+    except REFUSALS:
         return declared
 
 
@@ -97,7 +97,7 @@ def _ignored_in_some_rows(chain: Chain, cells: Cells, positions: list[int]) -> l
     table = take_rows(X, rows)
     try:
         changed = changed_rows(chain.terms(table), chain.terms(with_cells_from(table, X, sources)))
-    except (IndexError, KeyError, TypeError, ValueError):
+    except REFUSALS:
         return positions
     changed = changed.reshape(len(positions), 2, _TRIAL_ROWS)
     if changed[:, 1].any() and len(positions) > 1:
@@ -118,7 +118,7 @@ def _ignored_in_all_rows(
         sources[j] = np.roll(cycle, 1)[np.argsort(cycle)]
     try:
         is_used = bool(changed_rows(start, chain.terms(with_cells_from(X, X, sources))).any())
-    except (IndexError, KeyError, TypeError, ValueError):
+    except REFUSALS:
         is_used = True
     if not is_used:
         return set(positions)

@@ -19,6 +19,7 @@ from ..._input.gold_rows import (
     read_second_readings,
 )
 from ..._input.label_columns import EMPTY, LabelColumn, is_empty
+from ..._input.tables import refuse_infinity
 from ..._solvers.true_values.second_readings import estimate_repeats
 from ..._utils.linalg import Array
 from ..._utils.warnings import cite
@@ -151,7 +152,7 @@ def _check_numbers(
     gold_checks.require_variety(true[paired], "x_true", label)
     if isinstance(reading, LabelColumn):
         return column, []
-    _require_finite(reading, label)
+    refuse_infinity(reading, label)
     present = ~np.isnan(reading) & (weight > 0)
     notes = gold_checks.check_filled(reading[present], true[present], "x_true", label)
     wild = paired[wild_values.find_wild_values(reading[paired], true[paired])]
@@ -174,11 +175,6 @@ def _check_numbers(
     return replace(column, reading=reading, true=true), notes
 
 
-def _require_finite(reading: Array, label: str) -> None:
-    if np.isinf(reading).any():
-        raise ValueError(f"Input X contains infinity in column {label!r}. Drop those rows.")
-
-
 def _check_labels(
     column: GoldColumn, y: Array, weight: Array, label: str
 ) -> tuple[GoldColumn, list[Warning]]:
@@ -190,7 +186,7 @@ def _check_labels(
     _require_one_type(true, label)
     notes = []
     if not isinstance(reading, LabelColumn):
-        _require_finite(reading, label)
+        refuse_infinity(reading, label)
     elif column.shares_labels:
         notes += _check_recorded_labels(column, y, weight, label)
         # A reading that many gold rows have, and none confirms, is no label: "unsure", say.
@@ -283,7 +279,7 @@ def _with_repeats(
     notes = list(rows.notes)
     for k, j in enumerate(positions):
         _refuse_second_description("x_repeat", labels[j], described.get(j))
-        _require_finite(first[k], labels[j])
+        refuse_infinity(first[k], labels[j])
         _require_pairs(is_paired[k], "x_repeat", labels[j])
         notes += _check_pairs(first[k], second[k], y, weight, labels[j])
     notes += _check_sampling(rows, list(is_paired), y, "x_repeat")

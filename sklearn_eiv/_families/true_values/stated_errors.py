@@ -12,6 +12,7 @@ from scipy import special
 
 from ..._input.cells import Cells
 from ..._input.errors.raw_table import MAX_MODELLED, RawErrors
+from ..._input.tables import refuse_infinity
 from ..._solvers.calibration import calibrate
 from ..._solvers.true_values.features import Features, fit_features
 from ..._solvers.true_values.mixture import EMPTY, Experts, Posterior, Readings
@@ -302,9 +303,8 @@ class TrueValues:
         scale = self.scale
         cells = replace(cells, numbers=cells.numbers | changed)
         values = cells.matrix(scale.positions)
-        if np.isinf(values).any():
-            label = cells.columns.labels[scale.positions[np.isinf(values).any(axis=1).argmax()]]
-            raise ValueError(f"Input X contains infinity in column {label!r}. Drop those rows.")
+        for j in scale.positions:
+            refuse_infinity(cells.numbers[j], cells.columns.labels[j])
         features = self.features.of(scale.exact_numbers(cells), cells.labels, len(cells))
         if std is None:
             rows = scale.readings(values, None, features)

@@ -14,7 +14,7 @@ from ...exceptions import ErrorModelError
 from ..cells import Cells
 from ..columns import Columns
 from ..raw_tables import read_column
-from ..tables import Table, check_aligned
+from ..tables import Table, check_aligned, refuse_infinity
 from .constant import check_covariances, describe_covariance
 from .per_row import ALL_ZERO, check_block, check_values, given, read_new_error_std, read_per_row
 from .spec import ErrorSpec, read_error_spec
@@ -150,8 +150,7 @@ def _checked_variance(cells: Cells, errors: RawErrors, j: int, name: str) -> flo
             "Errors belong to numeric columns: name those in a dict, in a frame for x_error_std, "
             "or as sensitivity_curve's feature."
         )
-    if np.isinf(cells.numbers[j]).any():
-        raise ValueError(f"Input X contains infinity in column {label!r}. Drop those rows.")
+    refuse_infinity(cells.numbers[j], label)
     weight = np.isfinite(cells.numbers[j]) * (1.0 if errors.weight is None else errors.weight)
     if np.count_nonzero(weight) < 2:
         raise ValueError(f"Column {label!r} has an error, but fewer than 2 cells that are not NaN.")
